@@ -1,0 +1,29 @@
+"""Track segments in, detector hits out: `snakemake --cores N [--configfile CONFIG.yaml]`."""
+
+from pathlib import Path
+
+from tred_stages.workflow.rules import job_command, load_plan, log_file, receipt, threads_per_job
+
+plan = load_plan(
+    [Path(workflow.basedir, "config/config.yaml"), *workflow.config_settings.configfiles],
+    workflow.config_settings.config,
+)
+
+
+workdir: plan.settings.output_dir
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/response.smk"
+include: "workflow/rules/transport.smk"
+include: "workflow/rules/rasterize.smk"
+include: "workflow/rules/convolve.smk"
+include: "workflow/rules/readout.smk"
+include: "workflow/rules/collect.smk"
+
+
+rule all:
+    """The results of every input."""
+    default_target: True
+    input:
+        [receipt(name) for name in plan.targets],

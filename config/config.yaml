@@ -1,0 +1,136 @@
+# Every setting, with its default. Plain `snakemake` reads this file; to use a copy of it, give
+# `tred-stages run -c FILE`. Units: cm, µs, MeV, kV/cm, electrons.
+
+# Files of track segments. Default: a generated sample.
+inputs: []
+# Folder for the results. Default: `results` in the current folder.
+output: null
+# Seed of the noise and of charge fluctuations.
+seed: 0
+# Sets of whole events into which each input is split. Default: one per 50,000 rows.
+shards: null
+# Memory that one job may use, GB.
+memory_gb: 4.0
+# auto, cpu, cuda or cuda:N.
+device: auto
+
+# The detector.
+detector:
+  # A preset: ndlar, 2x2, module0 or singlecube.
+  name: ndlar
+
+# The field response: the current that one drifting electron induces.
+response:
+  # A .npz or .npy table, or a list with one per module. Default: solved for each pitch.
+  file: null
+  # Time step, µs. Default: the file's, or 0.05 when solved. A .npy file needs it.
+  tick: null
+  # Distance from the anode at which the response begins, cm. A .npy file needs it.
+  plane: null
+  # Size of a sub-cell in the file, cm. A .npy file needs it.
+  bin_size: null
+  # Width of the solved response, in pixels; odd.
+  pixels: 5
+  # Length of the solved response, in ticks, unless `plane` sets it.
+  ticks: 2000
+  # Sub-cells per pitch of the solved response.
+  sub_cells: 10
+  # Side of the square pad in the solved response, as a fraction of the pitch.
+  pad: 0.8
+  # Largest error that compression may cause in one electron's accumulated charge; 0: none.
+  tolerance: 0.0001
+
+# From deposited energy to electrons at the anode.
+transport:
+  # Recombination model: birks, or box (the modified box model).
+  recombination: birks
+  # Birks' A.
+  birks_a: 0.8
+  # Birks' k, (kV/cm)(g/cm²)/MeV.
+  birks_k: 0.0486
+  # The box model's alpha.
+  box_alpha: 0.93
+  # The box model's beta, (kV/cm)(g/cm²)/MeV.
+  box_beta: 0.207
+  # Electron lifetime, µs. Default: the detector's.
+  lifetime: null
+  # Diffusion constant along the drift, cm²/s. Default: the detector's.
+  longitudinal_diffusion: null
+  # Diffusion constant across the drift, cm²/s. Default: the detector's.
+  transverse_diffusion: null
+  # Drift speed up to the response's plane, cm/µs. Default: from field and temperature.
+  drift_speed: null
+  # Segments are split into equal pieces no longer than this, cm.
+  max_piece: 0.5
+  # Particles whose rows ionise nothing and are skipped, by PDG code.
+  skip_pdg: [2112]
+  # Draw the electrons that survive recombination and attachment, in place of their mean.
+  fluctuations: false
+
+# From pieces of track to effective charge on the response's grid.
+rasterize:
+  # How blocks are formed.
+  method: separable
+  # Gauss-Legendre points per cell and axis, or sampling (at grid points), or exact.
+  quadrature: 2
+  # How far a Gaussian is followed, in standard deviations. A piece keeps all its charge.
+  reach: 4.0
+  # Width of a charge block, in pixels.
+  block_pixels: 1
+  # Length of a charge block, in ticks.
+  block_ticks: 32
+  # Of the blocks: float32 or float64.
+  precision: float32
+
+# From effective charge to induced current.
+convolve:
+  # How the convolution is done.
+  method: low_rank
+  # Of the transforms and the current: float32 or float64.
+  precision: float32
+
+# From induced current to hits. Empty values are the detector's.
+readout:
+  # The readout's logic.
+  scheme: larpix
+  # Discriminator threshold, electrons.
+  threshold: null
+  # Whether the electronics add noise.
+  noise: true
+  # Noise of the value left by a reset, electrons.
+  reset_noise: null
+  # Noise on the charge at each comparison and sample, electrons.
+  charge_noise: null
+  # Noise on the threshold at each comparison and sample, electrons.
+  threshold_noise: null
+  # Length of a clock cycle, µs.
+  clock: 0.1
+  # Time constant of the front end, µs.
+  rise_time: 0.1
+  # Cycles of integration between a crossing and its sample.
+  hold_cycles: null
+  # Cycles after a sample in which arriving charge is lost.
+  reset_cycles: null
+  # Cycles after a hit in which nothing triggers, the reset included.
+  busy_cycles: null
+  # Gain, mV per 1000 electrons.
+  gain: null
+  # Output at zero charge, mV.
+  pedestal: null
+  # Bottom of the ADC's range, mV.
+  v_cm: null
+  # Top of the ADC's range, mV.
+  v_ref: null
+  # A discriminator is live only above this fraction of its threshold, in noiseless charge.
+  live_fraction: 0.25
+  # It is live only if that charge moved by more than this within `live_window`, electrons.
+  live_change: 10.0
+  # See `live_change`, µs.
+  live_window: 20.0
+
+# The stores that stages exchange.
+cache:
+  # Where they are kept. Default: `cache` in the output folder.
+  dir: null
+  # Stored charge and current are rounded to this or the power of 2 below, electrons; 0: not.
+  step: 0.015625

@@ -1,0 +1,9 @@
+# conda env create -f envs/environment.yaml
+name: tred-stages
+channels: [conda-forge]
+dependencies:
+  - python=3.11
+  - pip
+  - pip:
+      - -c constraints.txt
+      - -e ..

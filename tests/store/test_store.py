@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+import zarr
+
+from tred_stages.store import writer
+from tred_stages.store.digests import imported_modules
+from tred_stages.store.reader import DamagedStoreError, Store
+
+ROWS = np.arange(300.0).reshape(100, 3)
+
+
+@pytest.fixture
+def path(tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "CHUNK_BYTES", 24 * 16)
+    with writer.StoreWriter(tmp_path / "a.zarr") as store:
+        for part in np.split(ROWS, [7, 7, 60]):
+            store.append("table/rows", part, units="cm")
+        store.finish({"stage": "transport"})
+    return store.path
+
+
+def test_rows_come_back_across_chunks_and_through_plain_zarr(path):
+    assert np.array_equal(Store(path).read("table/rows", 10, 70), ROWS[10:70])
+    assert np.array_equal(zarr.open(path, mode="r")["table/rows"][:], ROWS)
+
+
+def test_a_missing_chunk_is_not_read_as_zeros(path):
+    (path / "table/rows/c/2/0").unlink()
+    with pytest.raises(DamagedStoreError, match="c/2/0 is missing"):
+        Store(path).read("table/rows")
+
+
+def test_an_unfinished_store_leaves_nothing(tmp_path):
+    with writer.StoreWriter(tmp_path / "a.zarr") as store:
+        store.append("rows", ROWS)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_stage_depends_on_the_source_that_it_runs_and_not_on_later_stages():
+    modules = imported_modules("tred_stages.stages.transport")
+    assert {"tred_stages.transport.recombination", "tred_stages.detector.argon"} <= modules
+    later = {"raster", "convolve", "readout", "response", "cli"}
+    assert not [name for name in modules if name.partition(".")[2].partition(".")[0] in later]

@@ -1,0 +1,47 @@
+"""Simulation of charge readout in liquid-argon time projection chambers.
+
+The names here are the public Python interface. They load on first use, so that the command line
+starts without torch.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tred_stages.version import __version__
+
+if TYPE_CHECKING:
+    from tred_stages.api import Result, Simulation
+    from tred_stages.errors import InputError
+    from tred_stages.results.hits import read_hits
+    from tred_stages.results.summary import read_summary
+    from tred_stages.sparse import Blocks
+    from tred_stages.stages.waveforms import read_waveforms
+
+__all__ = [
+    "Blocks",
+    "InputError",
+    "Result",
+    "Simulation",
+    "__version__",
+    "read_hits",
+    "read_summary",
+    "read_waveforms",
+]
+
+_HOMES = {
+    "Blocks": "sparse",
+    "InputError": "errors",
+    "Result": "api",
+    "Simulation": "api",
+    "read_hits": "results.hits",
+    "read_summary": "results.summary",
+    "read_waveforms": "stages.waveforms",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,105 @@
+"""The whole simulation in memory, from the modules that the workflow runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from tred_stages.convolve.current import Current
+from tred_stages.convolve.methods import convolver
+from tred_stages.formats.segments import SegmentFile
+from tred_stages.raster.methods import rasterizer
+from tred_stages.readout.hits import Hits
+from tred_stages.readout.schemes import readout
+from tred_stages.resolve import resolve
+from tred_stages.response.module import Response
+from tred_stages.results.hits import HIT, hit_table
+from tred_stages.results.summary import totals
+from tred_stages.runtime import choose_device
+from tred_stages.settings.load import Source, load_settings
+from tred_stages.sparse import Blocks
+from tred_stages.stages.shards import survey
+from tred_stages.transport.module import Transport
+from tred_stages.transport.portion import transport_events
+from tred_stages.transport.tables import Pieces
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a simulation yields."""
+
+    hits: NDArray[np.void]  # as in hits.h5
+    summary: dict[str, Any]  # the counts and `electrons` of summary.json
+
+
+class Simulation:
+    """A detector with its field responses, ready for any number of input files."""
+
+    def __init__(self, *settings: Source) -> None:
+        """Each of `settings` is a config file or a mapping, and overlays the ones before it."""
+        self.settings = load_settings(*settings)
+        self.setup = setup = resolve(self.settings)
+        self.device = choose_device(self.settings.device)
+        self.responses = [Response(setup, n)(self.device) for n in range(len(setup.groups))]
+        self.rasterizers = [
+            rasterizer(group.grid, self.settings.rasterize).to(self.device)
+            for group in setup.groups
+        ]
+        self.convolvers = [
+            convolver(response, setup.detector.planes, self.settings.convolve)
+            for response in self.responses
+        ]
+
+    def transport(self, stem: str = "") -> Transport:
+        """The transport module, with the random numbers of the input file `stem`."""
+        setup, settings = self.setup, self.settings
+        module = Transport(setup.detector, setup.groups, settings.transport, settings.seed, stem)
+        return module.to(self.device)
+
+    def run(self, path: Path | str) -> Result:
+        """Simulate a file of segments."""
+        file = SegmentFile(Path(path))
+        transport = self.transport(file.path.stem)
+        ledgers: list[dict[str, float]] = []
+        tables = [np.zeros(0, HIT)]
+        with torch.inference_mode():
+            for portion in survey(file, 1)[0]:
+                moved = transport_events(transport, file.slices(*portion.rows), portion.events)
+                ledgers.append(moved.ledger)
+                hits = [
+                    part
+                    for group, pieces in enumerate(moved.pieces)
+                    for part in self._hits(group, pieces, file.path.stem, ledgers)
+                ]
+                if hits:
+                    tables.append(hit_table(Hits.cat(hits).to_numpy(), self.setup.detector))
+        return Result(np.concatenate(tables), totals(ledgers))
+
+    def _hits(
+        self, group: int, pieces: Pieces, stem: str, ledgers: list[dict[str, float]]
+    ) -> Iterator[Hits]:
+        module = readout(self.setup, group, stem).to(self.device)
+        for current in self._currents(group, pieces, ledgers):
+            hits: Hits = module(current)
+            ledgers.append({"hits": len(hits), "in_hits": float(hits.charge.sum())})
+            yield hits
+
+    def _currents(
+        self, group: int, pieces: Pieces, ledgers: list[dict[str, float]]
+    ) -> Iterator[Current]:
+        budget = self.settings.batch_bytes
+
+        def charge() -> Iterator[Blocks]:
+            for blocks in self.rasterizers[group].stream(pieces, budget):
+                ledgers.append({"rasterized": float(blocks.total())})
+                yield blocks
+
+        for current in self.convolvers[group].stream(charge(), budget):
+            ledgers.append({"induced": float(current.total())})
+            yield current

@@ -1,0 +1,51 @@
+"""The command `tred-stages`."""
+
+from __future__ import annotations
+
+import sys
+from typing import Annotated
+
+import typer
+
+from tred_stages.cli import run, stages, waveforms
+from tred_stages.errors import InputError, WorkflowError
+from tred_stages.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command(cls=run.RunCommand)(run.run)
+app.command()(waveforms.waveforms)
+app.add_typer(stages.app)
+app.command(hidden=True)(run.job)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"tred-stages {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Simulate the charge readout of a liquid-argon TPC: track segments in, hits out."""
+
+
+def main() -> None:
+    """Exit with status 2 for a user's mistake, and 1 for any other failure."""
+    try:
+        app(prog_name="tred-stages")
+    except (InputError, WorkflowError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        print(f"error: {error.filename or 'a file'}: {error.strerror or error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,94 @@
+"""The five stages as commands of their own, store to store."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tred_stages.cli.options import Assignments, Config, DetectorName, setting_sources
+
+if TYPE_CHECKING:
+    from tred_stages.settings.load import Source
+
+app = typer.Typer()
+
+Output = Annotated[Path, typer.Option("--output", "-o", help="The store to write; it must be new.")]
+
+
+@app.command()
+def response(
+    output: Output, config: Config = None, detector: DetectorName = None, sets: Assignments = None
+) -> None:
+    """One stage: solve or load the field response."""
+    _run("response", output, setting_sources(config, detector, sets))
+
+
+@app.command()
+def transport(
+    segments: Annotated[Path, typer.Argument(help="A file of segments.")],
+    output: Output,
+    config: Config = None,
+    detector: DetectorName = None,
+    sets: Assignments = None,
+    shard: Annotated[int, typer.Option(min=0, help="Which of the setting `shards`, from 0.")] = 0,
+) -> None:
+    """One stage: segments to pieces of drifted charge."""
+    _run("transport", output, setting_sources(config, detector, sets), source=segments, shard=shard)
+
+
+@app.command()
+def rasterize(
+    pieces: Annotated[Path, typer.Argument(help="A store from transport.")],
+    output: Output,
+    config: Config = None,
+    sets: Assignments = None,
+) -> None:
+    """One stage: pieces to blocks of effective charge."""
+    _run("rasterize", output, setting_sources(config, None, sets), [pieces])
+
+
+@app.command()
+def convolve(
+    charge: Annotated[Path, typer.Argument(help="A store from rasterize.")],
+    responses: Annotated[Path, typer.Option("--response", help="A store from response.")],
+    output: Output,
+    config: Config = None,
+    sets: Assignments = None,
+) -> None:
+    """One stage: effective charge to induced current."""
+    _run("convolve", output, setting_sources(config, None, sets), [charge, responses])
+
+
+@app.command()
+def readout(
+    current: Annotated[Path, typer.Argument(help="A store from convolve.")],
+    output: Output,
+    config: Config = None,
+    sets: Assignments = None,
+) -> None:
+    """One stage: induced current to hits."""
+    _run("readout", output, setting_sources(config, None, sets), [current])
+
+
+def _run(
+    stage: str,
+    output: Path,
+    sources: Sequence[Source],
+    stores: Sequence[Path] = (),
+    source: Path | None = None,
+    shard: int = 0,
+) -> None:
+    from tred_stages.cli.display import progress_bars, show_notices
+    from tred_stages.stages.job import execute
+    from tred_stages.stages.standalone import standalone_job
+
+    job, setup = standalone_job(stage, output, sources, stores, source, shard)
+    show_notices(setup.notices)
+    with progress_bars() as bars:
+        task = bars.add_task(stage, total=1)
+        execute(job, setup, lambda fraction: bars.update(task, completed=fraction))
+        bars.update(task, completed=1)
+    print(f"{stage}: wrote {output}")

@@ -1,0 +1,36 @@
+"""Tables whose columns are tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Base of the dataclasses whose fields are tensors with one row per item."""
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def __getitem__(self, rows: slice | Tensor) -> Self:
+        return type(self)(**{name: column[rows] for name, column in vars(self).items()})
+
+    @classmethod
+    def cat(cls, parts: Sequence[Self]) -> Self:
+        """The rows of all `parts`, in order."""
+        return cls(**{f.name: torch.cat([getattr(p, f.name) for p in parts]) for f in fields(cls)})
+
+    @classmethod
+    def from_numpy(cls, arrays: Mapping[str, NDArray[Any]], device: torch.device | str) -> Self:
+        """The columns of this table among `arrays`, on `device`."""
+        return cls(**{f.name: torch.as_tensor(arrays[f.name], device=device) for f in fields(cls)})
+
+    def to_numpy(self) -> dict[str, NDArray[Any]]:
+        """The columns by name, on the host."""
+        return {name: column.detach().cpu().numpy() for name, column in vars(self).items()}

@@ -1,0 +1,1 @@
+"""Induced current: effective charge convolved with the field response."""

@@ -1,0 +1,81 @@
+"""What all convolvers share: the anode's bounds, and streaming."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from tred_stages.convolve.current import Current
+from tred_stages.detector.model import Plane
+from tred_stages.response.module import FieldResponse
+from tred_stages.settings.convolve import ConvolveSettings
+from tred_stages.sparse import Blocks
+from tred_stages.sparse.stream import RunningSum
+
+
+class Convolver(nn.Module, ABC):
+    """Blocks of effective charge, of any shape, to the current on the electrodes that exist."""
+
+    electrodes: Tensor  # [planes, axes]
+
+    def __init__(
+        self, response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
+    ) -> None:
+        super().__init__()
+        self.grid, self.settings = response.grid, settings
+        self.dtype: torch.dtype = getattr(torch, settings.precision)
+        # No output lies more than this many electrodes below the charge block that caused it.
+        self.reach = response.reach
+        shapes = [plane.shape for plane in planes]
+        self.register_buffer("electrodes", torch.tensor(shapes, device="cpu"))
+
+    @abstractmethod
+    def forward(self, charge: Blocks) -> Current:
+        """Convolve one batch."""
+
+    @abstractmethod
+    def cost(self, shape: Sequence[int]) -> int:
+        """About how many bytes of working memory a charge block of `shape` takes in `forward`."""
+
+    def stream(self, charge: Iterable[Blocks], batch_bytes: int) -> Iterator[Current]:
+        """Convolve a sorted stream in bounded batches. An electrode is whole in one part."""
+        fine, coarse = RunningSum(), RunningSum()
+        for batch, following in self._batches(charge, batch_bytes):
+            frontier = None
+            if following is not None:
+                event, plane, cell = following
+                frontier = [event, plane, cell // self.grid.sub_cells - self.reach]
+            current = self(batch)
+            part = Current(
+                Blocks.cat(fine.add(current.fine, frontier)),
+                Blocks.cat(coarse.add(current.coarse, frontier)),
+            )
+            if len(part.fine) or len(part.coarse):
+                yield part
+
+    def exists(self, corners: Tensor) -> Tensor:
+        """Which rows of `corners` (event, plane, electrode on each axis, ...) are on the anode."""
+        electrode = corners[:, 2 : 2 + self.grid.axes]
+        return ((electrode >= 0) & (electrode < self.electrodes[corners[:, 1]])).all(1)
+
+    def _batches(
+        self, charge: Iterable[Blocks], batch_bytes: int
+    ) -> Iterator[tuple[Blocks, list[int] | None]]:
+        """Full batches, each with the leading coordinates of the next block."""
+        held: Blocks | None = None
+        for part in charge:
+            size = max(1, batch_bytes // self.cost(part.shape))
+            if held is not None and len(held) + len(part) <= size:
+                held = Blocks.cat([held, part])
+                continue
+            count = -(-len(part) // size)
+            for number in range(count):
+                batch = part[number * len(part) // count : (number + 1) * len(part) // count]
+                if held is not None:
+                    yield held, batch.corners[0, :3].tolist()
+                held = batch
+        if held is not None:
+            yield held, None

@@ -1,0 +1,22 @@
+"""The convolvers, by their value of `convolve.method`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from tred_stages.convolve.base import Convolver
+from tred_stages.convolve.low_rank import LowRank
+from tred_stages.detector.model import Plane
+from tred_stages.response.module import FieldResponse
+from tred_stages.settings.convolve import ConvolveSettings
+
+METHODS: dict[str, Callable[[FieldResponse, Sequence[Plane], ConvolveSettings], Convolver]] = {
+    "low_rank": LowRank,
+}
+
+
+def convolver(
+    response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
+) -> Convolver:
+    """The convolver that the settings choose, on the response's device."""
+    return METHODS[settings.method](response, planes, settings).to(response.table.device)

@@ -1,0 +1,28 @@
+"""Properties of liquid argon."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Field = TypeVar("Field", float, "Tensor")
+
+DENSITY = 1.38  # g/cm³
+IONIZATION_ENERGY = 23.6e-6  # MeV per electron-ion pair
+
+
+def mobility(field: Field, temperature: float) -> Field:
+    """Electron mobility in cm²/(kV µs), at `field` kV/cm and `temperature` K.
+
+    The global fit of Li et al., Nucl. Instrum. Meth. A 816 (2016) 160.
+    """
+    numerator = 551.6 + 7158.3 * field + 4440.43 * field**1.5 + 4.29 * field**2.5
+    denominator = 1 + 7158.3 / 551.6 * field + 43.63 * field**2 + 0.2053 * field**3
+    return numerator / denominator * (temperature / 89) ** -1.5 * 1e-3
+
+
+def drift_speed(field: float, temperature: float) -> float:
+    """Electron drift speed in cm/µs."""
+    return mobility(field, temperature) * field

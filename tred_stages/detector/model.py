@@ -1,0 +1,99 @@
+"""The description of a detector, in cm, µs, kV/cm, mV and electrons."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+Point = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A regular array of electrodes on an anode: pixels have two axes, wires one."""
+
+    pitch: float
+    origin: tuple[float, ...]  # per axis, the coordinate at which electrode 0 begins
+    shape: tuple[int, ...]  # per axis, the number of electrodes
+    axes: tuple[tuple[float, float], ...] = ((1.0, 0.0), (0.0, 1.0))  # unit vectors in (y, z)
+
+
+@dataclass(frozen=True)
+class Medium:
+    """The argon of one TPC."""
+
+    field: float = 0.5  # kV/cm
+    temperature: float = 87.17  # K
+    lifetime: float = 2200.0  # µs
+    longitudinal_diffusion: float = 4.0  # cm²/s
+    transverse_diffusion: float = 8.8  # cm²/s
+
+
+@dataclass(frozen=True)
+class Electronics:
+    """The pixel front end of one TPC. The `readout` settings of the same names describe these."""
+
+    threshold: float = 7000.0
+    gain: float = 4.0
+    pedestal: float = 580.0
+    v_cm: float = 288.0
+    v_ref: float = 1300.0
+    hold_cycles: int = 18
+    reset_cycles: int = 1
+    busy_cycles: int = 9
+    reset_noise: float = 900.0
+    charge_noise: float = 500.0
+    threshold_noise: float = 650.0
+
+
+@dataclass(frozen=True)
+class Tpc:
+    """A drift volume: a box with an anode on one of its x faces."""
+
+    low: Point
+    high: Point
+    drift: int  # -1: electrons move to the anode at low x; +1: to the one at high x
+    planes: tuple[Plane, ...]
+    medium: Medium = Medium()
+    electronics: Electronics = Electronics()
+
+    @property
+    def anode(self) -> float:
+        """The x of the anode."""
+        return self.high[0] if self.drift > 0 else self.low[0]
+
+
+@dataclass(frozen=True)
+class Detector:
+    """TPCs that do not overlap."""
+
+    name: str
+    tpcs: tuple[Tpc, ...]
+
+    @property
+    def planes(self) -> tuple[Plane, ...]:
+        """All planes, numbered TPC by TPC. In a pixel detector, plane n is that of TPC n."""
+        return tuple(plane for tpc in self.tpcs for plane in tpc.planes)
+
+    @property
+    def plane_tpcs(self) -> tuple[int, ...]:
+        """The TPC of each plane."""
+        return tuple(number for number, tpc in enumerate(self.tpcs) for _ in tpc.planes)
+
+
+def pixel_tpc(
+    anode_centre: Point,
+    drift: int,
+    drift_length: float,
+    pitch: float,
+    pixels: tuple[int, int],
+    medium: Medium,
+    electronics: Electronics,
+) -> Tpc:
+    """The TPC in front of an anode of `pixels` (y, z)."""
+    x, y, z = anode_centre
+    half_y, half_z = pixels[0] * pitch / 2, pixels[1] * pitch / 2
+    x_low, x_high = sorted((x, x - drift * drift_length))
+    # Rounding makes two TPCs that share a cathode agree on where it is.
+    low = (round(x_low, 9), round(y - half_y, 9), round(z - half_z, 9))
+    high = (round(x_high, 9), round(y + half_y, 9), round(z + half_z, 9))
+    return Tpc(low, high, drift, (Plane(pitch, low[1:], pixels),), medium, electronics)

@@ -1,0 +1,23 @@
+"""The errors that a user can act on."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A bad file or setting. The command line prints the message and exits with status 2."""
+
+
+class WorkflowError(RuntimeError):
+    """A job or Snakemake itself failed, and not through the user's input."""
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A sentence to append to a message about the unknown `word`."""
+    choices = list(known)
+    close = difflib.get_close_matches(word.lower(), choices, n=1)
+    if close:
+        return f"; did you mean '{close[0]}'?"
+    return f"; choose from {', '.join(choices)}" if len(choices) <= 16 else ""

@@ -1,0 +1,1 @@
+"""Effective charge: pieces spread onto the response's grid, in unique blocks."""

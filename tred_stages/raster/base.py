@@ -1,0 +1,110 @@
+"""What all rasterizers share: the layout of charge blocks, and streaming.
+
+A charge block's axes are event, plane, the sub-cell on each transverse axis, tick and birth tick.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor, nn
+
+from tred_stages.detector.grid import Grid
+from tred_stages.layout import BLOCK_TICKS, NO_BIRTH
+from tred_stages.raster.quadrature import AxisRule
+from tred_stages.settings.rasterize import RasterizeSettings
+from tred_stages.sparse import Blocks
+from tred_stages.sparse.index import batches, row_keys
+from tred_stages.sparse.stream import RunningSum
+from tred_stages.transport.tables import Pieces
+
+
+class Rasterizer(nn.Module, ABC):
+    """Pieces to unique, sorted blocks of effective charge, in electrons.
+
+    Subclasses work in grid units: pitches across, and ticks from the lower edge of time cell 0.
+    """
+
+    unit: Tensor  # [axes + 1] cm per pitch, µs per tick
+    shift: Tensor  # [axes + 1]
+    periods: Tensor  # [axes + 1] a block's size in grid units
+    margin: Tensor  # [axes + 1] how far interpolation moves charge, in grid units
+
+    def __init__(self, grid: Grid, settings: RasterizeSettings) -> None:
+        super().__init__()
+        self.grid, self.settings = grid, settings
+        self.dtype: torch.dtype = getattr(torch, settings.precision)
+        across = AxisRule(grid.edges, settings.block_pixels, settings.quadrature, self.dtype)
+        along = AxisRule((0.0, 1.0), settings.block_ticks, settings.quadrature, self.dtype)
+        self.rules = [across] * grid.axes + [along]
+        self.across, self.along = across, along  # registered, so that they follow `.to()`
+        self.block_shape = (1, 1, *(rule.cells for rule in self.rules), 1)
+        for name, values in {
+            "unit": [grid.pitch] * grid.axes + [grid.tick],
+            "shift": [0.0] * grid.axes + [0.5],  # time grid points are at whole ticks
+            "periods": [rule.periods for rule in self.rules],
+            "margin": [rule.margin for rule in self.rules],
+        }.items():
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float64, device="cpu"))
+
+    @abstractmethod
+    def forward(self, pieces: Pieces) -> Blocks:
+        """Rasterize one batch. No block lies outside `block_range`."""
+
+    @abstractmethod
+    def cost(self, pieces: Pieces) -> Tensor:
+        """About how many bytes of working memory each piece takes in `forward`."""
+
+    def stream(
+        self, pieces: Pieces, batch_bytes: int, advance: Callable[[int], None] | None = None
+    ) -> Iterator[Blocks]:
+        """Rasterize whole events in bounded batches; together the parts are unique and sorted.
+
+        The anode is swept along its first axis, so only a band of unfinished blocks is held.
+        `advance` is told how many more pieces are done.
+        """
+        lowest = self.block_range(*self.in_grid_units(pieces))[0][:, 0] * self.block_shape[2]
+        place = torch.stack([pieces.event, pieces.plane, lowest], 1)
+        order = row_keys(place).argsort(stable=True)
+        pieces, place = pieces[order], place[order]
+        total = RunningSum()
+        for batch in batches(self.cost(pieces), batch_bytes):
+            frontier = place[batch.stop].tolist() if batch.stop < len(pieces) else None
+            yield from filter(len, total.add(self(pieces[batch]), frontier))
+            if advance:
+                advance(batch.stop - batch.start)
+
+    def in_grid_units(self, pieces: Pieces) -> tuple[Tensor, Tensor, Tensor]:
+        """Start, end and sigma, each [n, axes + 1]."""
+        start, end = (point / self.unit + self.shift for point in (pieces.start, pieces.end))
+        return start, end, pieces.sigma / self.unit
+
+    def block_range(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """The first block [n, axes + 1] that blurred lines reach, and how many on each axis."""
+        # The small excess keeps rounding from putting a point of a line outside the line's range.
+        reach = sigma.detach() * self.settings.reach + self.margin
+        if start is not end:
+            reach = reach + 1e-4
+        first = ((torch.minimum(start, end).detach() - reach) / self.periods).floor().long()
+        last = ((torch.maximum(start, end).detach() + reach) / self.periods).floor().long()
+        return first, last - first + 1
+
+    def birth_ticks(self, pieces: Pieces) -> Tensor:
+        """The tick before which each piece induces nothing, or NO_BIRTH if it could not anyway."""
+        # A birth on a tick's edge belongs to that tick, whichever way the division rounds.
+        birth = (pieces.birth.detach() / self.grid.tick + 1e-5).floor().long()
+        first = self.block_range(*self.in_grid_units(pieces))[0][:, -1] * self.settings.block_ticks
+        return birth.masked_fill(first - first % BLOCK_TICKS >= birth, NO_BIRTH)
+
+    def corners(self, event: Tensor, plane: Tensor, block: Tensor, birth: Tensor) -> Tensor:
+        """Corners of the blocks numbered `block` [n, axes + 1]."""
+        cells = block * block.new_tensor(self.block_shape[2:-1])
+        return torch.cat([event[:, None], plane[:, None], cells, birth[:, None]], 1)
+
+    @property
+    def block_bytes(self) -> int:
+        """The size of one block."""
+        return math.prod(self.block_shape) * self.dtype.itemsize

@@ -1,0 +1,17 @@
+"""The rasterizers, by their value of `rasterize.method`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from tred_stages.detector.grid import Grid
+from tred_stages.raster.base import Rasterizer
+from tred_stages.raster.separable import Separable
+from tred_stages.settings.rasterize import RasterizeSettings
+
+METHODS: dict[str, Callable[[Grid, RasterizeSettings], Rasterizer]] = {"separable": Separable}
+
+
+def rasterizer(grid: Grid, settings: RasterizeSettings) -> Rasterizer:
+    """The rasterizer that the settings choose."""
+    return METHODS[settings.method](grid, settings)

@@ -1,0 +1,135 @@
+"""The fast rasterizer: a Gaussian factorises, and so do quadrature and interpolation."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tred_stages.detector.grid import Grid
+from tred_stages.raster.base import Rasterizer
+from tred_stages.settings.rasterize import RasterizeSettings
+from tred_stages.sparse import Blocks
+from tred_stages.sparse.index import Groups, ragged_product, ragged_range
+from tred_stages.transport.tables import Pieces
+
+# The longest panel, in standard deviations, that 1, 2, ... Gauss-Legendre points along a piece
+# integrate to 3e-5 of the panel's charge, wherever the Gaussian is cut.
+_PANEL_LENGTHS = (0.05, 0.69, 1.76, 2.94, 4.15, 5.36, 6.57, 7.77)
+# Blocks are formed in classes of about equal numbers of points, padded to these sizes.
+_CLASS_SIZES = (2, 4, 8, 12, 16, 24, 32, *(48 * 2**k for k in range(28)))
+# Numbers in the arrays of one matrix product, so that they stay in a CPU's cache.
+_CHUNK_CELLS = 2**20
+
+
+class Separable(Rasterizer):
+    """Puts points along each piece, and forms each block as one matrix product over them."""
+
+    panel_lengths: Tensor
+    line_nodes: Tensor  # [order - 1, node] from 0 to 1
+    line_weights: Tensor
+    class_sizes: Tensor
+
+    def __init__(self, grid: Grid, settings: RasterizeSettings) -> None:
+        super().__init__(grid, settings)
+        orders = len(_PANEL_LENGTHS)
+        rule = np.zeros((2, orders, orders))
+        for order in range(1, orders + 1):
+            roots, weights = np.polynomial.legendre.leggauss(order)
+            rule[:, order - 1, :order] = (roots + 1) / 2, weights / 2
+        for name, table in {
+            "panel_lengths": np.array(_PANEL_LENGTHS),
+            "line_nodes": rule[0],
+            "line_weights": rule[1],
+            "class_sizes": np.array(_CLASS_SIZES),
+        }.items():
+            self.register_buffer(name, torch.tensor(table, device="cpu"))
+        # A block that would get less of a point than lies beyond `reach` is left out.
+        self.cutoff = math.erfc(settings.reach / math.sqrt(2)) / 2
+
+    def cost(self, pieces: Pieces) -> Tensor:
+        """Bytes for a piece's (point, block) pairs, and for its blocks if it shares none."""
+        start, end, sigma = self.in_grid_units(pieces)
+        panels, order = self._panels(start, end, sigma)
+        width = 1 + 2 * (sigma.detach() * self.settings.reach + self.margin) / self.periods
+        pairs = panels * order * width.prod(1)
+        blocks = width.prod(1) * (1 + ((end - start).detach().abs() / self.periods / width).sum(1))
+        pair_bytes = 200 + self.dtype.itemsize * sum(rule.cells for rule in self.rules)
+        return pairs * pair_bytes + blocks * self.block_bytes
+
+    def forward(self, pieces: Pieces) -> Blocks:
+        """Rasterize one batch."""
+        start, end, sigma = self.in_grid_units(pieces)
+        piece, fraction, share = self._points(start, end, sigma)
+        centre = start[piece] + fraction[:, None] * (end - start)[piece]
+        sigma = sigma[piece]
+
+        # On each axis, one row of weights for every block that a point reaches.
+        first, counts = self.block_range(centre, centre, sigma)
+        point, places = ragged_product(counts.unbind(1))
+        weights, rows = [], []
+        for axis, rule in enumerate(self.rules):
+            count = counts[:, axis]
+            owner, step = ragged_range(count)
+            edge = (first[:, axis][owner] + step) * rule.periods
+            weights.append(rule(centre[:, axis][owner] - edge, sigma[:, axis][owner]))
+            rows.append((count.cumsum(0) - count)[point] + places[axis])
+
+        mass = math.prod(w.sum(1)[row] for w, row in zip(weights, rows, strict=True))
+        assert isinstance(mass, Tensor)
+        kept = (mass > self.cutoff).nonzero()[:, 0]
+        point, rows = point[kept], [row[kept] for row in rows]
+        block = first[point] + torch.stack([place[kept] for place in places], 1)
+        owner, share = piece[point], share[point]
+
+        # Each piece is scaled as a whole, so that it keeps its charge.
+        totals = Groups.of(owner).sum(share * mass[kept])
+        amplitude = (share * (pieces.electrons / totals)[owner]).to(self.dtype)
+
+        birth = self.birth_ticks(pieces)
+        corners = self.corners(pieces.event[owner], pieces.plane[owner], block, birth[owner])
+        groups = Groups.of(corners)
+        data = self._blocks(groups, amplitude, weights, rows)
+        return Blocks(corners[groups.first], data.view(len(groups), *self.block_shape))
+
+    def _panels(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """Panels in each piece, and points in each of its panels."""
+        length = ((end - start) / sigma).detach().norm(dim=1)
+        panels = (length / _PANEL_LENGTHS[-1]).ceil().clamp(min=1)
+        order = torch.bucketize(length / panels, self.panel_lengths[:-1]) + 1
+        return panels.long(), order
+
+    def _points(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each point's piece, its place along it from 0 to 1, and its share of the charge."""
+        panels, order = self._panels(start, end, sigma)
+        piece, (panel, node) = ragged_product([panels, order])
+        rule, panels = order[piece] - 1, panels[piece]
+        fraction = (panel + self.line_nodes[rule, node]) / panels
+        return piece, fraction, self.line_weights[rule, node] / panels
+
+    def _blocks(
+        self, groups: Groups, amplitude: Tensor, weights: list[Tensor], rows: list[Tensor]
+    ) -> Tensor:
+        """Sum the outer products of each group's pairs: [blocks, sub-cells, ticks]."""
+        sub_cells = math.prod(self.block_shape[2:-2])
+        data = amplitude.new_empty(len(groups), sub_cells, self.settings.block_ticks)
+        classes = Groups.of(torch.bucketize(groups.counts, self.class_sizes))
+        for members in classes.order.split(classes.counts.tolist()):
+            size = int(groups.counts[members].max()) if len(members) else 1
+            slots = torch.arange(size, device=members.device)
+            for chunk in members.split(max(1, _CHUNK_CELLS // (sub_cells * (size + 32)))):
+                count = groups.counts[chunk, None]
+                pair = groups.order[(groups.starts[chunk, None] + slots % count).flatten()]
+                across, *others, along = (
+                    w.index_select(0, row[pair]) for w, row in zip(weights, rows, strict=True)
+                )
+                across = across * (amplitude[pair] * (slots < count).flatten())[:, None]
+                for factor in others:
+                    across = (across[:, :, None] * factor[:, None]).flatten(1)
+                product = across.view(len(chunk), size, sub_cells).mT @ along.view(
+                    len(chunk), size, self.settings.block_ticks
+                )
+                data.index_copy_(0, chunk, product)
+        return data

@@ -1,0 +1,1 @@
+"""Electronics: from induced current to hits."""

@@ -1,0 +1,1 @@
+"""The field response: solved or loaded, then compressed for the convolution."""

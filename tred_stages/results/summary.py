@@ -1,0 +1,69 @@
+"""`summary.json`: counts, the charge ledger, and what each stage cost. No torch here."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tred_stages.errors import InputError
+
+FORMAT_VERSION = 1
+
+_COUNTS = ("events", "segments", "skipped_segments", "hits")
+_ELECTRONS = (
+    *("ionized", "recombined", "outside", "attached", "arrived"),
+    *("rasterized", "induced", "in_hits"),
+)
+
+
+def totals(ledgers: Sequence[Mapping[str, float]]) -> dict[str, Any]:
+    """The summary's counts and electrons, from the ledgers of shards."""
+
+    def total(name: str) -> float:
+        return float(sum(ledger.get(name, 0) for ledger in ledgers))
+
+    return {
+        **{name: int(total(name)) for name in _COUNTS},
+        "track_cm": total("track_cm"),
+        "electrons": {name: total(name) for name in _ELECTRONS},
+    }
+
+
+def stage_totals(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """One stage's entry, from the records of its stores."""
+    return {
+        "key": records[0]["key"],
+        **{name: max(r[name] for r in records) for name in ("finished", "peak_mb")},
+        **{name: sum(r[name] for r in records) for name in ("compute_s", "wall_s", "store_mb")},
+    }
+
+
+def read_summary(folder: Path | str) -> dict[str, Any]:
+    """The summary in a result folder."""
+    path = Path(folder) / "summary.json"
+    try:
+        summary: dict[str, Any] = json.loads(path.read_bytes())
+        version = summary["format_version"]
+    except FileNotFoundError:
+        inside = sorted(found.parent for found in Path(folder).glob("*/summary.json"))
+        hint = f"; did you mean {inside[0]}?" if inside else ""
+        raise InputError(f"{folder}: not a result folder: it has no summary.json{hint}") from None
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{path}: not a readable tred-stages summary") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
+    return summary
+
+
+def result_stores(folder: Path, stage: str) -> list[Path]:
+    """The stores of one stage from which a result was made."""
+    paths = [folder.resolve() / name for name in read_summary(folder)["stores"][stage]]
+    for path in paths:
+        if not path.is_dir():
+            raise InputError(
+                f"{folder}: its {stage} store {path.name} is no longer in the cache; "
+                "repeat the run to make it again"
+            )
+    return paths

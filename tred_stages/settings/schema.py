@@ -1,0 +1,48 @@
+"""The settings as a flat list of dotted names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic.fields import FieldInfo
+
+from tred_stages.settings.base import Section
+from tred_stages.settings.model import Settings
+
+
+def all_settings(section: type[Section] = Settings, prefix: str = "") -> dict[str, FieldInfo]:
+    """Every setting by its dotted name, in the order of the schema."""
+    found: dict[str, FieldInfo] = {}
+    for name, field in section.model_fields.items():
+        if isinstance(field.default, Section):
+            found |= all_settings(type(field.default), f"{prefix}{name}.")
+        else:
+            found[prefix + name] = field
+    return found
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested values by dotted name. A setting whose value is a mapping stays whole."""
+    known = all_settings()
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        name = prefix + str(key).strip().lower()
+        is_section = any(setting.startswith(f"{name}.") for setting in known)
+        if isinstance(value, Mapping) and name not in known:
+            flat |= flatten(value, f"{name}.")
+        elif not (is_section and value is None):
+            flat[name] = value
+    return flat
+
+
+def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `flatten`."""
+    tree: dict[str, Any] = {}
+    for name, value in flat.items():
+        *sections, leaf = name.split(".")
+        branch = tree
+        for section in sections:
+            branch = branch.setdefault(section, {})
+        branch[leaf] = value
+    return tree

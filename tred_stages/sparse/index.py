@@ -1,0 +1,125 @@
+"""Integer bookkeeping for sparse data: equal rows, ragged ranges and bounded batches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+_KEY_LIMIT = 2**62
+
+
+def row_keys(rows: Tensor) -> Tensor:
+    """One int64 per row of `rows` [n, d], which orders and compares as the rows do."""
+    key = rows.new_zeros(len(rows))
+    if len(rows) == 0:
+        return key
+    columns = rows.T.contiguous()
+    lows, highs = torch.stack([columns.amin(1), columns.amax(1)]).tolist()
+    span = 1
+    for column, low, high in zip(columns, lows, highs, strict=True):
+        width = high - low + 1
+        if width == 1:
+            continue
+        # Ranks take the place of values that are too far apart to share 64 bits.
+        if span * width >= _KEY_LIMIT:
+            values, column = column.unique(return_inverse=True)
+            low, width = 0, len(values)
+        if span * width >= _KEY_LIMIT:
+            values, key = key.unique(return_inverse=True)
+            span = len(values)
+        key = key * width + (column - low)
+        span *= width
+    return key
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Items gathered by key. Groups are in ascending key order; items keep their order."""
+
+    order: Tensor  # [items] item numbers, group by group
+    counts: Tensor  # [groups]
+    starts: Tensor  # [groups] where each group begins in `order`
+
+    @classmethod
+    def of(cls, keys: Tensor) -> Groups:
+        """Group by `keys` [n], or by the rows of `keys` [n, d]."""
+        ordered, order = (keys if keys.ndim == 1 else row_keys(keys)).sort(stable=True)
+        counts = ordered.unique_consecutive(return_counts=True)[1]
+        return cls(order, counts, counts.cumsum(0) - counts)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def first(self) -> Tensor:
+        """The first item of each group."""
+        return self.order[self.starts]
+
+    @property
+    def labels(self) -> Tensor:
+        """The group of each item."""
+        return torch.empty_like(self.order).scatter_(0, self.order, owners(self.counts))
+
+    def sum(self, values: Tensor, index: Tensor | None = None) -> Tensor:
+        """Sum `values` [items, ...] by group. With `index`, item i is `values[index[i]]`."""
+        order = self.order if index is None else index[self.order]
+        if len(self) == 0:
+            return values[:0]
+        if not values.is_floating_point():
+            total = values.new_zeros(len(self), *values.shape[1:])
+            return total.index_add(0, owners(self.counts), values[order])
+        # Several times faster than index_add, and its order of addition is fixed on CUDA too.
+        total = embedding_bag(order, values.reshape(len(values), -1), self.starts, mode="sum")
+        return total.view(len(self), *values.shape[1:])
+
+
+def owners(counts: Tensor) -> Tensor:
+    """Each number i, `counts[i]` times over."""
+    return torch.repeat_interleave(counts)
+
+
+def ragged_range(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """All pairs (i, k) with k < counts[i], as two tensors."""
+    owner = owners(counts)
+    starts = counts.cumsum(0) - counts
+    return owner, torch.arange(len(owner), device=counts.device) - starts[owner]
+
+
+def ragged_product(counts: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """All tuples (i, k0, k1, ...) with each k below its `counts[axis][i]`."""
+    owner, first = ragged_range(counts[0])
+    places = [first]
+    for count in counts[1:]:
+        parent, place = ragged_range(count[owner])
+        owner = owner[parent]
+        places = [*(earlier[parent] for earlier in places), place]
+    return owner, places
+
+
+def lattice(shape: Sequence[int], device: torch.device) -> Tensor:
+    """Every index of an array of `shape`, in C order, as rows [prod(shape), d]."""
+    axes = [torch.arange(size, device=device) for size in shape]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(shape))
+
+
+def count_before(rows: Tensor, bound: Sequence[int]) -> int:
+    """How many of `rows` [n, d] sort before `bound`, which may give just the leading columns."""
+    before = torch.zeros(len(rows), dtype=torch.bool, device=rows.device)
+    for axis in reversed(range(len(bound))):
+        before = (rows[:, axis] < bound[axis]) | ((rows[:, axis] == bound[axis]) & before)
+    return int(before.sum())
+
+
+def batches(costs: Tensor, budget: float) -> Iterator[slice]:
+    """Consecutive slices whose `costs` stay within `budget`; a dearer item stands alone."""
+    total = costs.double().cumsum(0).cpu()
+    start = 0
+    while start < len(total):
+        spent = float(total[start - 1]) if start else 0.0
+        stop = max(start + 1, int(torch.searchsorted(total, spent + budget, right=True)))
+        yield slice(start, stop)
+        start = stop

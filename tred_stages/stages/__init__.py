@@ -1,0 +1,1 @@
+"""The stage scripts: each reads stores, runs a module and writes a store."""

@@ -1,0 +1,57 @@
+"""One run of one stage. No torch here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+
+from pydantic import BaseModel, ConfigDict
+
+from tred_stages.resolve import Setup
+
+STAGES = ("response", "transport", "rasterize", "convolve", "readout")
+
+# The stages whose stores a stage reads.
+UPSTREAM = {
+    "response": (),
+    "transport": (),
+    "rasterize": ("transport",),
+    "convolve": ("rasterize", "response"),
+    "readout": ("convolve",),
+}
+
+Progress = Callable[[float], None]
+
+
+class Portion(BaseModel):
+    """Whole events that are transported together, and the rows between which they lie."""
+
+    events: tuple[int, int]  # the first and the last
+    rows: tuple[int, int]  # start and stop
+
+
+class Job(BaseModel):
+    """What a stage is to read and write."""
+
+    model_config = ConfigDict(frozen=True)
+
+    stage: str
+    key: str
+    output: Path
+    stores: tuple[Path, ...] = ()  # that it reads
+    source: Path | None = None  # the input file
+    stem: str = ""  # of the input file: part of what fixes the random numbers
+    shard: int = 0
+    shards: int = 1
+    portions: tuple[Portion, ...] | None = None  # of the shard, if the input has been surveyed
+
+
+def execute(job: Job, setup: Setup, progress: Progress = lambda fraction: None) -> None:
+    """Run a job. Only now is its stage imported, and with it torch."""
+    import_module(f"tred_stages.stages.{job.stage}").run(job, setup, progress)
+
+
+def store_path(cache: Path, stage: str, key: str, shard: int) -> Path:
+    """Where the cache keeps a store."""
+    return cache / stage / f"{key}-{shard}.zarr"

@@ -1,0 +1,31 @@
+"""Field responses in a store."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+
+import torch
+from torch import Tensor
+
+from tred_stages.detector.grid import Grid
+from tred_stages.response.kernel import Kernel
+from tred_stages.response.module import FieldResponse
+from tred_stages.store.reader import Store
+from tred_stages.store.writer import StoreWriter
+
+
+def write_response(writer: StoreWriter, group: int, response: FieldResponse) -> None:
+    """Add a group's response."""
+    writer.append(f"{group}/table", response.table.cpu().numpy(), units="electrons per tick")
+    for name, tensor in vars(response.kernel).items():
+        writer.append(f"{group}/kernel/{name}", tensor[None].cpu().numpy())
+
+
+def read_response(store: Store, group: int, grid: Grid, device: torch.device) -> FieldResponse:
+    """A group's response."""
+
+    def tensor(name: str) -> Tensor:
+        return torch.as_tensor(store.read(f"{group}/{name}"), device=device)
+
+    kernel = Kernel(**{f.name: tensor(f"kernel/{f.name}")[0] for f in fields(Kernel)})
+    return FieldResponse(grid, tensor("table"), kernel)

@@ -1,0 +1,1 @@
+"""Our Zarr stores and their cache keys. No torch here."""

@@ -1,0 +1,95 @@
+"""Digests of values, of files and of the source that a module runs."""
+
+from __future__ import annotations
+
+import ast
+import hashlib
+import json
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from tred_stages.files import write_text
+
+_PACKAGE = Path(__file__).parents[1]
+_LENGTH = 20  # hex digits
+
+
+def value_digest(value: Any) -> str:
+    """The digest of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:_LENGTH]
+
+
+class FileDigests:
+    """Digests of files' content, remembered in `memo` for as long as a file looks unchanged."""
+
+    def __init__(self, memo: Path | None = None) -> None:
+        self._memo = memo
+        self._known: dict[str, list[Any]] = {}
+        if memo is not None:
+            try:
+                self._known = json.loads(memo.read_bytes())
+            except (OSError, ValueError):
+                self._known = {}
+
+    def __call__(self, path: Path) -> str:
+        """The digest of a file's content."""
+        status = path.stat()
+        # Unlike the modification time, the change time cannot be set back by a copy.
+        look = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+        if self._known.get(str(path), [])[:-1] != look:
+            with path.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256").hexdigest()[:_LENGTH]
+            self._known[str(path)] = [*look, digest]
+        return str(self._known[str(path)][-1])
+
+    def save(self) -> None:
+        """Keep what is known for the next run."""
+        if self._memo is not None:
+            write_text(self._memo, json.dumps(self._known))
+
+
+@cache
+def source_digest(module: str) -> str:
+    """The digest of a module of ours, and of all of ours that it imports, directly or not."""
+    return value_digest({name: _source(name) for name in imported_modules(module)})
+
+
+def imported_modules(module: str) -> set[str]:
+    """A module of ours, with all of ours that running it may import."""
+    found: set[str] = set()
+    waiting = [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in found and _source(name) is not None:
+            found.add(name)
+            waiting += [name.rpartition(".")[0], *_imports(name)]
+    return found
+
+
+@cache
+def _source(module: str) -> str | None:
+    package, *parts = module.split(".")
+    if package == _PACKAGE.name:
+        base = _PACKAGE.joinpath(*parts)
+        for path in (base / "__init__.py", base.with_suffix(".py")):
+            if path.is_file():
+                return path.read_text(encoding="utf-8")
+    return None
+
+
+@cache
+def _imports(module: str) -> tuple[str, ...]:
+    return tuple(_imports_in(ast.parse(_source(module) or "")))
+
+
+def _imports_in(node: ast.AST) -> Iterator[str]:
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}{tail}" for tail in ("", *(f".{a.name}" for a in node.names)))
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            if not isinstance(child, ast.expr):
+                yield from _imports_in(child)

@@ -1,0 +1,23 @@
+"""What the writer and the reader of stores agree on."""
+
+from __future__ import annotations
+
+import json
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+FORMAT = "tred-stages-store"
+VERSION = 1
+
+
+def file_checksum(path: Path) -> int:
+    """The CRC-32 of a file."""
+    return zlib.crc32(path.read_bytes())
+
+
+def attribute_checksum(attributes: Mapping[str, Any]) -> int:
+    """The CRC-32 of a store's attributes, apart from this checksum itself."""
+    rest = {name: value for name, value in attributes.items() if name != "checksum"}
+    return zlib.crc32(json.dumps(rest, sort_keys=True).encode())

@@ -1,0 +1,1 @@
+"""From deposited energy to diffused charge at the response plane."""

@@ -1,0 +1,197 @@
+"""Recombination, drift, attachment and diffusion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from tred_stages import noise
+from tred_stages.detector import argon
+from tred_stages.detector.grid import Group
+from tred_stages.detector.model import Detector
+from tred_stages.settings.transport import TransportSettings
+from tred_stages.sparse.index import ragged_range
+from tred_stages.transport.clip import Spans, clip
+from tred_stages.transport.recombination import MODELS
+from tred_stages.transport.tables import Pieces, Segments
+
+_PER_MICROSECOND = 1e-6  # diffusion constants are given in cm²/s
+
+
+@dataclass(frozen=True)
+class Transported:
+    """Pieces for each group of planes, and where every electron went."""
+
+    pieces: list[Pieces]
+    ledger: dict[str, float]
+
+
+class Transport(nn.Module):
+    """Segments to pieces.
+
+    The physical constants are float64 buffers, named as their settings, and the output is
+    differentiable in them. Those of the argon have one value per TPC.
+    """
+
+    lifetime: Tensor
+    longitudinal_diffusion: Tensor
+    transverse_diffusion: Tensor
+    drift_speed: Tensor
+    field: Tensor
+    low: Tensor
+    high: Tensor
+    anode: Tensor
+    plane_counts: Tensor
+    plane_group: Tensor
+    plane_axes: Tensor
+    plane_origin: Tensor
+    plane_distance: Tensor
+    least_sigma: Tensor
+
+    def __init__(
+        self,
+        detector: Detector,
+        groups: Sequence[Group],
+        settings: TransportSettings,
+        seed: int = 0,
+        stem: str = "",
+    ) -> None:
+        super().__init__()
+        self.settings = settings
+        self.groups = len(groups)
+        self.key = noise.root_key(seed, stem, "transport")
+        media = [tpc.medium for tpc in detector.tpcs]
+        group_of = {plane: n for n, group in enumerate(groups) for plane in group.planes}
+        grids = [groups[group_of[plane]].grid for plane in range(len(detector.planes))]
+        constants = {
+            **{name: getattr(settings, name) for name in MODELS[settings.recombination][1]},
+            "lifetime": [medium.lifetime for medium in media],
+            "longitudinal_diffusion": [medium.longitudinal_diffusion for medium in media],
+            "transverse_diffusion": [medium.transverse_diffusion for medium in media],
+            "drift_speed": [
+                settings.drift_speed or argon.drift_speed(m.field, m.temperature) for m in media
+            ],
+            "field": [medium.field for medium in media],
+            "low": [tpc.low for tpc in detector.tpcs],
+            "high": [tpc.high for tpc in detector.tpcs],
+            "anode": [tpc.anode for tpc in detector.tpcs],
+            "plane_axes": [plane.axes for plane in detector.planes],
+            "plane_origin": [plane.origin for plane in detector.planes],
+            "plane_distance": [grid.plane for grid in grids],
+            # Quadrature cannot resolve a Gaussian that is narrower than half a cell.
+            "least_sigma": [[g.widest_cell / 2] * g.axes + [g.tick / 2] for g in grids],
+        }
+        for name, value in constants.items():
+            self.register_buffer(name, torch.tensor(value, dtype=torch.float64, device="cpu"))
+        for name, numbers in (
+            ("plane_counts", [len(tpc.planes) for tpc in detector.tpcs]),
+            ("plane_group", [group_of[plane] for plane in range(len(grids))]),
+        ):
+            self.register_buffer(name, torch.tensor(numbers, device="cpu"))
+
+    def forward(self, segments: Segments) -> Transported:
+        """Transport a batch of segments."""
+        skipped = torch.isin(segments.pdg, segments.pdg.new_tensor(self.settings.skip_pdg))
+        active = segments[~skipped]
+        spans = clip(active.start, active.end, self.low, self.high)
+        length = (active.end - active.start).detach().norm(dim=1)[spans.segment]
+        track = length * (spans.leave - spans.enter).detach()
+        parts, number = self._split(spans, track)
+
+        source, tpc, share = active[parts.segment], parts.box, parts.leave - parts.enter
+        distance = self._position(source, (parts.enter + parts.leave) / 2)[:, 0] - self.anode[tpc]
+        drift_time = distance.abs() / self.drift_speed[tpc]
+
+        ionized = active.energy / argon.IONIZATION_ENERGY
+        liberated = ionized[parts.segment] * share
+        key = noise.derive(self.key, source.event, source.segment_id, tpc, number)
+        free = self._thin(liberated, self._escape(source.dedx, self.field[tpc]), key, 0)
+        arrived = self._thin(free, torch.exp(-drift_time / self.lifetime[tpc]), key, 1)
+
+        # What lies in no TPC recombines too, in the first TPC's field.
+        inside = torch.zeros_like(ionized).index_add(0, spans.segment, spans.leave - spans.enter)
+        stray = ionized * (1 - inside)
+        outside = stray * self._escape(active.dedx, self.field[0])
+        totals = {
+            "segments": len(segments),
+            "skipped_segments": skipped.sum(),
+            "track_cm": track.sum(),
+            "ionized": ionized.sum(),
+            "recombined": (liberated - free).sum() + (stray - outside).sum(),
+            "outside": outside.sum(),
+            "attached": (free - arrived).sum(),
+            "arrived": arrived.sum(),
+        }
+        ledger = {n: t.item() if isinstance(t, Tensor) else t for n, t in totals.items()}
+
+        pieces = self._project(source, parts, drift_time, arrived)
+        group = self.plane_group[pieces.plane].masked_fill(pieces.electrons <= 0, -1)
+        return Transported([pieces[group == n] for n in range(self.groups)], ledger)
+
+    def _split(self, spans: Spans, length: Tensor) -> tuple[Spans, Tensor]:
+        """Equal parts of each span, and their numbers within it."""
+        counts = (length / self.settings.max_piece - 1e-9).ceil().clamp(min=1).long()
+        span, number = ragged_range(counts)
+        whole = spans[span]
+        share = (whole.leave - whole.enter) / counts[span]
+        enter = whole.enter + number * share
+        return Spans(whole.segment, whole.box, enter, enter + share), number
+
+    def _escape(self, dedx: Tensor, field: Tensor) -> Tensor:
+        model, constants = MODELS[self.settings.recombination]
+        return model(dedx / (field * argon.DENSITY), *(getattr(self, name) for name in constants))
+
+    def _thin(self, electrons: Tensor, chance: Tensor, key: Tensor, draw: int) -> Tensor:
+        """The survivors: their mean, or a normal approximation to their binomial law."""
+        mean = electrons * chance
+        if not self.settings.fluctuations:
+            return mean
+        width = (mean * (1 - chance)).clamp(min=1e-30).sqrt()
+        scatter = width * noise.normal(noise.derive(draw, key))
+        # A symmetric limit keeps the number physical without biasing small deposits.
+        limit = torch.minimum(mean, electrons - mean)
+        return mean + scatter.clamp(-limit, limit)
+
+    @staticmethod
+    def _position(segments: Segments, fraction: Tensor) -> Tensor:
+        return torch.lerp(segments.start, segments.end, fraction[:, None])
+
+    def _project(
+        self, source: Segments, parts: Spans, drift_time: Tensor, electrons: Tensor
+    ) -> Pieces:
+        """Each part as each plane of its TPC sees it."""
+        part, view = ragged_range(self.plane_counts[parts.box])
+        source, parts, drift_time = source[part], parts[part], drift_time[part]
+        tpc = parts.box
+        plane = (self.plane_counts.cumsum(0) - self.plane_counts)[tpc] + view
+        speed = self.drift_speed[tpc]
+
+        def born(fraction: Tensor) -> Tensor:
+            return source.t0 + (fraction - 0.5) * source.duration
+
+        def coordinates(fraction: Tensor) -> Tensor:
+            position = self._position(source, fraction)
+            across = (self.plane_axes[plane] * position[:, None, 1:]).sum(-1)
+            # Signed, so that the gradient is right at the anode itself.
+            inward = torch.where(self.anode[tpc] == self.low[tpc, 0], 1, -1)
+            distance = (position[:, 0] - self.anode[tpc]) * inward
+            crossing = born(fraction) + (distance - self.plane_distance[plane]) / speed
+            return torch.cat([across - self.plane_origin[plane], crossing[:, None]], 1)
+
+        axes = self.plane_origin.shape[1]
+        diffusion = [self.transverse_diffusion[tpc]] * axes
+        diffusion.append(self.longitudinal_diffusion[tpc] / speed**2)
+        variance = 2 * torch.stack(diffusion, 1) * _PER_MICROSECOND * drift_time[:, None]
+        return Pieces(
+            event=source.event,
+            plane=plane,
+            row=source.row,
+            start=coordinates(parts.enter),
+            end=coordinates(parts.leave),
+            sigma=torch.maximum(variance, self.least_sigma[plane] ** 2).sqrt(),
+            electrons=electrons[part],
+            birth=born((parts.enter + parts.leave) / 2),
+        )

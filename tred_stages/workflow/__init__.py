@@ -1,0 +1,1 @@
+"""Planning and launching the Snakemake workflow. No torch here."""

@@ -1,0 +1,11 @@
+rule collect:
+    """Gather an input's shards into hits.h5 and summary.json."""
+    input:
+        needs("collect"),
+    output:
+        touch(receipt("collect/{job}")),
+    log:
+        log_file("collect/{job}"),
+    threads: 1
+    shell:
+        job_command("collect")

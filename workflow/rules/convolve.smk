@@ -1,0 +1,11 @@
+rule convolve:
+    """Induce a shard's current."""
+    input:
+        needs("convolve"),
+    output:
+        touch(receipt("convolve/{job}")),
+    log:
+        log_file("convolve/{job}"),
+    threads: THREADS
+    shell:
+        job_command("convolve")

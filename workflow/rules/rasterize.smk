@@ -1,0 +1,11 @@
+rule rasterize:
+    """Spread a shard's pieces onto the response's grid."""
+    input:
+        needs("rasterize"),
+    output:
+        touch(receipt("rasterize/{job}")),
+    log:
+        log_file("rasterize/{job}"),
+    threads: THREADS
+    shell:
+        job_command("rasterize")

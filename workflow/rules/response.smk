@@ -1,0 +1,11 @@
+rule response:
+    """Solve or load the field responses, and compress them."""
+    input:
+        needs("response"),
+    output:
+        touch(receipt("response/{job}")),
+    log:
+        log_file("response/{job}"),
+    threads: 1
+    shell:
+        job_command("response")
