@@ -12,7 +12,11 @@ import torch
 
 from tred_stages import Simulation
 from tred_stages.convolve.current import Current
+from tred_stages.resolve import resolve
+from tred_stages.settings import load_settings
+from tred_stages.stages.job import execute
 from tred_stages.transport.tables import Segments
+from tred_stages.workflow.plan import make_plan
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -83,6 +87,15 @@ def current_of(sim, rows, group=0, batch_bytes=2**27):
     pieces = sim.transport()(segments(*rows)).pieces[group]
     charge = sim.rasterizers[group].stream(pieces, batch_bytes)
     return Current.cat(list(sim.convolvers[group].stream(charge, batch_bytes)))
+
+
+def run_in_process(*settings):
+    """The workflow's jobs without Snakemake, so without its start-up. Returns those that ran."""
+    plan = make_plan(load_settings(*settings))
+    jobs = [plan.jobs[name] for name in plan.pending()]
+    for job in jobs:
+        execute(job, resolve(plan.settings))
+    return jobs
 
 
 def cli(*arguments, cwd=None, status=0):

@@ -10,7 +10,7 @@ from typing import TypeVar
 from tred_stages.detector.argon import drift_speed
 from tred_stages.detector.grid import Grid, Group, uniform_edges
 from tred_stages.detector.model import Detector, Electronics, Medium
-from tred_stages.detector.presets import preset
+from tred_stages.detector_source import build_detector
 from tred_stages.errors import InputError
 from tred_stages.formats.response import read_response
 from tred_stages.settings import Settings
@@ -53,11 +53,11 @@ class Setup:
 
 def resolve(settings: Settings) -> Setup:
     """Read and check everything that the settings name, apart from the inputs."""
-    detector = _overridden(preset(settings.detector.name), settings)
+    detector = _overridden(build_detector(settings.detector), settings)
     files = _response_files(settings.response, len(detector.tpcs))
     tables = {path: read_response(path, settings.response) for path in set(files) if path}
     members: dict[tuple[Grid, ResponseSource], list[int]] = {}
-    notices = []
+    notices = list(detector.notices)
     for number, (plane, tpc) in enumerate(zip(detector.planes, detector.plane_tpcs, strict=True)):
         source: ResponseSource
         if path := files[tpc]:

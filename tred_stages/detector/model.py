@@ -68,6 +68,7 @@ class Detector:
 
     name: str
     tpcs: tuple[Tpc, ...]
+    notices: tuple[str, ...] = ()  # what the user should know about how it was read
 
     @property
     def planes(self) -> tuple[Plane, ...]:

@@ -17,7 +17,8 @@ from typing import Any
 from tred_stages.errors import InputError
 from tred_stages.files import write_text
 from tred_stages.settings import load_settings
-from tred_stages.workflow.plan import Plan, is_done, make_plan
+from tred_stages.workflow.jobs import is_done
+from tred_stages.workflow.plan import Plan, make_plan
 
 # Relative to the output folder, which is Snakemake's working directory.
 STATE = Path(".workflow")

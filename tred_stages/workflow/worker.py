@@ -11,7 +11,8 @@ from tred_stages.files import write_text
 from tred_stages.resolve import Setup, resolve
 from tred_stages.stages.job import STAGES, execute
 from tred_stages.stages.keys import Keys, stage_key
-from tred_stages.workflow.plan import Plan, file_digests, is_done
+from tred_stages.workflow.jobs import is_done
+from tred_stages.workflow.plan import Plan, file_digests
 from tred_stages.workflow.rules import STATE, frozen_plan
 
 _REPORT_INTERVAL = 0.25  # s

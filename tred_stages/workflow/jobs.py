@@ -1,0 +1,61 @@
+"""The jobs that one input needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from tred_stages.errors import InputError
+from tred_stages.formats.segments import SegmentFile
+from tred_stages.results.hits import hits_key
+from tred_stages.results.summary import read_summary
+from tred_stages.settings import Settings
+from tred_stages.stages.job import STAGES, UPSTREAM, Job, store_path
+from tred_stages.stages.keys import Keys, stage_key
+from tred_stages.stages.shards import default_shards
+from tred_stages.store.digests import source_digest, value_digest
+
+
+def is_done(job: Job) -> bool:
+    """Whether a job's output is there."""
+    if job.stage in STAGES:
+        return job.output.is_dir()
+    try:
+        return bool(read_summary(job.output)["key"] == job.key == hits_key(job.output / "hits.h5"))
+    except InputError:
+        return False
+
+
+def job_name(job: Job) -> str:
+    """The name of a job in a plan."""
+    return f"{job.stage}/{job.key}-{job.shard}"
+
+
+def jobs_for(
+    file: SegmentFile, folder: Path, settings: Settings, keys: Keys
+) -> Iterator[tuple[Job, Sequence[Job]]]:
+    """One input's jobs, each with those that it needs."""
+    shards, stem = settings.shards or default_shards(file), file.path.stem
+    made: dict[str, list[Job]] = {}
+    for stage in STAGES:
+        recipe = keys.recipe(stage, stem, file.path, shards)
+        key = stage_key(stage, recipe, [made[name][0].key for name in UPSTREAM[stage]])
+        made[stage] = []
+        for shard in range(1 if stage == "response" else shards):
+            upstream = [made[name][shard % len(made[name])] for name in UPSTREAM[stage]]
+            job = Job(
+                stage=stage,
+                key=key,
+                output=store_path(settings.cache_dir, stage, key, shard),
+                stores=tuple(needed.output for needed in upstream),
+                source=file.path,
+                stem=stem,
+                shard=shard,
+                shards=shards,
+            )
+            made[stage].append(job)
+            yield job, upstream
+    readouts = made["readout"]
+    key = value_digest([readouts[0].key, folder.name, source_digest("tred_stages.stages.collect")])
+    stores = tuple(job.output for job in readouts)
+    yield Job(stage="collect", key=key, output=folder, stores=stores, source=file.path), readouts
