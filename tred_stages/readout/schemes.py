@@ -12,6 +12,6 @@ SCHEMES: dict[str, type[PixelReadout]] = {"larpix": Larpix}
 def readout(setup: Setup, group: int, stem: str) -> PixelReadout:
     """The readout that the settings choose, with the noise of the input file `stem`."""
     settings, tick = setup.settings, setup.groups[group].grid.tick
-    return SCHEMES[settings.readout.scheme](
+    return SCHEMES[settings.readout.scheme_for(setup.detector)](
         setup.detector, tick, settings.readout, settings.seed, stem
     )

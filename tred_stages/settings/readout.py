@@ -6,14 +6,15 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
+from tred_stages.detector.model import Detector
 from tred_stages.settings.base import Choice, Section
 
 
 class ReadoutSettings(Section):
     """From induced current to hits. Empty values are the detector's."""
 
-    scheme: Choice[Literal["larpix"]] = "larpix"
-    """The readout's logic."""
+    scheme: Choice[Literal["larpix", "burst", "qpix", "continuous"]] | None = None
+    """larpix, burst or qpix for pixels; continuous for wires. Default: larpix, or continuous."""
     threshold: PositiveFloat | None = None
     """Discriminator threshold, electrons."""
     noise: bool = True
@@ -48,3 +49,8 @@ class ReadoutSettings(Section):
     """It is live only if that charge moved by more than this within `live_window`, electrons."""
     live_window: float = Field(default=20.0, gt=0, le=1000)
     """See `live_change`, µs."""
+
+    def scheme_for(self, detector: Detector) -> str:
+        """The scheme that is given, or else the usual one for the detector's electrodes."""
+        has_pixels = len(detector.planes[0].shape) == 2
+        return self.scheme or ("larpix" if has_pixels else "continuous")
