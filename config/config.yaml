@@ -91,8 +91,8 @@ convolve:
 
 # From induced current to hits. Empty values are the detector's.
 readout:
-  # The readout's logic.
-  scheme: larpix
+  # larpix, burst or qpix for pixels; continuous for wires. Default: larpix, or continuous.
+  scheme: null
   # Discriminator threshold, electrons.
   threshold: null
   # Whether the electronics add noise.
