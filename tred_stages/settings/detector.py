@@ -2,11 +2,40 @@
 
 from __future__ import annotations
 
-from tred_stages.settings.base import Choice, Section
+from typing import Literal
+
+from pydantic import Field
+
+from tred_stages.settings.base import Choice, Section, UserPath
+
+
+class Box(Section):
+    """One TPC of a detector that the settings describe."""
+
+    x: tuple[float, float]
+    """From, to; cm. Electrons drift along x."""
+    y: tuple[float, float]
+    """From, to; cm."""
+    z: tuple[float, float]
+    """From, to; cm."""
+    anode: Choice[Literal["low", "high"]] = "low"
+    """The x face that holds the pixels."""
+    pitch: float | None = Field(default=None, ge=0.01, le=100)
+    """In place of the detector's pitch, cm."""
 
 
 class DetectorSettings(Section):
-    """The detector."""
+    """The detector: a preset, larnd-sim's two YAML files, boxes and a pitch, or a wires file."""
 
     name: Choice[str] = "ndlar"
-    """A preset: ndlar, 2x2, module0 or singlecube."""
+    """A preset: ndlar, 2x2, module0, singlecube or protodune-sp."""
+    properties: UserPath | None = None
+    """larnd-sim's detector properties file, in place of a preset. It needs `layout`."""
+    layout: UserPath | list[UserPath] | None = None
+    """larnd-sim's pixel layout file, or a list with one per module. Also a preset's channel map."""
+    boxes: list[Box] | None = None
+    """TPCs in place of a preset, each like `{x: [0, 30], y: [-9, 9], z: [0, 18], anode: low}`."""
+    pitch: float | None = Field(default=None, ge=0.01, le=100)
+    """Pixel pitch of `boxes`, cm."""
+    wires: UserPath | None = None
+    """A Wire-Cell wires file."""

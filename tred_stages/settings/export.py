@@ -1,0 +1,24 @@
+"""Settings of what is written beside the hits."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from pydantic import Field
+
+from tred_stages.settings.base import Choice, Section
+
+
+class ExportSettings(Section):
+    """What is written beside the hits."""
+
+    packets: bool = False
+    """Write `packets.h5` in the LArPix format, for ndlar_flow. It needs `detector.layout`."""
+    truth: bool = False
+    """Record the segments that made each hit, and their fractions."""
+    events: Choice[Literal["auto", "spills", "separate"]] = "auto"
+    """For packets. spills: the input's times are absolute; separate: each event starts near 0."""
+    spill_period: float = Field(default=1.2e6, ge=1e3, le=1e9)
+    """Time from one beam spill to the next, µs."""
+    event_spacing: float = Field(default=1e5, ge=1e3, le=1e9)
+    """Time from one separate event to the next on the packets' clock, µs."""
