@@ -14,10 +14,20 @@ memory_gb: 4.0
 # auto, cpu, cuda or cuda:N.
 device: auto
 
-# The detector.
+# The detector: a preset, larnd-sim's two YAML files, boxes and a pitch, or a wires file.
 detector:
-  # A preset: ndlar, 2x2, module0 or singlecube.
+  # A preset: ndlar, 2x2, module0, singlecube or protodune-sp.
   name: ndlar
+  # larnd-sim's detector properties file, in place of a preset. It needs `layout`.
+  properties: null
+  # larnd-sim's pixel layout file, or a list with one per module. Also a preset's channel map.
+  layout: null
+  # TPCs in place of a preset, each like `{x: [0, 30], y: [-9, 9], z: [0, 18], anode: low}`.
+  boxes: null
+  # Pixel pitch of `boxes`, cm.
+  pitch: null
+  # A Wire-Cell wires file.
+  wires: null
 
 # The field response: the current that one drifting electron induces.
 response:
