@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,9 +15,11 @@ from tred_stages.transport.module import Transport
 SPEED = 0.15964525
 
 
-def transport(rows, settings=(), seed=0):
+def transport(rows, settings=(), seed=0, **columns):
     setup = resolve(load_settings({"detector.name": "module0"}, dict(settings)))
-    return Transport(setup.detector, setup.groups, setup.settings.transport, seed)(segments(*rows))
+    module = Transport(setup.detector, setup.groups, setup.settings.transport, seed)
+    given = {name: torch.tensor(values, dtype=torch.float64) for name, values in columns.items()}
+    return module(replace(segments(*rows), **given))
 
 
 def test_drift_speed_at_the_nominal_field():
@@ -108,3 +111,24 @@ def test_fluctuations_are_binomial_and_follow_the_seed():
     assert first.std().item() == approx(math.sqrt(6027.302 * (1 - chance)), rel=0.04)
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
+
+
+@pytest.mark.parametrize("fluctuations", [False, True])
+def test_rows_that_give_electrons_do_not_recombine(fluctuations):
+    rows = [segment((-20.431, 0, 0)), segment((99, 0, 0)), segment((-20.431, 0, 0), energy=0)]
+    settings = {"transport.lifetime": 1e18, "transport.fluctuations": fluctuations}
+    ledger = transport(rows, settings, electrons=[5000, 700, math.nan]).ledger
+    fates = [ledger[name] for name in ("ionized", "recombined", "outside", "arrived")]
+    assert fates == approx([5700, 0, 700, 5000], abs=1e-6)
+
+
+def test_rows_of_energy_and_of_electrons_mix():
+    rows = [segment((-20.431, 0, 0), energy=0.21)] * 2
+    (pieces,) = transport(rows, {"transport.lifetime": 2200}, electrons=[math.nan, 1000]).pieces
+    assert pieces.electrons.tolist() == approx([6027.302, 1000 * 6027.302 / 6201.379], abs=1e-3)
+
+
+def test_a_deposits_extent_adds_to_diffusion_in_quadrature():
+    (piece,) = transport([segment((-20.431, 0, 0))], sigma_long=[0.03], sigma_tran=[0.05]).pieces
+    across, along = math.hypot(0.0332031, 0.05), math.hypot(0.0223855, 0.03) / SPEED
+    assert piece.sigma[0].tolist() == approx([across, across, along], rel=3e-6)

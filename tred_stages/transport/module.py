@@ -105,16 +105,18 @@ class Transport(nn.Module):
         distance = self._position(source, (parts.enter + parts.leave) / 2)[:, 0] - self.anode[tpc]
         drift_time = distance.abs() / self.drift_speed[tpc]
 
-        ionized = active.energy / argon.IONIZATION_ENERGY
+        ionized = torch.where(
+            active.electrons.isnan(), active.energy / argon.IONIZATION_ENERGY, active.electrons
+        )
         liberated = ionized[parts.segment] * share
         key = noise.derive(self.key, source.event, source.segment_id, tpc, number)
-        free = self._thin(liberated, self._escape(source.dedx, self.field[tpc]), key, 0)
+        free = self._thin(liberated, self._escape(source, self.field[tpc]), key, 0)
         arrived = self._thin(free, torch.exp(-drift_time / self.lifetime[tpc]), key, 1)
 
         # What lies in no TPC recombines too, in the first TPC's field.
         inside = torch.zeros_like(ionized).index_add(0, spans.segment, spans.leave - spans.enter)
         stray = ionized * (1 - inside)
-        outside = stray * self._escape(active.dedx, self.field[0])
+        outside = stray * self._escape(active, self.field[0])
         totals = {
             "segments": len(segments),
             "skipped_segments": skipped.sum(),
@@ -140,9 +142,12 @@ class Transport(nn.Module):
         enter = whole.enter + number * share
         return Spans(whole.segment, whole.box, enter, enter + share), number
 
-    def _escape(self, dedx: Tensor, field: Tensor) -> Tensor:
+    def _escape(self, segments: Segments, field: Tensor) -> Tensor:
+        """The chance to escape recombination: 1 for rows that give their electrons."""
         model, constants = MODELS[self.settings.recombination]
-        return model(dedx / (field * argon.DENSITY), *(getattr(self, name) for name in constants))
+        density = segments.dedx / (field * argon.DENSITY)
+        chance = model(density, *(getattr(self, name) for name in constants))
+        return torch.where(segments.electrons.isnan(), chance, 1)
 
     def _thin(self, electrons: Tensor, chance: Tensor, key: Tensor, draw: int) -> Tensor:
         """The survivors: their mean, or a normal approximation to their binomial law."""
@@ -185,6 +190,8 @@ class Transport(nn.Module):
         diffusion = [self.transverse_diffusion[tpc]] * axes
         diffusion.append(self.longitudinal_diffusion[tpc] / speed**2)
         variance = 2 * torch.stack(diffusion, 1) * _PER_MICROSECOND * drift_time[:, None]
+        extent = torch.stack([*[source.sigma_tran] * axes, source.sigma_long / speed], 1)
+        variance = variance + extent**2
         return Pieces(
             event=source.event,
             plane=plane,
