@@ -11,6 +11,7 @@ from tred_stages.settings.base import Choice, Section, UserPath
 from tred_stages.settings.cache import CacheSettings
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.settings.detector import DetectorSettings
+from tred_stages.settings.export import ExportSettings
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.settings.readout import ReadoutSettings
 from tred_stages.settings.response import ResponseSettings
@@ -45,6 +46,7 @@ class Settings(Section):
     rasterize: RasterizeSettings = RasterizeSettings()
     convolve: ConvolveSettings = ConvolveSettings()
     readout: ReadoutSettings = ReadoutSettings()
+    export: ExportSettings = ExportSettings()
     cache: CacheSettings = CacheSettings()
 
     @field_validator("inputs", mode="before")
