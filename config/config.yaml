@@ -138,6 +138,19 @@ readout:
   # See `live_change`, µs.
   live_window: 20.0
 
+# What is written beside the hits.
+export:
+  # Write `packets.h5` in the LArPix format, for ndlar_flow. It needs `detector.layout`.
+  packets: false
+  # Record the segments that made each hit, and their fractions.
+  truth: false
+  # For packets. spills: the input's times are absolute; separate: each event starts near 0.
+  events: auto
+  # Time from one beam spill to the next, µs.
+  spill_period: 1200000.0
+  # Time from one separate event to the next on the packets' clock, µs.
+  event_spacing: 100000.0
+
 # The stores that stages exchange.
 cache:
   # Where they are kept. Default: `cache` in the output folder.
