@@ -20,6 +20,8 @@ class RasterizeSettings(Section):
     """Gauss-Legendre points per cell and axis, or sampling (at grid points), or exact."""
     reach: float = Field(default=4.0, ge=3, le=8)
     """How far a Gaussian is followed, in standard deviations. A piece keeps all its charge."""
+    boundary_aware: bool = False
+    """Never interpolate charge across a pixel border."""
     block_pixels: int = Field(default=1, ge=1, le=8)
     """Width of a charge block, in pixels."""
     block_ticks: int = Field(default=32, ge=4, le=1024)

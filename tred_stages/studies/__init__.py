@@ -1,0 +1,1 @@
+"""Reproducible measurements of accuracy, time and memory, each with a figure."""

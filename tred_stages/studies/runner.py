@@ -1,0 +1,130 @@
+"""Run a study, or take it from the cache, and write its JSON and its figure."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+import time
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from tred_stages.errors import InputError
+from tred_stages.files import write_text
+from tred_stages.formats.segments import SegmentFile
+from tred_stages.resolve import resolve
+from tred_stages.settings.load import Source, load_settings
+from tred_stages.stages.job import STAGES
+from tred_stages.store.digests import FileDigests, source_digest, value_digest
+from tred_stages.studies.catalog import description, module_name, study_name
+from tred_stages.studies.context import Context
+from tred_stages.studies.figure import write_figure
+from tred_stages.studies.machine import machine
+from tred_stages.version import versions
+
+FORMAT_VERSION = 1
+DEFAULT_REPEATS = 3
+
+# These say where files are, and change no result.
+_PLACES: dict[str, Any] = {"inputs": True, "output": True, "cache": {"dir"}}
+
+
+def run_study(
+    name: str,
+    output: Path,
+    *sources: Source,
+    input: Path | None = None,
+    quick: bool = False,
+    repeats: int | None = None,
+    peer: Path | None = None,
+    force: bool = False,
+    say: Callable[[str], None] = lambda text: None,
+) -> dict[str, Any]:
+    """Write NAME.json and NAME.png in `output`, and return what the first holds.
+
+    Without `input`, the study takes the first of the setting `inputs`, or else the sample.
+    """
+    name = study_name(name)
+    settings = load_settings(*sources, {"output": output})
+    notices = list(resolve(settings).notices)
+    if input is None and len(settings.inputs) > 1:
+        notices.append(f"a study takes one input, so only {settings.inputs[0].name} is used")
+    given = input.absolute() if input else next(iter(settings.inputs), None)
+    if given is not None:
+        SegmentFile(given)
+    if peer is not None and not peer.is_dir():
+        raise InputError(f"--peer {peer}: no such folder")
+    for notice in notices:
+        say(f"note: {notice}")
+
+    output.mkdir(parents=True, exist_ok=True)
+    module = import_module(module_name(name))
+    with tempfile.TemporaryDirectory(prefix=f".{name}-", dir=output.absolute()) as scratch:
+        repeats = repeats or (1 if quick else DEFAULT_REPEATS)
+        context = Context(
+            settings, Path(scratch), given, quick, repeats, peer and peer.absolute(), say
+        )
+        record = _record(name, context)
+        cached = settings.cache_dir / "studies" / f"{name}-{record['key']}.json"
+        result = None if force else _cached(cached, record["key"])
+        if result is None:
+            measured = module.measure(context)
+            if taken := sorted(measured.keys() & record.keys()):
+                raise ValueError(f"study {name} returns reserved keys: {', '.join(taken)}")
+            result = json.loads(json.dumps(record | {"finished": time.time()} | measured))
+            write_text(cached, json.dumps(result))
+        else:
+            say("unchanged, so taken from the cache; --force measures it again")
+    write_text(output / f"{name}.json", json.dumps(result, indent=1) + "\n")
+    write_figure(output / f"{name}.png", result, module.draw)
+    return result
+
+
+def _record(name: str, context: Context) -> dict[str, Any]:
+    """What a result was measured on, and its key: the digest of that and of the code."""
+    digests = FileDigests()
+    record = {
+        "format_version": FORMAT_VERSION,
+        "study": name,
+        "description": description(name),
+        "quick": context.quick,
+        "repeats": context.repeats,
+        "input": {"name": context.input.name, "digest": digests(context.input)},
+        "machine": machine() | {"device": _device_name(context.settings.device)},
+        "versions": versions(),
+        "settings": context.settings.model_dump(mode="json", exclude=_PLACES),
+    }
+    # A study may run the stages in other processes, which no import shows.
+    modules = [module_name(name), __name__, *(f"tred_stages.stages.{stage}" for stage in STAGES)]
+    files = _files(context.settings.model_dump(exclude=_PLACES))
+    if context.peer is not None:
+        files += sorted(context.peer.glob("src/**/*.py"))
+    hidden = [[source_digest(module) for module in modules], [digests(path) for path in files]]
+    return record | {"key": value_digest([record, hidden, context.peer is None])}
+
+
+def _device_name(setting: str) -> str:
+    import torch
+
+    from tred_stages.runtime import choose_device
+
+    device = choose_device(setting)
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+
+
+def _files(value: Any) -> list[Path]:
+    """The files that settings name."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return [path for item in value for path in _files(item)]
+    return [value] if isinstance(value, Path) and value.is_file() else []
+
+
+def _cached(path: Path, key: str) -> dict[str, Any] | None:
+    try:
+        result: dict[str, Any] = json.loads(path.read_bytes())
+        return result if result["key"] == key else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
