@@ -85,6 +85,8 @@ rasterize:
   quadrature: 2
   # How far a Gaussian is followed, in standard deviations. A piece keeps all its charge.
   reach: 4.0
+  # Never interpolate charge across a pixel border.
+  boundary_aware: false
   # Width of a charge block, in pixels.
   block_pixels: 1
   # Length of a charge block, in ticks.
