@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from tred_stages.detector.argon import drift_speed
-from tred_stages.detector.grid import Grid, Group, uniform_edges
+from tred_stages.detector.grid import Grid, Group
 from tred_stages.detector.model import Detector, Electronics, Medium
 from tred_stages.detector_source import build_detector
 from tred_stages.errors import InputError
@@ -118,7 +118,7 @@ def _solved(settings: ResponseSettings, pitch: float, medium: Medium) -> tuple[G
             f"response.plane: the solved response must begin at least a pitch ({pitch:g} cm) from "
             f"the anode, not {plane:g} cm; raise response.plane or response.ticks"
         )
-    grid = Grid(pitch, uniform_edges(settings.sub_cells), tick, plane)
+    grid = Grid(pitch, settings.solved_edges, tick, plane)
     return grid, SolvedSource(
         medium.field, medium.temperature, settings.pixels, ticks, settings.pad
     )

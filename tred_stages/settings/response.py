@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from pydantic import Field, PositiveFloat, field_validator
+from itertools import pairwise
 
+from pydantic import Field, PositiveFloat, ValidationInfo, field_validator
+
+from tred_stages.detector.grid import uniform_edges
 from tred_stages.settings.base import Section, UserPath
 
 
@@ -24,6 +27,8 @@ class ResponseSettings(Section):
     """Length of the solved response, in ticks, unless `plane` sets it."""
     sub_cells: int = Field(default=10, ge=2, le=64, multiple_of=2)
     """Sub-cells per pitch of the solved response."""
+    edges: list[float] | None = Field(default=None, max_length=65)
+    """Edges of unequal sub-cells, in place of `sub_cells`: symmetric, from 0 to 1 of a pitch."""
     pad: float = Field(default=0.8, ge=0.5, le=1)
     """Side of the square pad in the solved response, as a fraction of the pitch."""
     tolerance: float = Field(default=1e-4, ge=0, le=0.01)
@@ -35,3 +40,26 @@ class ResponseSettings(Section):
         if pixels % 2 == 0:
             raise ValueError("must be odd, so that one pixel is in the middle")
         return pixels
+
+    @field_validator("edges")
+    @classmethod
+    def _symmetric(cls, edges: list[float] | None, info: ValidationInfo) -> list[float] | None:
+        if edges is None:
+            return None
+        if info.data.get("file"):
+            raise ValueError("is for solved responses; response.file brings its own sub-cells")
+        if len(edges) < 3 or len(edges) % 2 == 0:
+            raise ValueError("must bound an even number of sub-cells, as in [0, 0.2, 0.5, 0.8, 1]")
+        if edges[0] != 0 or edges[-1] != 1 or any(b - a < 1e-4 for a, b in pairwise(edges)):
+            raise ValueError("must rise from 0 to 1, in steps of at least 0.0001")
+        if any(abs(a + b - 1) > 1e-6 for a, b in zip(edges, reversed(edges), strict=True)):
+            raise ValueError("must be mirror symmetric: with each edge e, also 1 - e")
+        return edges
+
+    @property
+    def solved_edges(self) -> tuple[float, ...]:
+        """The edges of the solved response's sub-cells, as fractions of a pitch."""
+        if self.edges is None:
+            return uniform_edges(self.sub_cells)
+        lower = self.edges[: len(self.edges) // 2]
+        return (*lower, 0.5, *(1 - edge for edge in reversed(lower)))
