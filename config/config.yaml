@@ -45,6 +45,8 @@ response:
   ticks: 2000
   # Sub-cells per pitch of the solved response.
   sub_cells: 10
+  # Edges of unequal sub-cells, in place of `sub_cells`: symmetric, from 0 to 1 of a pitch.
+  edges: null
   # Side of the square pad in the solved response, as a fraction of the pitch.
   pad: 0.8
   # Largest error that compression may cause in one electron's accumulated charge; 0: none.
