@@ -19,7 +19,10 @@ include: "workflow/rules/transport.smk"
 include: "workflow/rules/rasterize.smk"
 include: "workflow/rules/convolve.smk"
 include: "workflow/rules/readout.smk"
+include: "workflow/rules/truth.smk"
 include: "workflow/rules/collect.smk"
+include: "workflow/rules/packets.smk"
+include: "workflow/rules/report.smk"
 
 
 rule all:

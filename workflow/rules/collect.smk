@@ -7,5 +7,9 @@ rule collect:
     log:
         log_file("collect/{job}"),
     threads: 1
+    resources:
+        **asks("collect"),
+    conda:
+        ENVIRONMENT
     shell:
         job_command("collect")

@@ -1,6 +1,22 @@
 """What the rules share. A job is named by its key, so times and parameters never trigger it."""
 
-THREADS = threads_per_job(plan, workflow.cores or 1)
+from tred_stages.workflow.resources import local_gpus, rule_resources
+
+# The environment that envs/environment.yaml makes. Only `--sdm conda` activates it.
+ENVIRONMENT = "tred-stages"
+
+# Snakemake counts nodes only when it submits its jobs.
+ON_CLUSTER = workflow.remote_exec or workflow.nodes is not None
+
+if ON_CLUSTER:
+    # The machine that submits says nothing about the nodes, so `auto` asks for no GPU.
+    THREADS, USES_GPU = 1, plan.settings.device.startswith("cuda")
+    CORES = workflow.resource_settings.cores or 1
+else:
+    CORES, CARDS = workflow.resource_settings.cores or 1, local_gpus(plan.settings.device)
+    THREADS, USES_GPU = threads_per_job(plan, CORES), CARDS > 0
+    if USES_GPU and workflow.global_resources.get("gpu").value is None:
+        workflow.register_resource("gpu", CARDS)
 
 
 def needs(stage):
@@ -8,3 +24,8 @@ def needs(stage):
     return lambda wildcards: [
         ancient(receipt(name)) for name in plan.needs[f"{stage}/{wildcards.job}"]
     ]
+
+
+def asks(rule):
+    """The memory, run time and GPU of a rule."""
+    return rule_resources(rule, plan.settings, USES_GPU)

@@ -7,5 +7,9 @@ rule convolve:
     log:
         log_file("convolve/{job}"),
     threads: THREADS
+    resources:
+        **asks("convolve"),
+    conda:
+        ENVIRONMENT
     shell:
         job_command("convolve")

@@ -7,5 +7,9 @@ rule rasterize:
     log:
         log_file("rasterize/{job}"),
     threads: THREADS
+    resources:
+        **asks("rasterize"),
+    conda:
+        ENVIRONMENT
     shell:
         job_command("rasterize")

@@ -7,5 +7,9 @@ rule readout:
     log:
         log_file("readout/{job}"),
     threads: THREADS
+    resources:
+        **asks("readout"),
+    conda:
+        ENVIRONMENT
     shell:
         job_command("readout")

@@ -7,5 +7,9 @@ rule response:
     log:
         log_file("response/{job}"),
     threads: 1
+    resources:
+        **asks("response"),
+    conda:
+        ENVIRONMENT
     shell:
         job_command("response")

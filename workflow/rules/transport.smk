@@ -7,5 +7,9 @@ rule transport:
     log:
         log_file("transport/{job}"),
     threads: 1
+    resources:
+        **asks("transport"),
+    conda:
+        ENVIRONMENT
     shell:
         job_command("transport")

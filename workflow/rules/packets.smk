@@ -1,0 +1,15 @@
+rule packets:
+    """Write an input's hits as LArPix packets."""
+    input:
+        needs("packets"),
+    output:
+        touch(receipt("packets/{job}")),
+    log:
+        log_file("packets/{job}"),
+    threads: 1
+    resources:
+        **asks("packets"),
+    conda:
+        ENVIRONMENT
+    shell:
+        job_command("packets")

@@ -1,0 +1,15 @@
+rule report:
+    """Write the page that shows an input's results."""
+    input:
+        needs("report"),
+    output:
+        touch(receipt("report/{job}")),
+    log:
+        log_file("report/{job}"),
+    threads: 1
+    resources:
+        **asks("report"),
+    conda:
+        ENVIRONMENT
+    shell:
+        job_command("report")

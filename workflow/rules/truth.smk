@@ -1,0 +1,15 @@
+rule truth:
+    """Trace a shard's hits back to the segments that caused them."""
+    input:
+        needs("truth"),
+    output:
+        touch(receipt("truth/{job}")),
+    log:
+        log_file("truth/{job}"),
+    threads: THREADS
+    resources:
+        **asks("truth"),
+    conda:
+        ENVIRONMENT
+    shell:
+        job_command("truth")
