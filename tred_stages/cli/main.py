@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli import run, stages, waveforms
+from tred_stages.cli import run, stages, study, waveforms
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -20,6 +20,7 @@ app = typer.Typer(
 )
 app.command(cls=run.RunCommand)(run.run)
 app.command()(waveforms.waveforms)
+app.command()(study.study)
 app.add_typer(stages.app)
 app.command(hidden=True)(run.job)
 
