@@ -53,6 +53,8 @@ class Keys:
                 self._digests(source) if isinstance(source, Path) else asdict(source)
                 for source in setup.sources
             ]
+        if stage == "readout":
+            extra["readout.scheme"] = setup.settings.readout.scheme_for(setup.detector)
         if stage == "transport":
             extra["geometry"] = geometry_digest(setup)
         if stage in ("rasterize", "convolve"):
