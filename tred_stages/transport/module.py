@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,9 +12,11 @@ from tred_stages import noise
 from tred_stages.detector import argon
 from tred_stages.detector.grid import Group
 from tred_stages.detector.model import Detector
+from tred_stages.errors import InputError
 from tred_stages.settings.transport import TransportSettings
 from tred_stages.sparse.index import ragged_range
 from tred_stages.transport.clip import Spans, clip
+from tred_stages.transport.constants import check_constant
 from tred_stages.transport.recombination import MODELS
 from tred_stages.transport.tables import Pieces, Segments
 
@@ -91,6 +93,23 @@ class Transport(nn.Module):
             ("plane_group", [group_of[plane] for plane in range(len(grids))]),
         ):
             self.register_buffer(name, torch.tensor(numbers, device="cpu"))
+
+    def set_constants(self, constants: Mapping[str, Tensor | float]) -> None:
+        """Replace physical constants, named as their settings. Tensors keep their gradients.
+
+        A constant of the argon takes one value, or one per TPC.
+        """
+        for name, given in constants.items():
+            check_constant(name, self.settings)
+            old: Tensor = getattr(self, name)
+            value = torch.as_tensor(given, dtype=old.dtype, device=old.device)
+            if value.ndim and value.shape != old.shape:
+                per_tpc = f", or one for each of the {len(old)} TPCs" if old.ndim else ""
+                raise InputError(f"{name}: give one value{per_tpc}")
+            positive = value > 0 if name in ("lifetime", "drift_speed") else value >= 0
+            if not (positive & value.isfinite()).all():
+                raise InputError(f"{name}: must be positive and finite, not {value.tolist()}")
+            setattr(self, name, value.expand_as(old))
 
     def forward(self, segments: Segments) -> Transported:
         """Transport a batch of segments."""

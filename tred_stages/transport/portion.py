@@ -4,13 +4,20 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
 from numpy.typing import NDArray
 
+from tred_stages.formats.segments import SegmentFile
 from tred_stages.transport.module import Transport, Transported
 from tred_stages.transport.tables import Pieces, Segments
+
+
+def read_segments(path: Path | str) -> Segments:
+    """All rows of an input file, on the CPU."""
+    return Segments.cat([Segments.from_numpy(s, "cpu") for s in SegmentFile(Path(path)).slices()])
 
 
 def transport_events(

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tred_stages.columns import Columns
+from tred_stages.errors import InputError
 
 # What the columns of point deposits hold where they are not given.
 _ABSENT = {"electrons": math.nan, "sigma_long": 0.0, "sigma_tran": 0.0}
@@ -40,6 +41,53 @@ class Segments(Columns):
         for name, value in _ABSENT.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, torch.full_like(self.t0, value))
+
+    @classmethod
+    def of(
+        cls, start: Any, end: Any, energy: Any, dedx: Any = None, t0: Any = 0.0, event: Any = 0
+    ) -> Self:
+        """Segments from tensors, arrays or lists, which keep their gradients.
+
+        `start` and `end` are [n, 3]. The others are [n], or one value for all. By default `dedx`
+        is the energy over the length.
+        """
+        device = start.device if isinstance(start, Tensor) else "cpu"
+
+        def column(name: str, values: Any, *shape: int) -> Tensor:
+            tensor = torch.as_tensor(values, dtype=torch.float64, device=device)
+            if tensor.shape != shape and (tensor.ndim or len(shape) > 1):
+                raise InputError(f"{name}: must have the shape {shape}, not {tuple(tensor.shape)}")
+            if not tensor.isfinite().all():
+                raise InputError(f"{name}: holds a value that is not a finite number")
+            if name in ("energy", "dedx") and (tensor < 0).any():
+                raise InputError(f"{name}: holds a negative value")
+            return tensor.expand(shape)
+
+        n = len(start)
+        start, end = column("start", start, n, 3), column("end", end, n, 3)
+        energy, t0 = column("energy", energy, n), column("t0", t0, n)
+        if dedx is None:
+            length = (end - start).norm(dim=1)
+            dedx = (energy / length.masked_fill(length == 0, 1)).masked_fill(length == 0, 0)
+        if (column("event", event, n) % 1).any():
+            raise InputError("event: holds a value that is not a whole number")
+        row = torch.arange(n, device=device)
+        return cls(
+            event=torch.as_tensor(event, dtype=torch.int64, device=device).expand(n),
+            row=row,
+            segment_id=row,
+            pdg=torch.zeros_like(row),
+            start=start,
+            end=end,
+            t0=t0,
+            duration=torch.zeros_like(t0),
+            energy=energy,
+            dedx=column("dedx", dedx, n),
+        )
+
+    def to(self, device: torch.device | str) -> Self:
+        """The same rows on `device`."""
+        return type(self)(**{name: column.to(device) for name, column in vars(self).items()})
 
     @classmethod
     def from_numpy(cls, arrays: Mapping[str, NDArray[Any]], device: torch.device | str) -> Self:

@@ -1,0 +1,1 @@
+"""Fit the constants of transport to reference waveforms."""

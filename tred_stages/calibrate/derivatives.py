@@ -1,0 +1,57 @@
+"""Waveforms with their derivatives in a few constants, by forward-mode differentiation.
+
+Unlike backpropagation it keeps no intermediate results, and it yields every sample's derivative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import torch
+from torch.autograd import forward_ad
+
+from tred_stages.api import Simulation
+from tred_stages.sparse import Blocks
+from tred_stages.transport.tables import Segments
+
+
+class Differentiated:
+    """A simulation at given values of some constants."""
+
+    def __init__(self, simulation: Simulation, values: Mapping[str, float], stem: str = "") -> None:
+        self._simulation, self._values = simulation, values
+        self._transport = simulation.transport(stem)
+
+    def signal(self, segments: Segments) -> Iterator[Blocks]:
+        """The electrons induced per tick, in parts that hold whole electrodes."""
+        self._transport.set_constants(self._values)
+        for group, charge in self._charge(segments):
+            yield from self._induced(group, charge)
+
+    def derivative(self, segments: Segments, name: str) -> Iterator[Blocks]:
+        """The derivative of `signal` in the logarithm of one constant."""
+        value = torch.tensor(self._values[name], dtype=torch.float64, device=segments.t0.device)
+        with forward_ad.dual_level():
+            self._transport.set_constants(
+                {**self._values, name: forward_ad.make_dual(value, value)}
+            )
+            for group, charge in self._charge(segments):
+                # The convolution is linear, so it takes the derivative as it would a charge.
+                yield from self._induced(group, map(_tangent, charge))
+
+    def _charge(self, segments: Segments) -> Iterator[tuple[int, Iterator[Blocks]]]:
+        budget = self._simulation.settings.batch_bytes
+        for group, pieces in enumerate(self._transport(segments).pieces):
+            yield group, self._simulation.rasterizers[group].stream(pieces, budget)
+
+    def _induced(self, group: int, charge: Iterable[Blocks]) -> Iterator[Blocks]:
+        budget = self._simulation.settings.batch_bytes
+        for current in self._simulation.convolvers[group].stream(charge, budget):
+            yield current.ticks()
+
+
+def _tangent(blocks: Blocks) -> Blocks:
+    tangent = forward_ad.unpack_dual(blocks.data).tangent
+    if tangent is None:
+        raise RuntimeError("the rasterizer lost its forward-mode derivative")
+    return Blocks(blocks.corners, tangent)
