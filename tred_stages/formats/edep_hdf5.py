@@ -1,7 +1,9 @@
-"""edep-sim's segments, converted to HDF5."""
+"""edep-sim's segments converted to HDF5, alone or in larnd-sim's output."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -9,34 +11,84 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
+from tred_stages.formats.table import Table
 
+MOST_ROW_BYTES = 4096
 _DATASETS = ("segments", "tracks")
+_X_AND_Z = {
+    f"{axis}{end}": f"{other}{end}"
+    for axis, other in ("xz", "zx")
+    for end in ("", "_start", "_end")
+}
 
 
-class Hdf5Table:
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """An HDF5 file to read, whose damage is the user's to mend."""
+    try:
+        with h5py.File(path, "r") as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+        raise InputError(f"{path}: not a whole HDF5 file: truncated or damaged ({error})") from None
+
+
+class Hdf5Table(Table):
     """The compound dataset of segments in an HDF5 file."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
-        try:
-            with h5py.File(path, "r") as file:
-                found = [name for name in _DATASETS if isinstance(file.get(name), h5py.Dataset)]
-                if not found:
-                    holds = ", ".join(file) or "nothing"
-                    raise InputError(f"{path}: no dataset 'segments' or 'tracks'; it holds {holds}")
-                self._dataset = found[0]
-                self._rows = int(file[found[0]].size)
-                self.names: tuple[str, ...] = file[found[0]].dtype.names or ()
-        except OSError as error:
-            raise InputError(f"{path}: not a whole HDF5 file ({error})") from None
+        super().__init__(path)
+        with open_hdf5(path) as file:
+            self.dataset = self._find(file)
+            dataset = file[self.dataset]
+            self._rows = len(dataset)
+            self.names = dataset.dtype.names or ()
+            self.drifted = "packets" in file
+            zbeam = dataset.attrs.get("zbeam", file.attrs.get("zbeam", self.dataset != "tracks"))
+            self._swapped = self.drifted and not np.all(zbeam)
+        self.kind = "larnd-sim output" if self.drifted else "edep-sim segments"
+        self.kind += f" (HDF5, dataset '{self.dataset}')"
+
+    def _find(self, file: h5py.File) -> str:
+        for name in _DATASETS:
+            linked = isinstance(file.get(name, getlink=True), h5py.ExternalLink)
+            dataset = None if linked else file.get(name)
+            if not (linked or isinstance(dataset, h5py.Dataset)):
+                continue
+            # The cache knows an input by this file's content alone.
+            if dataset is None or dataset.is_virtual or dataset.external:
+                raise InputError(f"{self.path}: '{name}' lies in other files; give those instead")
+            if dataset.ndim != 1 or not (dataset.dtype.names or dataset.size == 0):
+                raise InputError(f"{self.path}: '{name}' is not a list of rows with named fields")
+            if dataset.dtype.itemsize > MOST_ROW_BYTES:
+                raise InputError(
+                    f"{self.path}: a row of '{name}' is past the limit of {MOST_ROW_BYTES} bytes"
+                )
+            return name
+        holds = ", ".join(map(str, list(file)[:12])) or "nothing"
+        raise InputError(f"{self.path}: no dataset 'segments' or 'tracks'; it holds {holds}")
 
     def __len__(self) -> int:
         return self._rows
 
     def read(self, start: int, stop: int) -> NDArray[np.void]:
         """Those rows, as a structured array."""
-        try:
-            with h5py.File(self._path, "r") as file:
-                return np.asarray(file[self._dataset][start:stop])
-        except OSError as error:
-            raise InputError(f"{self._path}: rows from {start} cannot be read ({error})") from None
+        with open_hdf5(self.path) as file:
+            stored = np.asarray(file[self.dataset][start:stop])
+        if not self._swapped:
+            return stored
+        rows = stored.copy()
+        for name, other in _X_AND_Z.items():
+            if name in self.names and other in self.names:
+                rows[name] = stored[other]
+        return rows
+
+    def label(self, field: str) -> str:
+        """The file's own name for a field."""
+        return _X_AND_Z.get(field, field) if self._swapped else field
+
+    def notices(self) -> list[str]:
+        """What the user should know about how the file is read."""
+        swap = "x and z are swapped back: larnd-sim's output without 'zbeam' drifts along z"
+        return [swap] if self._swapped else []

@@ -4,101 +4,194 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
+from tred_stages.formats.arrays import NPY_MAGIC, ZIP_MAGIC
+from tred_stages.formats.deposits import JsonDeposits, NpzDeposits
 from tred_stages.formats.edep_hdf5 import Hdf5Table
-from tred_stages.formats.text import require_file
+from tred_stages.formats.edep_root import RootTable
+from tred_stages.formats.segments_csv import CsvTable
+from tred_stages.formats.table import ENDS, IDS, REQUIRED, Table
+from tred_stages.formats.text import decode, first_bytes, plain_stem, refuse_foreign
 
 SLICE_ROWS = 100_000
 
+MOST_ROWS = 10**9
+MOST_COORDINATE = 1e7  # cm
+MOST_LENGTH = 1e5  # cm
+MOST_TIME = 1e13  # µs; float64 still resolves 2 ns there
+MOST_DURATION = 1e4  # µs
+MOST_NEUTRON_DURATION = 1e6  # µs; thermal neutrons are slow
+MOST_ENERGY = 1e6  # MeV
+MOST_ELECTRONS = 1e11
+MOST_SIGMA = 1.0  # cm
+_NEUTRON = 2112
+
 SegmentArrays = dict[str, NDArray[Any]]
 
-_EVENT = ("event_id", "eventID")
-_PDG = ("pdg_id", "pdgId")
-_ENDS = tuple(f"{axis}_{end}" for end in ("start", "end") for axis in "xyz")
+_BINARY_SUFFIXES = {".h5": "HDF5", ".hdf5": "HDF5", ".root": "ROOT", ".npz": ".npz"}
 
 
-class Table(Protocol):
-    """Rows of segments under a file's own field names."""
-
-    names: tuple[str, ...]
-
-    def __len__(self) -> int: ...
-
-    def read(self, start: int, stop: int) -> NDArray[np.void]:
-        """Those rows, as a structured array."""
+def table_type(path: Path) -> type[Table]:
+    """The format that a file's content points to. Text that is not JSON is taken for CSV."""
+    head = first_bytes(path, 4096)
+    refuse_foreign(path, head)
+    if not head:
+        raise InputError(f"{path}: the file is empty (0 bytes)")
+    if h5py.is_hdf5(path):
+        return Hdf5Table
+    with path.open("rb") as file:
+        packed = file.read(len(head)) != head
+    if head.startswith(b"root\0") and not packed:
+        return RootTable
+    if head.startswith((ZIP_MAGIC + b"\3\4", ZIP_MAGIC + b"\5\6", NPY_MAGIC)) and not packed:
+        if b"[Content_Types].xml" in head or b"opendocument" in head or b"docProps/" in head:
+            raise InputError(f"{path}: is a spreadsheet or document; save it as CSV")
+        return NpzDeposits
+    text = decode(head)
+    if kind := _BINARY_SUFFIXES.get(path.suffix.lower()):
+        raise InputError(f"{path}: not a whole {kind} file: truncated, or of another kind")
+    if "\0" in text:
+        advice = "unpack it first" if packed else "expected HDF5, ROOT, CSV, .npz or JSON"
+        raise InputError(f"{path}: not a file of segments that can be read; {advice}")
+    return JsonDeposits if text.lstrip().startswith("{") else CsvTable
 
 
 class SegmentFile:
-    """A file of segments. Opening it checks its fields; reading checks their values."""
+    """A file of segments or deposits. Opening it checks its fields; reading checks their values."""
 
     def __init__(self, path: Path) -> None:
-        require_file(path)
         self.path = path
-        self._table: Table = Hdf5Table(path)
-        names = self._table.names
-        for choices in (_EVENT, ("dE",), *((name,) for name in _ENDS)):
-            if not any(name in names for name in choices):
-                raise InputError(f"{path}: the segments have no field '{choices[0]}'")
+        self.stem = plain_stem(path)  # names the results, and fixes the random numbers
+        self.table = table = table_type(path)(path)
+        if table.estimated_rows() > MOST_ROWS:
+            raise InputError(f"{path}: has more rows than the limit of {MOST_ROWS:,}")
+        for choices in REQUIRED if table.names else ():
+            if not any(name in table.names for name in choices):
+                raise InputError(f"{path}: the segments have no field '{table.label(choices[0])}'")
 
     def __len__(self) -> int:
-        return len(self._table)
+        return len(self.table)
 
     def slices(self, start: int = 0, stop: int | None = None) -> Iterator[SegmentArrays]:
-        """Rows `start` to `stop` in slices, with the columns of `Segments`. At least one slice."""
+        """Rows `start` to `stop` in slices, as `read` gives them. At least one slice."""
+        return (self.read(*span) for span in self._spans(start, stop))
+
+    def own_slices(self, start: int = 0, stop: int | None = None) -> Iterator[NDArray[np.void]]:
+        """The same slices with all the file's own fields, unchecked, on edep-sim's axes."""
+        return (self.table.read(*span) for span in self._spans(start, stop))
+
+    def _spans(self, start: int, stop: int | None) -> Iterator[tuple[int, int]]:
         stop = len(self) if stop is None else stop
         for first in range(start, max(stop, start + 1), SLICE_ROWS):
-            yield self.read(first, min(first + SLICE_ROWS, stop))
+            yield first, min(first + SLICE_ROWS, stop)
 
     def read(self, start: int, stop: int) -> SegmentArrays:
-        """Rows `start` to `stop`, with the columns of `Segments`."""
-        rows = self._table.read(start, stop)
-        names = self._table.names
+        """Rows `start` to `stop`, with the columns of `Segments` and three more.
 
-        def number(name: str) -> NDArray[np.float64]:
-            values = rows[name].astype(np.float64)
-            self._refuse(~np.isfinite(values), name, "is not a finite number", start)
-            return values
+        They are `traj_id` and `file_traj_id`, -1 where the file has none, and `stated_length`, the
+        file's `dx`, NaN where it has none.
+        """
+        # What overflows or is undefined on the way is refused by name.
+        with np.errstate(all="ignore"):
+            return _Slice(self.table, start, stop).columns()
 
-        def whole(choices: tuple[str, ...], default: NDArray[np.int64]) -> NDArray[np.int64]:
-            return next((rows[name].astype(np.int64) for name in choices if name in names), default)
 
-        ends = np.stack([number(name) for name in _ENDS], 1)
-        energy = number("dE")
-        self._refuse(energy < 0, "dE", "is negative", start)
-        if "dEdx" in names:
-            dedx = number("dEdx")
-            self._refuse(dedx < 0, "dEdx", "is negative", start)
+class _Slice:
+    """Rows of a table, on their way to checked columns."""
+
+    def __init__(self, table: Table, start: int, stop: int) -> None:
+        self.table, self.start = table, start
+        self.rows, self.names = table.read(start, stop), table.names
+        if not self.names:  # An empty dataset need not have fields.
+            self.names = tuple(choices[0] for choices in REQUIRED)
+            self.rows = np.zeros(0, [(name, "f8") for name in self.names])
+
+    def columns(self) -> SegmentArrays:
+        row = np.arange(self.start, self.start + len(self.rows), dtype=np.int64)
+        absent = {"pdg": np.zeros_like(row), "segment_id": row}
+        ids = {name: self._id(name, absent.get(name, np.full_like(row, -1))) for name in IDS}
+
+        ends = [self._number(name, MOST_COORDINATE, "cm") for name in ENDS]
+        start, end = np.stack(ends[:3], 1), np.stack(ends[3:], 1)
+        length = np.sqrt(sum((b - a) ** 2 for a, b in zip(ends[:3], ends[3:], strict=True)))
+        if (too_long := length > MOST_LENGTH).any():
+            axis = np.abs(end - start)[too_long.argmax()].argmax()
+            cause = f"makes a segment longer than the limit of {MOST_LENGTH:g} cm"
+            self._refuse(too_long, ENDS[3 + axis], cause)
+
+        energy = self._amount("dE", MOST_ENERGY, "MeV")
+        if "dEdx" in self.names:
+            dedx = self._amount("dEdx", np.inf, "MeV/cm")
         else:
-            length = np.linalg.norm(ends[:, 3:] - ends[:, :3], axis=1)
             dedx = np.divide(energy, length, out=np.zeros_like(energy), where=length > 0)
+        t0, duration = self._times(ids["pdg"])
 
-        time = "t0" if any(name.startswith("t0") for name in names) else "t"
-        middle, duration = np.zeros(len(rows)), np.zeros(len(rows))
-        if f"{time}_start" in names and f"{time}_end" in names:
-            duration = number(f"{time}_end") - number(f"{time}_start")
-            middle = number(f"{time}_start") + duration / 2
-        if time in names:
-            middle = number(time)
+        def of_deposits(name: str, most: float, unit: str, default: float) -> NDArray[np.float64]:
+            given = self.table.deposits and name in self.names
+            return self._amount(name, most, unit) if given else np.full(len(row), default)
 
-        row = np.arange(start, stop, dtype=np.int64)
+        stated = self._field("dx") if "dx" in self.names else np.full(len(row), np.nan)
         return {
-            "event": whole(_EVENT, row),
+            **ids,
             "row": row,
-            "segment_id": whole(("segment_id",), row),
-            "pdg": whole(_PDG, np.zeros_like(row)),
-            "start": np.ascontiguousarray(ends[:, :3]),
-            "end": np.ascontiguousarray(ends[:, 3:]),
-            "t0": middle,
+            "start": start,
+            "end": end,
+            "t0": t0,
             "duration": duration,
             "energy": energy,
             "dedx": dedx,
+            "electrons": of_deposits("electrons", MOST_ELECTRONS, "electrons", np.nan),
+            "sigma_long": of_deposits("sigma_long", MOST_SIGMA, "cm", 0.0),
+            "sigma_tran": of_deposits("sigma_tran", MOST_SIGMA, "cm", 0.0),
+            "stated_length": stated.astype(np.float64),
         }
 
-    def _refuse(self, bad: NDArray[np.bool_], field: str, cause: str, start: int) -> None:
-        if bad.any():
-            raise InputError(f"{self.path}: field '{field}' {cause} in row {start + bad.argmax()}")
+    def _times(self, pdg: NDArray[np.int64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The birth time of each midpoint, and the time from start to end."""
+        zero = np.zeros(len(self.rows))
+        for time in ("t0",) if self.table.drifted else ("t0", "t"):
+            fields = (time, f"{time}_start", f"{time}_end")
+            given = {n: self._number(n, MOST_TIME, "µs") for n in fields if n in self.names}
+            if not given:
+                continue
+            middle, start, end = (given.get(name) for name in fields)
+            if start is None or end is None:
+                return next(iter(given.values())), zero
+            for most, rows in ((MOST_DURATION, pdg != _NEUTRON), (MOST_NEUTRON_DURATION, True)):
+                cause = f"makes a segment last longer than the limit of {most:g} µs"
+                self._refuse((np.abs(end - start) > most) & rows, fields[2], cause)
+            return (start + end) / 2 if middle is None else middle, end - start
+        return zero, zero.copy()
+
+    def _field(self, name: str) -> NDArray[Any]:
+        values = self.rows[name]
+        if values.ndim != 1 or values.dtype.kind not in "fiu":
+            held = self.rows.dtype[name]
+            raise InputError(
+                f"{self.table.path}: field '{name}' holds {held}, not one number a row"
+            )
+        return values
+
+    def _id(self, column: str, default: NDArray[np.int64]) -> NDArray[np.int64]:
+        name = next((name for name in IDS[column] if name in self.names), None)
+        return default if name is None else self.table.whole(self._field(name), name, self.start)
+
+    def _number(self, name: str, most: float, unit: str) -> NDArray[np.float64]:
+        values = self._field(name).astype(np.float64)
+        self._refuse(~np.isfinite(values), name, "is not a finite number")
+        self._refuse(np.abs(values) > most, name, f"is past the limit of {most:g} {unit}")
+        return values
+
+    def _amount(self, name: str, most: float, unit: str) -> NDArray[np.float64]:
+        values = self._number(name, most, unit)
+        self._refuse(values < 0, name, "is negative")
+        return values
+
+    def _refuse(self, bad: NDArray[np.bool_], field: str, cause: str) -> None:
+        self.table.refuse(bad, field, cause, self.start)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from tred_stages.formats.segments import SegmentFile
+from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.stages.job import Portion
 
 ROWS_PER_SHARD = 50_000
@@ -14,13 +16,19 @@ _ROWS_PER_PORTION = 250_000
 
 def default_shards(file: SegmentFile) -> int:
     """From the input alone, never from the cores, so that a cache serves any machine."""
-    return min(MOST_DEFAULT_SHARDS, max(1, -(-len(file) // ROWS_PER_SHARD)))
+    return min(MOST_DEFAULT_SHARDS, max(1, -(-file.table.estimated_rows() // ROWS_PER_SHARD)))
 
 
-def survey(file: SegmentFile, shards: int) -> list[tuple[Portion, ...]]:
-    """Check every row, and give each shard ascending events with about equal numbers of rows."""
+def survey(
+    file: SegmentFile, shards: int, watch: Callable[[SegmentArrays], None] = lambda part: None
+) -> list[tuple[Portion, ...]]:
+    """Check every row, and give each shard ascending events with about equal numbers of rows.
+
+    `watch` sees each slice on the way.
+    """
     found = []
     for part in file.slices():
+        watch(part)
         event, row = part["event"], part["row"]
         events, first, counts = np.unique(event, return_index=True, return_counts=True)
         last = np.unique(event[::-1], return_index=True)[1]

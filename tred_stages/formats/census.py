@@ -1,0 +1,84 @@
+"""What a file of segments holds, gathered slice by slice in bounded memory."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tred_stages.detector.argon import IONIZATION_ENERGY
+from tred_stages.detector.model import Detector
+from tred_stages.formats.segments import SegmentArrays
+
+_POINTS = 4096
+# A stated length is wrong if it is off by this share, and by more than float32 ends explain.
+_LENGTH_TOLERANCE, _LEAST_LENGTH_ERROR, _FLOAT32_ERROR = 0.01, 1e-3, 1e-6
+
+
+class Census:
+    """Counts and extents, and points that each stand for an equal share of the energy."""
+
+    def __init__(self) -> None:
+        self.rows = self.wrong_lengths = 0
+        self.first_wrong_length: int | None = None
+        self.energy = self.electrons = self.track = 0.0  # MeV, electrons, cm
+        self.low, self.high = np.full(4, np.inf), np.full(4, -np.inf)  # x, y, z in cm; t0 in µs
+        self._events: list[NDArray[np.int64]] = []
+        self._samples: list[tuple[float, NDArray[np.float64]]] = []
+
+    def add(self, part: SegmentArrays) -> None:
+        """Count a slice of the file."""
+        start, end = part["start"], part["end"]
+        if not len(start):
+            return
+        step = end - start
+        length = np.sqrt(np.einsum("ij,ij->i", step, step))
+        electrons = np.nan_to_num(part["electrons"])
+        self.rows += len(length)
+        self.energy += float(part["energy"].sum())
+        self.electrons += float(electrons.sum())
+        self.track += float(length.sum())
+        self._events.append(np.unique(part["event"]))
+        for axis, columns in enumerate([*zip(start.T, end.T, strict=True), (part["t0"],)]):
+            self.low[axis] = min(self.low[axis], *(column.min() for column in columns))
+            self.high[axis] = max(self.high[axis], *(column.max() for column in columns))
+
+        excess = np.abs(part["stated_length"] - length) - _LENGTH_TOLERANCE * length
+        off = np.flatnonzero(excess > _LEAST_LENGTH_ERROR)
+        wrong = off[excess[off] > _FLOAT32_ERROR * np.abs(end[off]).max(1, initial=0)]
+        self.wrong_lengths += len(wrong)
+        if len(wrong) and self.first_wrong_length is None:
+            self.first_wrong_length = int(part["row"][wrong[0]])
+
+        weight = part["energy"] + electrons * IONIZATION_ENERGY
+        if weight.any():
+            row, fraction = _evenly(weight)
+            self._samples.append((weight.sum(), start[row] + fraction[:, None] * step[row]))
+
+    @property
+    def events(self) -> NDArray[np.int64]:
+        """The event numbers, ascending."""
+        return np.unique(np.concatenate([np.zeros(0, np.int64), *self._events]))
+
+    def points(self) -> NDArray[np.float64]:
+        """Where the energy is: [n, 3] in cm. None at all if there is no energy."""
+        if not self._samples:
+            return np.zeros((0, 3))
+        weights, samples = zip(*self._samples, strict=True)
+        sample, fraction = _evenly(np.array(weights))
+        return np.stack(samples)[sample, (fraction * _POINTS).astype(np.int64) % _POINTS]
+
+
+def _evenly(weights: NDArray[np.float64]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Equal steps through the summed `weights`: the item of each, and how far into it it falls."""
+    through = weights.cumsum()
+    marks = (np.arange(_POINTS) + 0.5) / _POINTS * through[-1]
+    item = np.searchsorted(through, marks).clip(max=len(weights) - 1)
+    return item, 1 - (through[item] - marks) / np.maximum(weights[item], 1e-300)
+
+
+def share_inside(points: NDArray[np.float64], detector: Detector) -> float:
+    """The fraction of `points` that lie in a TPC."""
+    inside = np.zeros(len(points), bool)
+    for tpc in detector.tpcs:
+        inside |= ((points >= tpc.low) & (points <= tpc.high)).all(1)
+    return float(inside.mean()) if len(points) else 0.0
