@@ -13,6 +13,7 @@ from tred_stages.detector.model import Plane
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
+from tred_stages.sparse.index import pick
 from tred_stages.sparse.stream import RunningSum
 
 
@@ -59,7 +60,7 @@ class Convolver(nn.Module, ABC):
     def exists(self, corners: Tensor) -> Tensor:
         """Which rows of `corners` (event, plane, electrode on each axis, ...) are on the anode."""
         electrode = corners[:, 2 : 2 + self.grid.axes]
-        return ((electrode >= 0) & (electrode < self.electrodes[corners[:, 1]])).all(1)
+        return ((electrode >= 0) & (electrode < pick(self.electrodes, corners[:, 1]))).all(1)
 
     def _batches(
         self, charge: Iterable[Blocks], batch_bytes: int

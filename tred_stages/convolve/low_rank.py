@@ -16,10 +16,10 @@ from tred_stages.layout import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, lattice
+from tred_stages.sparse.index import Groups, lattice, pick, row_keys
 
 # Complex numbers per array in one round of transforms, so that they stay in a CPU's cache.
-_CPU_ROUND = 2**18
+_CPU_ROUND = 2**16
 
 
 class LowRank(Convolver):
@@ -36,16 +36,25 @@ class LowRank(Convolver):
     ) -> None:
         super().__init__(response, planes, settings)
         kernel = response.kernel
-        self.delay, self.length = int(kernel.delay), len(kernel.spectra)
+        self.delay, self.length = int(kernel.delay), 2 * (kernel.spectra.shape[1] - 1)
         self.packed = kernel.packing.shape[1]
-        projection = torch.cat([kernel.packing, kernel.tail_basis], 1)
+        # An even width lets the packed channels be viewed as complex numbers in place.
+        spare = kernel.packing[:, : kernel.tail_basis.shape[1] % 2] * 0
+        self.tails = slice(self.packed, self.packed + kernel.tail_basis.shape[1])
+        projection = torch.cat([kernel.packing, kernel.tail_basis, spare], 1)
         self.register_buffer("projection", projection.to(self.dtype))
-        # The inverse transform's normalisation is paid here, once.
-        self.register_buffer("spectra", (kernel.spectra / self.length).to(self.dtype.to_complex()))
+        # The factors of the separation and of the inverse transform are paid here, once.
+        spectra = torch.stack([kernel.spectra[0] / 2, kernel.spectra[1] / 2j]) / self.length
+        self.register_buffer("spectra", spectra.to(self.dtype.to_complex()).contiguous())
+
+        # Neighbours in the order of `_sharp`: the first half, then their opposites.
+        offsets = lattice([2 * self.reach + 1] * self.grid.axes, projection.device) - self.reach
+        numbers = torch.arange(len(offsets), device=offsets.device)
+        pads = self.spectra.shape[-1]
+        order = torch.cat([numbers[:pads], numbers[pads:].flip(0)])
+        self.register_buffer("neighbours", offsets[order])
         self.register_buffer("tail_in", kernel.tail_in.to(self.dtype))
-        self.register_buffer("tail_out", kernel.tail_out.to(self.dtype))
-        width = [2 * self.reach + 1] * self.grid.axes
-        self.register_buffer("neighbours", lattice(width, projection.device) - self.reach)
+        self.register_buffer("tail_out", kernel.tail_out[:, order].to(self.dtype).contiguous())
 
     def cost(self, shape: Sequence[int]) -> int:
         """Bytes for what a block induces on all its neighbours, before any is summed."""
@@ -63,15 +72,15 @@ class LowRank(Convolver):
         targets[:, :, 2:-2] += self.neighbours
         targets = targets.flatten(0, 1)
         pairs = self.exists(targets).nonzero()[:, 0]
-        groups = Groups.of(targets[pairs])
-        targets = targets[pairs[groups.first]]
+        groups = Groups.of(pick(row_keys(targets), pairs))
+        targets = pick(targets, pick(pairs, groups.first))
         corners, birth = targets[:, :-1], targets[:, -1]
 
         sharp = groups.sum(self._sharp(runs[:, :, : self.packed]), pairs)
         fine = _cut(Blocks.from_rows(_later(corners, self.delay), sharp), birth)
         if self.delay == 0:
             return Current.from_fine(fine.reduce())
-        features = runs[:, :, self.packed :].flatten(1) @ self.tail_in
+        features = runs[:, :, self.tails].flatten(1) @ self.tail_in
         tails = (features @ self.tail_out.flatten(1)).view(-1, self.tail_out.shape[-1])
         coarse, newborn = _cut_tail(corners, groups.sum(tails, pairs), birth)
         return Current(Blocks.cat([fine, newborn]).reduce(), coarse)
@@ -101,18 +110,24 @@ class LowRank(Convolver):
 
     def _sharp(self, packed: Tensor) -> Tensor:
         """What the sharp part induces: [runs * neighbours, length]."""
-        length, channels, neighbours = self.spectra.shape
-        induced = packed.new_empty(len(packed), neighbours, length)
-        size = max(1, _CPU_ROUND // (length * neighbours) if packed.is_cpu else len(packed))
+        _, frequencies, channels, pads = self.spectra.shape
+        negative = -torch.arange(frequencies, device=packed.device) % self.length
+        induced = packed.new_empty(len(packed), 2 * pads - 1, self.length)
+        size = max(1, _CPU_ROUND // (self.length * pads) if packed.is_cpu else len(packed))
         for start in range(0, len(packed), size):
-            runs = packed[start : start + size]
-            padded = runs.new_zeros(length, len(runs), 2 * channels)
-            padded[:BLOCK_TICKS] = runs.transpose(0, 1)
-            spectrum = torch.fft.fft(torch.view_as_complex(padded.unflatten(2, (-1, 2))), dim=0)
-            both = torch.fft.ifft(spectrum.contiguous() @ self.spectra, dim=0, norm="forward")
-            both = both.permute(1, 2, 0)
-            # The mirrored half of the charge came out as the imaginary part, on the opposite pad.
-            induced[start : start + size] = both.real + both.imag.flip(1)
+            pairs = torch.view_as_complex(packed[start : start + size].unflatten(2, (channels, 2)))
+            spectrum = torch.fft.fft(pairs.mT, self.length).permute(2, 0, 1).contiguous()
+            # Real and imaginary parts separate through the opposite frequency.
+            ahead, behind = spectrum[:frequencies], spectrum.index_select(0, negative)
+            behind = behind.conj_physical()
+            even, odd = (
+                torch.fft.irfft(part @ spectra, self.length, 0, "forward").permute(1, 2, 0)
+                for part, spectra in zip(
+                    (ahead + behind, ahead - behind), self.spectra, strict=True
+                )
+            )
+            induced[start : start + size, :pads] = even + odd
+            induced[start : start + size, pads:] = even[:, :-1] - odd[:, :-1]
         return induced.flatten(0, 1)
 
 
@@ -121,12 +136,12 @@ def _later(corners: Tensor, ticks: Tensor | int) -> Tensor:
 
 
 def _cut(rows: Blocks, birth: Tensor) -> Blocks:
-    """Rows of ticks as blocks of BLOCK_TICKS, without what falls before each row's birth tick."""
+    """Rows of ticks as blocks of BLOCK_TICKS, without what precedes each birth. Alters `rows`."""
     early = birth - rows.corners[:, -1]
     late = (early > 0).nonzero()[:, 0]
     tick = torch.arange(rows.shape[-1], device=birth.device)
-    data = rows.flat.index_copy(0, late, rows.flat[late] * (tick >= early[late, None]))
-    blocks = Blocks.from_rows(rows.corners, data).align((*rows.shape[:-1], BLOCK_TICKS))
+    rows.flat.index_copy_(0, late, pick(rows.flat, late) * (tick >= early[late, None]))
+    blocks = rows.align((*rows.shape[:-1], BLOCK_TICKS))
     born = (tick[BLOCK_TICKS - 1 :: BLOCK_TICKS] >= early[:, None]).flatten()
     return blocks if born.all() else blocks[born]
 

@@ -37,7 +37,13 @@ class Rasterizer(nn.Module, ABC):
         super().__init__()
         self.grid, self.settings = grid, settings
         self.dtype: torch.dtype = getattr(torch, settings.precision)
-        across = AxisRule(grid.edges, settings.block_pixels, settings.quadrature, self.dtype)
+        across = AxisRule(
+            grid.edges,
+            settings.block_pixels,
+            settings.quadrature,
+            self.dtype,
+            settings.boundary_aware,
+        )
         along = AxisRule((0.0, 1.0), settings.block_ticks, settings.quadrature, self.dtype)
         self.rules = [across] * grid.axes + [along]
         self.across, self.along = across, along  # registered, so that they follow `.to()`

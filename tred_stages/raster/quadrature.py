@@ -26,9 +26,16 @@ class AxisRule(nn.Module):
     slope: Tensor  # [nodes - 1, cells] for the exact rule
 
     def __init__(
-        self, edges: Sequence[float], periods: int, quadrature: int | str, dtype: torch.dtype
+        self,
+        edges: Sequence[float],
+        periods: int,
+        quadrature: int | str,
+        dtype: torch.dtype,
+        walled: bool = False,
     ) -> None:
+        """With `walled`, charge is never interpolated from one period into the next."""
         super().__init__()
+        self._walled = walled
         self.periods, self.dtype, self.exact = periods, dtype, quadrature == "exact"
         inner = np.concatenate([np.asarray(edges[:-1]) + period for period in range(periods)])
         padded = np.concatenate([[edges[-2] - 1], inner, [periods, periods + edges[1]]])
@@ -56,6 +63,9 @@ class AxisRule(nn.Module):
 
     def _interpolation(self, positions: NDArray[np.float64]) -> NDArray[np.float64]:
         """The share [positions, cells] that each of the block's grid points takes."""
+        if self._walled:
+            period = np.floor(positions)
+            positions = period + np.clip(positions - period, self.margin, 1 - self.margin)
         hats = np.eye(len(self._points))[1:-1]
         return np.stack([np.interp(positions, self._points, hat) for hat in hats], 1)
 
@@ -69,7 +79,7 @@ class AxisRule(nn.Module):
         half = np.diff(edges)[:, None] / 2
         nodes = (self._points[:, None] + half * roots).ravel()
         spread = self._interpolation(nodes) * (half * weights).reshape(-1, 1)
-        used = spread.any(1)
+        used = (spread > 1e-12 * spread.max()).any(1)
         return {"nodes": nodes[used], "spread": spread[used]}
 
     def _exact_rule(self, edges: NDArray[np.float64]) -> dict[str, NDArray[np.float64]]:

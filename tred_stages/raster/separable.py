@@ -12,7 +12,7 @@ from tred_stages.detector.grid import Grid
 from tred_stages.raster.base import Rasterizer
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, ragged_product, ragged_range
+from tred_stages.sparse.index import Groups, pick, ragged_product, ragged_range
 from tred_stages.transport.tables import Pieces
 
 # The longest panel, in standard deviations, that 1, 2, ... Gauss-Legendre points along a piece
@@ -21,7 +21,7 @@ _PANEL_LENGTHS = (0.05, 0.69, 1.76, 2.94, 4.15, 5.36, 6.57, 7.77)
 # Blocks are formed in classes of about equal numbers of points, padded to these sizes.
 _CLASS_SIZES = (2, 4, 8, 12, 16, 24, 32, *(48 * 2**k for k in range(28)))
 # Numbers in the arrays of one matrix product, so that they stay in a CPU's cache.
-_CHUNK_CELLS = 2**20
+_CHUNK_CELLS = 2**19
 
 
 class Separable(Rasterizer):
@@ -63,36 +63,44 @@ class Separable(Rasterizer):
         """Rasterize one batch."""
         start, end, sigma = self.in_grid_units(pieces)
         piece, fraction, share = self._points(start, end, sigma)
-        centre = start[piece] + fraction[:, None] * (end - start)[piece]
-        sigma = sigma[piece]
-
-        # On each axis, one row of weights for every block that a point reaches.
+        centre = pick(start, piece) + fraction[:, None] * pick(end - start, piece)
+        sigma = pick(sigma, piece)
         first, counts = self.block_range(centre, centre, sigma)
-        point, places = ragged_product(counts.unbind(1))
-        weights, rows = [], []
-        for axis, rule in enumerate(self.rules):
-            count = counts[:, axis]
-            owner, step = ragged_range(count)
-            edge = (first[:, axis][owner] + step) * rule.periods
-            weights.append(rule(centre[:, axis][owner] - edge, sigma[:, axis][owner]))
-            rows.append((count.cumsum(0) - count)[point] + places[axis])
 
-        mass = math.prod(w.sum(1)[row] for w, row in zip(weights, rows, strict=True))
-        assert isinstance(mass, Tensor)
-        kept = (mass > self.cutoff).nonzero()[:, 0]
-        point, rows = point[kept], [row[kept] for row in rows]
-        block = first[point] + torch.stack([place[kept] for place in places], 1)
-        owner, share = piece[point], share[point]
+        # On each axis, one row of weights for every block that a point reaches. A pair of a point
+        # and a block takes one row from each axis. Pairs that get too little go at once.
+        point, mass = torch.arange(len(piece), device=piece.device), torch.ones_like(share)
+        weights: list[Tensor] = []
+        numbers: list[Tensor] = []
+        rows: list[Tensor] = []
+        for rule, lowest, count, middle, width in zip(
+            self.rules, *(t.T.contiguous() for t in (first, counts, centre, sigma)), strict=True
+        ):
+            owner, step = ragged_range(count)
+            numbers.append(pick(lowest, owner) + step)
+            weights.append(
+                rule(pick(middle, owner) - numbers[-1] * rule.periods, pick(width, owner))
+            )
+            pair, step = ragged_range(pick(count, point))
+            row = pick(pick(count.cumsum(0) - count, point), pair) + step
+            mass = pick(mass, pair) * pick(weights[-1].sum(1), row)
+            kept = (mass > self.cutoff).nonzero()[:, 0]
+            pair, mass = pick(pair, kept), pick(mass, kept)
+            point, rows = pick(point, pair), [*(pick(r, pair) for r in rows), pick(row, kept)]
+        owner, share = pick(piece, point), pick(share, point)
 
         # Each piece is scaled as a whole, so that it keeps its charge.
-        totals = Groups.of(owner).sum(share * mass[kept])
-        amplitude = (share * (pieces.electrons / totals)[owner]).to(self.dtype)
+        totals = Groups.of(owner).sum(share * mass)
+        amplitude = (share * pick(pieces.electrons / totals, owner)).to(self.dtype)
 
-        birth = self.birth_ticks(pieces)
-        corners = self.corners(pieces.event[owner], pieces.plane[owner], block, birth[owner])
+        block = torch.stack([pick(n, row) for n, row in zip(numbers, rows, strict=True)], 1)
+        event, plane, birth = (
+            pick(label, owner) for label in (pieces.event, pieces.plane, self.birth_ticks(pieces))
+        )
+        corners = self.corners(event, plane, block, birth)
         groups = Groups.of(corners)
         data = self._blocks(groups, amplitude, weights, rows)
-        return Blocks(corners[groups.first], data.view(len(groups), *self.block_shape))
+        return Blocks(pick(corners, groups.first), data.view(len(groups), *self.block_shape))
 
     def _panels(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """Panels in each piece, and points in each of its panels."""
@@ -121,11 +129,12 @@ class Separable(Rasterizer):
             slots = torch.arange(size, device=members.device)
             for chunk in members.split(max(1, _CHUNK_CELLS // (sub_cells * (size + 32)))):
                 count = groups.counts[chunk, None]
-                pair = groups.order[(groups.starts[chunk, None] + slots % count).flatten()]
+                slot = groups.starts[chunk, None] + torch.minimum(slots, count - 1)
+                pair = pick(groups.order, slot.flatten())
                 across, *others, along = (
-                    w.index_select(0, row[pair]) for w, row in zip(weights, rows, strict=True)
+                    pick(w, pick(row, pair)) for w, row in zip(weights, rows, strict=True)
                 )
-                across = across * (amplitude[pair] * (slots < count).flatten())[:, None]
+                across = across * (pick(amplitude, pair) * (slots < count).flatten())[:, None]
                 for factor in others:
                     across = (across[:, :, None] * factor[:, None]).flatten(1)
                 product = across.view(len(chunk), size, sub_cells).mT @ along.view(

@@ -1,6 +1,9 @@
 """A response in the form that the fast convolution uses.
 
-Mirror pairs of sub-cells share one complex channel (MPCP), and an SVD compresses those channels.
+Mirror pairs of sub-cells share one complex channel (MPCP): their sum is its real part, and their
+difference its imaginary part. Opposite pads see the same sum and opposite differences, so only half
+the neighbours need a product. An SVD compresses the channels.
+
 The response is split in time. Its sharp end is applied by FFT. Its long, smooth beginning, the
 tail, is a matrix of low rank that yields coarse ticks directly.
 
@@ -20,7 +23,7 @@ from tred_stages.coarse import coarsen, refine
 from tred_stages.layout import BLOCK_TICKS
 
 # Shares of the tolerance. Their errors peak at different ticks.
-_CHANNEL_SHARE, _COARSE_SHARE, _RANK_SHARE = 0.7, 0.4, 0.1
+_CHANNEL_SHARE, _COARSE_SHARE, _RANK_SHARE = 0.8, 0.4, 0.25
 # The last accumulated value counts this many times more, so that total charge is kept.
 _TOTAL_WEIGHT = 100.0
 _FIT_TICKS, _TAPER_TICKS = 48, 128
@@ -31,7 +34,7 @@ class Kernel:
     """A compressed response. Neighbours and sub-cells are flattened in C order."""
 
     packing: Tensor  # [sub-cells, 2 * channels] to the real and imaginary part of each channel
-    spectra: Tensor  # [length, channels, neighbours] complex, of the sharp part
+    spectra: Tensor  # [2, frequencies, channels, half the neighbours] sharp part, even then odd
     delay: Tensor  # [] ticks before the sharp part begins
     tail_basis: Tensor  # [sub-cells, tail channels]
     tail_in: Tensor  # [BLOCK_TICKS * tail channels, rank]
@@ -64,31 +67,38 @@ def compress(table: Tensor, sub_cells: int, tolerance: float) -> Kernel:
     delay, tail = _split(table, tolerance * _COARSE_SHARE)
     sharp = unfold(table[..., delay:] - tail[..., delay : table.shape[-1]], sub_cells)
 
-    half = sharp[:, : sharp.shape[1] // 2].transpose(0, 1)
-    basis = _basis(half, tolerance * _CHANNEL_SHARE)
-    packing = basis.new_zeros(2 * len(basis), basis.shape[1], 2)
-    packing[: len(basis), :, 0], packing[len(basis) :, :, 1] = basis, basis.flip(0)
+    # What the sum and the difference of a mirror pair induce: [2, pairs, half the pads, ticks].
+    pads, pairs = (len(sharp) + 1) // 2, sharp.shape[1] // 2
+    own, mirrored = sharp[:pads, :pairs], sharp[:pads].flip(1)[:, :pairs]
+    parts = torch.stack([own + mirrored, own - mirrored]).transpose(1, 2) / 2
+    even, odd = bases = _bases(parts, tolerance * _CHANNEL_SHARE)
+    packing = torch.stack([torch.cat([even, even.flip(0)]), torch.cat([odd, -odd.flip(0)])], 2)
+
     length = BLOCK_TICKS * math.ceil((sharp.shape[-1] - 1) / BLOCK_TICKS + 1)
-    spectra = torch.fft.fft(torch.einsum("jc,jpk->kcp", basis, half), length, dim=0)
+    spectra = torch.fft.rfft(torch.einsum("sjc,sjpk->skcp", bases, parts), length, dim=1)
     factors = _tail_factors(tail, delay, sub_cells, tolerance * _RANK_SHARE)
     return Kernel(
         packing.flatten(1), spectra.contiguous(), torch.tensor(delay, device=table.device), *factors
     )
 
 
-def _basis(signals: Tensor, tolerance: float) -> Tensor:
-    """The fewest orthonormal mixtures [inputs, rank] that give `signals` [inputs, ..., time]."""
+def _bases(signals: Tensor, tolerance: float) -> Tensor:
+    """Orthonormal mixtures [sets, inputs, rank] of `signals` [sets, inputs, pads, time].
+
+    The rank is the least at which the sets' errors in accumulated charge sum to `tolerance`.
+    """
+    sets, inputs = signals.shape[:2]
     if tolerance == 0:
-        return torch.eye(len(signals), dtype=signals.dtype, device=signals.device)
+        return torch.eye(inputs, dtype=signals.dtype, device=signals.device).repeat(sets, 1, 1)
     accumulated = signals.cumsum(-1)
-    residual = accumulated.flatten(1)
-    weighted = torch.cat([residual, accumulated[..., -1].flatten(1) * _TOTAL_WEIGHT], 1)
-    vectors = torch.linalg.eigh(weighted @ weighted.T)[1].flip(1)
-    rank = 0
-    while rank < vectors.shape[1] and (rank == 0 or residual.abs().max() > tolerance):
-        residual.addr_(vectors[:, rank], vectors[:, rank] @ residual, alpha=-1)
+    weighted = torch.cat([accumulated.flatten(2), accumulated[..., -1] * _TOTAL_WEIGHT], 2)
+    vectors = torch.linalg.eigh(weighted @ weighted.mT)[1].flip(2)
+    residual, rank = accumulated.flatten(2), 0
+    while rank < inputs and (rank == 0 or residual.abs().sum(0).max() > tolerance):
+        vector = vectors[:, :, rank, None]
+        residual.addcmul_(vector, vector.mT @ residual, value=-1)
         rank += 1
-    return vectors[:, :rank].contiguous()
+    return vectors[:, :, :rank].contiguous()
 
 
 def _split(table: Tensor, tolerance: float) -> tuple[int, Tensor]:
@@ -133,11 +143,11 @@ def _tail_factors(
     tail = tail[..., : delay + _TAPER_TICKS]
     ticks = BLOCK_TICKS * math.ceil((tail.shape[-1] - 1) / BLOCK_TICKS + 1)
     tail = pad(tail, (0, ticks - tail.shape[-1]))
-    basis = _basis(unfold(coarsen(tail), sub_cells).transpose(0, 1), tolerance)
-    channels = torch.einsum("jc,pjk->cpk", basis, unfold(tail, sub_cells))
-    # What charge in each tick of a run induces: [run tick, channel, neighbour, coarse tick].
-    operator = torch.stack([coarsen(channels.roll(tick, -1)) for tick in range(BLOCK_TICKS)])
-    operator = operator.flatten(0, 1)
-    # A unit of charge in one sub-cell is at most this much in all channels together.
-    tail_in = _basis(operator, tolerance / float(basis.abs().sum(1).max()))
-    return basis, tail_in, torch.einsum("ir,ipk->rpk", tail_in, operator).contiguous()
+    (basis,) = _bases(unfold(coarsen(tail), sub_cells).transpose(0, 1)[None], tolerance)
+    # Scaled so that an electron in any sub-cell is at most a unit vector of channels.
+    scale = basis.norm(dim=1).max()
+    channels = torch.einsum("jc,pjk->cpk", basis * scale, unfold(tail, sub_cells))
+    # What charge in each tick of a run induces: [run tick and channel, neighbour, coarse tick].
+    operator = torch.cat([coarsen(channels.roll(tick, -1)) for tick in range(BLOCK_TICKS)])
+    (tail_in,) = _bases(operator[None], tolerance)
+    return basis / scale, tail_in, torch.einsum("ir,ipk->rpk", tail_in, operator).contiguous()

@@ -97,7 +97,7 @@ class Blocks:
 
     def prune(self) -> Blocks:
         """Without the blocks that are all zero."""
-        return self[self.flat.ne(0).any(1)]
+        return self[self.flat.detach().abs().amax(1) != 0]
 
     def crop(self, low: Sequence[int], high: Sequence[int]) -> Blocks:
         """Zero outside the box [low, high), and without the blocks that miss it."""

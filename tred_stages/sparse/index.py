@@ -12,6 +12,11 @@ from torch.nn.functional import embedding_bag
 _KEY_LIMIT = 2**62
 
 
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]` for an index [n], several times faster on a CPU."""
+    return values.index_select(0, index)
+
+
 def row_keys(rows: Tensor) -> Tensor:
     """One int64 per row of `rows` [n, d], which orders and compares as the rows do."""
     key = rows.new_zeros(len(rows))
@@ -31,7 +36,7 @@ def row_keys(rows: Tensor) -> Tensor:
         if span * width >= _KEY_LIMIT:
             values, key = key.unique(return_inverse=True)
             span = len(values)
-        key = key * width + (column - low)
+        key = (column - low).add_(key, alpha=width)
         span *= width
     return key
 
@@ -57,7 +62,7 @@ class Groups:
     @property
     def first(self) -> Tensor:
         """The first item of each group."""
-        return self.order[self.starts]
+        return pick(self.order, self.starts)
 
     @property
     def labels(self) -> Tensor:
@@ -66,7 +71,7 @@ class Groups:
 
     def sum(self, values: Tensor, index: Tensor | None = None) -> Tensor:
         """Sum `values` [items, ...] by group. With `index`, item i is `values[index[i]]`."""
-        order = self.order if index is None else index[self.order]
+        order = self.order if index is None else pick(index, self.order)
         if len(self) == 0:
             return values[:0]
         if not values.is_floating_point():
@@ -86,7 +91,7 @@ def ragged_range(counts: Tensor) -> tuple[Tensor, Tensor]:
     """All pairs (i, k) with k < counts[i], as two tensors."""
     owner = owners(counts)
     starts = counts.cumsum(0) - counts
-    return owner, torch.arange(len(owner), device=counts.device) - starts[owner]
+    return owner, torch.arange(len(owner), device=counts.device) - pick(starts, owner)
 
 
 def ragged_product(counts: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
