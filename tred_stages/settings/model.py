@@ -40,6 +40,8 @@ class Settings(Section):
     """Memory that one job may use, GB."""
     device: Choice[str] = "auto"
     """auto, cpu, cuda or cuda:N."""
+    scan: dict[str, list[Any]] = {}
+    """Values by setting, as in `{readout.threshold: [5000, 7000]}`. Each combination is run."""
     detector: DetectorSettings = DetectorSettings()
     response: ResponseSettings = ResponseSettings()
     transport: TransportSettings = TransportSettings()
