@@ -13,6 +13,8 @@ shards: null
 memory_gb: 4.0
 # auto, cpu, cuda or cuda:N.
 device: auto
+# Values by setting, as in `{readout.threshold: [5000, 7000]}`. Each combination is run.
+scan: {}
 
 # The detector: a preset, larnd-sim's two YAML files, boxes and a pitch, or a wires file.
 detector:
