@@ -18,14 +18,18 @@ if TYPE_CHECKING:
     from tred_stages.results.summary import read_summary
     from tred_stages.sparse import Blocks
     from tred_stages.stages.waveforms import read_waveforms
+    from tred_stages.transport.portion import read_segments
+    from tred_stages.transport.tables import Segments
 
 __all__ = [
     "Blocks",
     "InputError",
     "Result",
+    "Segments",
     "Simulation",
     "__version__",
     "read_hits",
+    "read_segments",
     "read_summary",
     "read_waveforms",
 ]
@@ -34,8 +38,10 @@ _HOMES = {
     "Blocks": "sparse",
     "InputError": "errors",
     "Result": "api",
+    "Segments": "transport.tables",
     "Simulation": "api",
     "read_hits": "results.hits",
+    "read_segments": "transport.portion",
     "read_summary": "results.summary",
     "read_waveforms": "stages.waveforms",
 }

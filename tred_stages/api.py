@@ -27,7 +27,7 @@ from tred_stages.sparse import Blocks
 from tred_stages.stages.shards import survey
 from tred_stages.transport.module import Transport
 from tred_stages.transport.portion import transport_events
-from tred_stages.transport.tables import Pieces
+from tred_stages.transport.tables import Pieces, Segments
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,23 @@ class Simulation:
                 if hits:
                     tables.append(hit_table(Hits.cat(hits).to_numpy(), self.setup.detector))
         return Result(np.concatenate(tables), totals(ledgers))
+
+    def waveforms(self, segments: Segments, **constants: torch.Tensor | float) -> Blocks:
+        """The noiseless electrons induced per tick, differentiable in segments and constants.
+
+        The blocks' axes are event, plane, the electrode on each axis, and tick. `constants`, such
+        as `lifetime`, take the place of the `transport` settings of their names.
+        """
+        transport = self.transport()
+        transport.set_constants(constants)
+        parts = []
+        for group, pieces in enumerate(transport(segments.to(self.device)).pieces):
+            charge = self.rasterizers[group].stream(pieces, self.settings.batch_bytes)
+            currents = self.convolvers[group].stream(charge, self.settings.batch_bytes)
+            parts += [current.ticks() for current in currents]
+        if not parts:
+            return self.convolvers[-1](self.rasterizers[-1](pieces[:0])).ticks()
+        return Blocks.cat(parts)
 
     def _hits(
         self, group: int, pieces: Pieces, stem: str, ledgers: list[dict[str, float]]

@@ -46,6 +46,11 @@ class Blocks:
         index = which.nonzero()[:, 0] if which.dtype == torch.bool else which
         return Blocks(self.corners.index_select(0, index), self.data.index_select(0, index))
 
+    def __sub__(self, other: Blocks) -> Blocks:
+        """The difference, as unique, sorted bins of this shape."""
+        aligned = other.align(self.shape)
+        return Blocks.cat([self.align(self.shape), Blocks(aligned.corners, -aligned.data)]).reduce()
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one block."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import make_dual, unpack_dual
 from torch.nn.functional import embedding_bag
 
 _KEY_LIMIT = 2**62
@@ -77,6 +78,9 @@ class Groups:
         if not values.is_floating_point():
             total = values.new_zeros(len(self), *values.shape[1:])
             return total.index_add(0, owners(self.counts), values[order])
+        primal, tangent = unpack_dual(values)
+        if tangent is not None:  # embedding_bag has no forward-mode derivative
+            return make_dual(self.sum(primal, index), self.sum(tangent, index))
         # Several times faster than index_add, and its order of addition is fixed on CUDA too.
         total = embedding_bag(order, values.reshape(len(values), -1), self.starts, mode="sum")
         return total.view(len(self), *values.shape[1:])
