@@ -21,7 +21,7 @@ from tred_stages.resolve import resolve
 from tred_stages.response.module import Response
 from tred_stages.results.hits import HIT, hit_table
 from tred_stages.results.summary import totals
-from tred_stages.runtime import choose_device
+from tred_stages.runtime import batch_budget, choose_device, fitted
 from tred_stages.settings.load import Source, load_settings
 from tred_stages.sparse import Blocks
 from tred_stages.stages.shards import survey
@@ -103,14 +103,14 @@ class Simulation:
     ) -> Iterator[Hits]:
         module = readout(self.setup, group, stem).to(self.device)
         for current in self._currents(group, pieces, ledgers):
-            hits: Hits = module(current)
-            ledgers.append({"hits": len(hits), "in_hits": float(hits.charge.sum())})
-            yield hits
+            for _, hits in fitted(module, current, Current.halves):
+                ledgers.append({"hits": len(hits), "in_hits": float(hits.charge.sum())})
+                yield hits
 
     def _currents(
         self, group: int, pieces: Pieces, ledgers: list[dict[str, float]]
     ) -> Iterator[Current]:
-        budget = self.settings.batch_bytes
+        budget = batch_budget(self.settings, self.device)
 
         def charge() -> Iterator[Blocks]:
             for blocks in self.rasterizers[group].stream(pieces, budget):

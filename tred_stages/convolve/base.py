@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, starmap
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from tred_stages.convolve.current import Current
 from tred_stages.detector.model import Plane
 from tred_stages.response.module import FieldResponse
+from tred_stages.runtime import fitted, halves
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import pick
@@ -44,12 +46,13 @@ class Convolver(nn.Module, ABC):
     def stream(self, charge: Iterable[Blocks], batch_bytes: int) -> Iterator[Current]:
         """Convolve a sorted stream in bounded batches. An electrode is whole in one part."""
         fine, coarse = RunningSum(), RunningSum()
-        for batch, following in self._batches(charge, batch_bytes):
+        for current, following in chain.from_iterable(
+            starmap(self._convolved, self._batches(charge, batch_bytes))
+        ):
             frontier = None
             if following is not None:
                 event, plane, cell = following
                 frontier = [event, plane, cell // self.grid.sub_cells - self.reach]
-            current = self(batch)
             part = Current(
                 Blocks.cat(fine.add(current.fine, frontier)),
                 Blocks.cat(coarse.add(current.coarse, frontier)),
@@ -61,6 +64,14 @@ class Convolver(nn.Module, ABC):
         """Which rows of `corners` (event, plane, electrode on each axis, ...) are on the anode."""
         electrode = corners[:, 2 : 2 + self.grid.axes]
         return ((electrode >= 0) & (electrode < pick(self.electrodes, corners[:, 1]))).all(1)
+
+    def _convolved(
+        self, batch: Blocks, following: list[int] | None
+    ) -> Iterator[tuple[Current, list[int] | None]]:
+        """A batch's current, in parts if memory runs out, each with what follows its charge."""
+        for rows, current in fitted(lambda rows: self(batch[rows]), slice(0, len(batch)), halves):
+            inside = rows.stop < len(batch)
+            yield current, batch.corners[rows.stop, :3].tolist() if inside else following
 
     def _batches(
         self, charge: Iterable[Blocks], batch_bytes: int

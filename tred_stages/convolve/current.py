@@ -42,6 +42,17 @@ class Current:
         """All induced charge, in float64."""
         return self.fine.total() + self.coarse.total()
 
+    def halves(self) -> list[Current]:
+        """Two parts that each hold whole electrodes; one, if there is only one electrode."""
+        counts = electrode_index(self)[1]
+        if len(counts) < 2:
+            return [self]
+        fine, coarse = counts[: len(counts) // 2].sum(0).tolist()
+        return [
+            Current(self.fine[:fine], self.coarse[:coarse]),
+            Current(self.fine[fine:], self.coarse[coarse:]),
+        ]
+
     def ticks(self) -> Blocks:
         """The whole signal at full resolution, as unique, sorted blocks like the fine part."""
         return Blocks.cat([self.fine, refined(spans(self.coarse))]).reduce()

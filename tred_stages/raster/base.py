@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from tred_stages.detector.grid import Grid
 from tred_stages.layout import BLOCK_TICKS, NO_BIRTH
 from tred_stages.raster.quadrature import AxisRule
+from tred_stages.runtime import fitted, halves
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import batches, row_keys
@@ -77,9 +78,14 @@ class Rasterizer(nn.Module, ABC):
         order = row_keys(place).argsort(stable=True)
         pieces, place = pieces[order], place[order]
         total = RunningSum()
+
+        def finished(rows: slice) -> list[Blocks]:
+            frontier = place[rows.stop].tolist() if rows.stop < len(pieces) else None
+            return total.add(self(pieces[rows]), frontier)
+
         for batch in batches(self.cost(pieces), batch_bytes):
-            frontier = place[batch.stop].tolist() if batch.stop < len(pieces) else None
-            yield from filter(len, total.add(self(pieces[batch]), frontier))
+            for _, parts in fitted(finished, batch, halves):
+                yield from filter(len, parts)
             if advance:
                 advance(batch.stop - batch.start)
 

@@ -29,7 +29,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
         for number, group in enumerate(setup.groups):
             response = read_response(responses, number, group.grid, work.device)
             module = convolver(response, setup.detector.planes, settings.convolve)
-            stream = module.stream(work.excluded(charge(number)), settings.batch_bytes)
+            stream = module.stream(work.excluded(charge(number)), work.batch_bytes)
             for current in work.computed(stream):
                 work.count({"induced": float(current.total())})
                 write_current(work.writer, number, current, settings.cache.step)

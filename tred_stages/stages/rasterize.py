@@ -35,7 +35,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
             cells = [f"{axis}_cell" for axis in electrode_axes(group.grid.axes)]
             axes = ["event", "plane", *cells, "tick", "birth"]
             for pieces in whole_events(store, f"{number}/pieces", work.device):
-                for blocks in work.computed(module.stream(pieces, settings.batch_bytes, advance)):
+                for blocks in work.computed(module.stream(pieces, work.batch_bytes, advance)):
                     work.count({"rasterized": float(blocks.total())})
                     write_blocks(work.writer, f"{number}/charge", blocks, axes, settings.cache.step)
 

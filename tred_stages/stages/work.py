@@ -16,7 +16,7 @@ import torch
 
 from tred_stages.errors import InputError
 from tred_stages.resolve import Setup
-from tred_stages.runtime import choose_device, keep_freed_memory
+from tred_stages.runtime import batch_budget, job_device, keep_freed_memory
 from tred_stages.stages.job import STAGES, UPSTREAM, Job
 from tred_stages.stages.keys import geometry_digest
 from tred_stages.store.reader import Store
@@ -31,7 +31,8 @@ class Work:
 
     def __init__(self, job: Job, setup: Setup, writer: StoreWriter) -> None:
         self.started = time.perf_counter()
-        self.device = choose_device(setup.settings.device)
+        self.device = job_device(setup.settings.device)
+        self.batch_bytes = batch_budget(setup.settings, self.device)
         self.writer = writer
         self.inputs = [
             Store(path, stage) for path, stage in zip(job.stores, UPSTREAM[job.stage], strict=True)

@@ -1,0 +1,43 @@
+import pytest
+import torch
+from pytest import approx
+
+from tests.support import QUICK, few_tracks, run_in_process, simulation, write_segments
+from tred_stages import read_hits, read_summary
+from tred_stages.convolve.low_rank import LowRank
+from tred_stages.raster.separable import Separable
+from tred_stages.readout.base import PixelReadout
+
+# Long enough to have a coarse tail.
+SETTINGS = QUICK | {"response.ticks": 400, "cache.step": 0, "device": "cpu"}
+
+
+@pytest.mark.parametrize("route", ["stages", "python"])
+def test_a_small_card_gives_the_same_hits(monkeypatch, tmp_path, route):
+    path = write_segments(tmp_path / "a.h5", few_tracks())
+    expected = simulation(SETTINGS).run(path)
+    refused = set()
+
+    def limit(module, size, most):
+        def forward(self, batch, whole=module.forward):
+            if size(batch) > most:
+                refused.add(module)
+                raise torch.OutOfMemoryError
+            return whole(self, batch)
+
+        monkeypatch.setattr(module, "forward", forward)
+
+    limit(Separable, len, 3)
+    limit(LowRank, len, 20)
+    limit(PixelReadout, lambda current: len(current.fine.corners[:, :4].unique(dim=0)), 8)
+    if route == "stages":
+        run_in_process(SETTINGS, {"inputs": [path], "output": tmp_path})
+        hits, summary = read_hits(tmp_path / "a"), read_summary(tmp_path / "a")
+    else:
+        result = simulation(SETTINGS).run(path)
+        hits, summary = result.hits, result.summary
+    exact = ["event_id", "tpc", "t", "iy", "iz"]
+    assert len(refused) == 3
+    assert hits[exact].tolist() == expected.hits[exact].tolist()
+    assert hits["charge"] == approx(expected.hits["charge"], abs=0.1)
+    assert summary["electrons"] == approx(expected.summary["electrons"], rel=1e-5)
