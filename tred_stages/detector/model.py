@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 Point = tuple[float, float, float]
+
+MAX_COORDINATE = 1e6  # cm
 
 
 @dataclass(frozen=True)
@@ -98,3 +102,11 @@ def pixel_tpc(
     low = (round(x_low, 9), round(y - half_y, 9), round(z - half_z, 9))
     high = (round(x_high, 9), round(y + half_y, 9), round(z + half_z, 9))
     return Tpc(low, high, drift, (Plane(pitch, low[1:], pixels),), medium, electronics)
+
+
+def first_overlap(tpcs: Sequence[Tpc]) -> tuple[int, int] | None:
+    """The numbers of two TPCs that share a volume, if any do. They may share a face."""
+    for (first, a), (second, b) in combinations(enumerate(tpcs), 2):
+        if all(a.low[k] < b.high[k] and b.low[k] < a.high[k] for k in range(3)):
+            return first, second
+    return None

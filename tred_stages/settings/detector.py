@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field
@@ -33,9 +34,14 @@ class DetectorSettings(Section):
     """larnd-sim's detector properties file, in place of a preset. It needs `layout`."""
     layout: UserPath | list[UserPath] | None = None
     """larnd-sim's pixel layout file, or a list with one per module. Also a preset's channel map."""
-    boxes: list[Box] | None = None
+    boxes: list[Box] | None = Field(default=None, min_length=1, max_length=2000)
     """TPCs in place of a preset, each like `{x: [0, 30], y: [-9, 9], z: [0, 18], anode: low}`."""
     pitch: float | None = Field(default=None, ge=0.01, le=100)
     """Pixel pitch of `boxes`, cm."""
     wires: UserPath | None = None
     """A Wire-Cell wires file."""
+
+    @property
+    def layouts(self) -> list[Path]:
+        """The layout files: none, one for all modules, or one for each."""
+        return [self.layout] if isinstance(self.layout, Path) else self.layout or []
