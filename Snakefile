@@ -23,6 +23,7 @@ include: "workflow/rules/truth.smk"
 include: "workflow/rules/collect.smk"
 include: "workflow/rules/packets.smk"
 include: "workflow/rules/report.smk"
+include: "workflow/rules/studies.smk"
 
 
 rule all:

@@ -7,6 +7,7 @@ rule collect:
     log:
         log_file("collect/{job}"),
     threads: 1
+    priority: ORDER.index("collect")
     resources:
         **asks("collect"),
     conda:

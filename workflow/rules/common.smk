@@ -8,15 +8,20 @@ ENVIRONMENT = "tred-stages"
 # Snakemake counts nodes only when it submits its jobs.
 ON_CLUSTER = workflow.remote_exec or workflow.nodes is not None
 
+CORES = workflow.resource_settings.cores or 1
+
 if ON_CLUSTER:
     # The machine that submits says nothing about the nodes, so `auto` asks for no GPU.
     THREADS, USES_GPU = 1, plan.settings.device.startswith("cuda")
-    CORES = workflow.resource_settings.cores or 1
 else:
-    CORES, CARDS = workflow.resource_settings.cores or 1, local_gpus(plan.settings.device)
+    CARDS = local_gpus(plan.settings.device)
     THREADS, USES_GPU = threads_per_job(plan, CORES), CARDS > 0
     if USES_GPU and workflow.global_resources.get("gpu").value is None:
         workflow.register_resource("gpu", CARDS)
+
+# Later stages go first, so that results come early and few stores wait to be read. Every shard
+# waits for the response.
+ORDER = "transport rasterize convolve readout truth collect packets report response".split()
 
 
 def needs(stage):

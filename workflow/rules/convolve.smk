@@ -7,6 +7,7 @@ rule convolve:
     log:
         log_file("convolve/{job}"),
     threads: THREADS
+    priority: ORDER.index("convolve")
     resources:
         **asks("convolve"),
     conda:

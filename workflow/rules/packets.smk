@@ -7,6 +7,7 @@ rule packets:
     log:
         log_file("packets/{job}"),
     threads: 1
+    priority: ORDER.index("packets")
     resources:
         **asks("packets"),
     conda:

@@ -7,6 +7,7 @@ rule rasterize:
     log:
         log_file("rasterize/{job}"),
     threads: THREADS
+    priority: ORDER.index("rasterize")
     resources:
         **asks("rasterize"),
     conda:

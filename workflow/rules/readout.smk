@@ -7,6 +7,7 @@ rule readout:
     log:
         log_file("readout/{job}"),
     threads: THREADS
+    priority: ORDER.index("readout")
     resources:
         **asks("readout"),
     conda:

@@ -7,6 +7,7 @@ rule report:
     log:
         log_file("report/{job}"),
     threads: 1
+    priority: ORDER.index("report")
     resources:
         **asks("report"),
     conda:

@@ -7,6 +7,7 @@ rule response:
     log:
         log_file("response/{job}"),
     threads: 1
+    priority: ORDER.index("response")
     resources:
         **asks("response"),
     conda:

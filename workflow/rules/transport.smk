@@ -7,6 +7,7 @@ rule transport:
     log:
         log_file("transport/{job}"),
     threads: 1
+    priority: ORDER.index("transport")
     resources:
         **asks("transport"),
     conda:

@@ -7,6 +7,7 @@ rule truth:
     log:
         log_file("truth/{job}"),
     threads: THREADS
+    priority: ORDER.index("truth")
     resources:
         **asks("truth"),
     conda:

@@ -1,0 +1,39 @@
+"""Each study is a target, `study_NAME`, and `studies` is all of them."""
+
+from tred_stages.studies.catalog import study_names
+from tred_stages.workflow.studies import study_command, write_settings
+
+# Written at each start, so that a study's rule always runs. The study has a cache of its own, which
+# knows better than Snakemake whether the input, the code or the machine has changed.
+STUDY_SETTINGS = Path(".workflow/study.yaml")
+if workflow.is_main_process:
+    write_settings(STUDY_SETTINGS, plan.settings)
+
+
+rule studies:
+    """Every study."""
+    input:
+        expand("studies/{name}.json", name=study_names()),
+
+
+for study in study_names():
+
+    rule:
+        """One study, which has the machine to itself because it takes timings."""
+        name:
+            f"study_{study.replace('-', '_')}"
+        input:
+            STUDY_SETTINGS,
+        output:
+            numbers=f"studies/{study}.json",
+            figure=report(f"studies/{study}.png", category="Studies", labels={"study": study}),
+        log:
+            log_file(f"study/{study}"),
+        threads: CORES
+        resources:
+            **asks("study"),
+            slurm_extra="--exclusive",
+        conda:
+            ENVIRONMENT
+        shell:
+            study_command(study)
