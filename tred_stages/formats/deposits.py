@@ -40,7 +40,7 @@ class NpzDeposits(Table):
 
     kind = "Wire-Cell point deposits (.npz)"
     names = tuple(_NPZ_ROW.names or ())
-    deposits = True
+    deposits = fixed_units = True
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -122,7 +122,7 @@ class JsonDeposits(Table):
     """A list `depos`, which is one event."""
 
     kind = "Wire-Cell point deposits (JSON)"
-    deposits = True
+    deposits = fixed_units = True
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)

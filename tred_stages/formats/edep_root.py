@@ -110,6 +110,7 @@ class RootTable(Table):
     """The segments of all sensitive volumes in an edep-sim file."""
 
     kind = "edep-sim output (ROOT)"
+    fixed_units = True
     names = tuple(_ROW.names or ())
 
     def __init__(self, path: Path) -> None:

@@ -28,6 +28,7 @@ class Table(ABC):
     kind: str  # what the file is, in a few words
     names: tuple[str, ...]  # of its fields
     drifted = False  # `t` is the arrival time, as in larnd-sim's output
+    fixed_units = False  # the format leaves its writer no choice of units and axes
     deposits = False  # rows are points, and may have `electrons`, `sigma_long` and `sigma_tran`
 
     def __init__(self, path: Path) -> None:

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+    model_validator,
+)
 
 T = TypeVar("T")
 
@@ -17,10 +25,22 @@ class Section(BaseModel):
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _fold_names(cls, values: Any) -> Any:
+        return {_fold_case(n): v for n, v in values.items()} if isinstance(values, dict) else values
+
+
+def _path_text(value: Any) -> Any:
+    if isinstance(value, str) and (not value.strip() or "\0" in value):
+        raise ValueError("must name a file or folder")
+    # Snakemake reads a config file itself, and makes a number of a folder named 2024.
+    return str(value) if type(value) is int else value
+
 
 def _anchor(path: Path, info: ValidationInfo) -> Path:
     folder = (info.context or {}).get("folder", Path.cwd())
-    return Path(folder, path.expanduser()).absolute()
+    return Path(folder, os.path.expanduser(path)).absolute()
 
 
 def _fold_case(value: Any) -> Any:
@@ -28,7 +48,7 @@ def _fold_case(value: Any) -> Any:
 
 
 # An absolute path. A relative one starts from the config file that gave it.
-UserPath = Annotated[Path, AfterValidator(_anchor)]
+UserPath = Annotated[Path, BeforeValidator(_path_text), AfterValidator(_anchor)]
 
 # A choice among names, in any letter case: Choice[Literal["a", "b"]].
 Choice = Annotated[T, BeforeValidator(_fold_case)]

@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-import yaml
 from pydantic import TypeAdapter, ValidationError
+from pydantic_core import ErrorDetails
 
 from tred_stages.errors import InputError, did_you_mean
 from tred_stages.formats.text import read_yaml
+from tred_stages.formats.yaml_text import parse_yaml
 from tred_stages.settings.model import Settings
+from tred_stages.settings.scan import overlay_scan, take_scan
 from tred_stages.settings.schema import all_settings, flatten, nest
 
 Source = Settings | Mapping[str, Any] | str | Path
+
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+# What is wrong with a text that is almost a value.
+_SLIPS = {
+    r"[-+]?[\d.]*\d[,'’ \xa0]\d[\d,.]*": "write a decimal point, and no thousands separators",
+    r"[-+]?[\d.]+([eE][-+]?\d+)?\s*[^\W\d][\w/²]*": "write it without a unit",
+    r"(?i:none|nil|default)": "leave it empty for the default",
+    r"[“”‘’].*": "use plain quotes",
+}
 
 
 def load_settings(*sources: Source) -> Settings:
@@ -23,68 +37,104 @@ def load_settings(*sources: Source) -> Settings:
     A source is a YAML file, a mapping (nested, or with dotted names) or other settings.
     """
     values: dict[str, Any] = {}
+    origins: dict[str, str] = {}
     for source in sources:
+        where = ""
         if isinstance(source, Settings):
-            values |= flatten(source.model_dump())
+            given = flatten(source.model_dump())
         elif isinstance(source, Mapping):
-            values |= _checked(source, Path.cwd(), "")
+            given = _checked(source, Path.cwd(), where)
         else:
-            path = Path(source).absolute()
-            values |= _checked(read_yaml(path), path.parent, f"{source}: ")
+            path, where = Path(source).absolute(), f"{source}: "
+            given = _checked(read_yaml(Path(source), config=True), path.parent, where)
+        values |= given | {"scan": overlay_scan(values.get("scan", {}), given)}
+        origins |= dict.fromkeys(given, where)
     try:
         return Settings.model_validate(nest(values))
     except ValidationError as error:
-        raise InputError(_explain(error)) from None
+        raise InputError(_explain(error, origins)) from None
 
 
 def parse_assignments(texts: Iterable[str]) -> dict[str, Any]:
-    """The values of `--set name=value` options, by name."""
+    """The values of `--set name=value` options, by name. The last one for a name holds."""
     values: dict[str, Any] = {}
     for text in texts:
         name, equals, value = text.partition("=")
         if not equals:
             raise InputError(f"--set {text}: write it as NAME=VALUE, like readout.threshold=6000")
+        name = name.strip().lower()
         values[name] = value
         # Other text is left to its setting's type, so that a path may hold any character.
-        if value.strip() in ("", "null", "~") or value.lstrip().startswith("["):
-            try:
-                values[name] = yaml.safe_load(value)
-            except yaml.YAMLError:
-                raise InputError(f"--set {text}: write a list as [a, b]") from None
+        if value.strip() in ("", "null", "~") or value.lstrip().startswith(("[", "{")):
+            values[name] = parse_yaml(value, f"--set {name}", config=True)
     return values
 
 
 def _checked(tree: Mapping[str, Any], folder: Path, where: str) -> dict[str, Any]:
-    """The values of one source, with names checked and paths made absolute."""
+    """The values of one source, with names checked, text read and paths made absolute."""
     known = all_settings()
-    values = flatten(tree)
+    values = flatten(tree, where=where)
+    scan = take_scan(values, where, lambda name, one: _checked({name: one}, folder, where)[name])
     for name, value in values.items():
         if name not in known:
-            raise InputError(f"{where}unknown setting '{name}'{_suggestion(name, known)}")
-        adapter: TypeAdapter[Any] = TypeAdapter(known[name].rebuild_annotation())
-        if "Path" in str(known[name].annotation):
-            listed = [value] if name == "inputs" and isinstance(value, str | Path) else value
+            raise InputError(f"{where}{_unknown(name, value, known)}")
+        if name == "inputs" and not isinstance(value, list | tuple | None):
+            value = [value]
+        # Where neither form is valid, the whole model says why.
+        with suppress(ValidationError):
             try:
-                values[name] = adapter.validate_python(listed, context={"folder": folder})
+                values[name] = _adapter(name).validate_python(value, context={"folder": folder})
             except ValidationError:
-                continue  # The whole model reports it.
-    return values
+                values[name] = _adapter(name).validate_python(_numbers(value))
+    return values | {"scan": scan}
 
 
-def _suggestion(name: str, known: Iterable[str]) -> str:
-    for setting in known:
-        if setting.endswith(f".{name.rpartition('.')[2]}") or setting.startswith(f"{name}."):
-            return f"; did you mean '{setting}'?"
-    return did_you_mean(name, known)
+@cache
+def _adapter(name: str) -> TypeAdapter[Any]:
+    return TypeAdapter(all_settings()[name].rebuild_annotation())
 
 
-def _explain(error: ValidationError) -> str:
-    first = error.errors()[0]
+def _numbers(value: Any) -> Any:
+    """Numbers in place of text that spells them, since pydantic takes no `1e3` for an integer."""
+    if isinstance(value, list):
+        return [_numbers(item) for item in value]
+    if isinstance(value, str) and _NUMBER.fullmatch(text := value.strip().replace("\u2212", "-")):
+        return float(text)
+    return value
+
+
+def _unknown(name: str, value: Any, known: Mapping[str, Any]) -> str:
+    inside = [setting for setting in known if setting.startswith(f"{name}.")]
+    if inside and isinstance(value, str) and re.match(r"\w+\s*[:=]", value):
+        return f"{name}: write {value[:60]!r} as 'name: value', with a space after the colon"
+    if inside and isinstance(value, list):
+        return f"{name}: write its settings as 'name: value', without dashes"
+    elsewhere = [setting for setting in known if setting.endswith(f".{name.rpartition('.')[2]}")]
+    found = inside + elsewhere
+    advice = f"; did you mean '{found[0]}'?" if found else did_you_mean(name[:100], known)
+    return f"unknown setting '{name[:100]}'{advice}"
+
+
+def _explain(error: ValidationError, origins: Mapping[str, str]) -> str:
     known = all_settings()
-    parts = [str(part) for part in first["loc"]]
-    names = (".".join(parts[:length]) for length in range(len(parts), 0, -1))
-    name = next((name for name in names if name in known), ".".join(parts) or "settings")
+
+    def setting(details: ErrorDetails) -> str:
+        parts = [str(part) for part in details["loc"]]
+        names = (".".join(parts[:length]) for length in range(len(parts), 0, -1))
+        return next((name for name in names if name in known), ".".join(parts) or "settings")
+
+    name = setting(error.errors()[0])
+    # Of the types that a setting may have, the one that the value came nearest to.
+    first = max((e for e in error.errors() if setting(e) == name), key=lambda e: len(e["loc"]))
     cause = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if name not in known:
         return f"{name}: {cause}"
-    return f"{name}: {cause}, not {first['input']!r}"
+    value, inner = first["input"], first["loc"][name.count(".") + 1 :]
+    places = [f"item {part + 1}" if isinstance(part, int) else part for part in inner]
+    places = [p for p in places if re.fullmatch(r"[\w ]+", p) and p not in ("int", "float", "str")]
+    head = f"{origins.get(name, '')}{', '.join([name, *places])}"
+    if first["type"] in ("missing", "extra_forbidden"):
+        return f"{head}: {'is missing' if first['type'] == 'missing' else 'is not a known name'}"
+    slips = (advice for slip, advice in _SLIPS.items() if re.fullmatch(slip, str(value)[:100]))
+    advice = f"; {next(slips, '')}".rstrip("; ") if first["type"].endswith("_parsing") else ""
+    return f"{head}: {cause}, not {repr(value)[:100]}{advice}"

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from pydantic.fields import FieldInfo
 
+from tred_stages.errors import InputError
 from tred_stages.settings.base import Section
 from tred_stages.settings.model import Settings
 
@@ -22,18 +23,25 @@ def all_settings(section: type[Section] = Settings, prefix: str = "") -> dict[st
     return found
 
 
-def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(tree: Mapping[str, Any], where: str = "") -> dict[str, Any]:
     """Nested values by dotted name. A setting whose value is a mapping stays whole."""
-    known = all_settings()
     flat: dict[str, Any] = {}
+    for name, value in _leaves(tree, "", all_settings()):
+        if name in flat:
+            raise InputError(f"{where}'{name}' is given twice")
+        flat[name] = value
+    return flat
+
+
+def _leaves(
+    tree: Mapping[str, Any], prefix: str, known: Collection[str]
+) -> Iterator[tuple[str, Any]]:
     for key, value in tree.items():
         name = prefix + str(key).strip().lower()
-        is_section = any(setting.startswith(f"{name}.") for setting in known)
         if isinstance(value, Mapping) and name not in known:
-            flat |= flatten(value, f"{name}.")
-        elif not (is_section and value is None):
-            flat[name] = value
-    return flat
+            yield from _leaves(value, f"{name}.", known)
+        elif value is not None or not any(setting.startswith(f"{name}.") for setting in known):
+            yield name, value
 
 
 def nest(flat: Mapping[str, Any]) -> dict[str, Any]:

@@ -34,7 +34,10 @@ def survey_input(file: SegmentFile, shards: int, detector: Detector) -> Survey:
     """Check every row, split the events among `shards`, and find what to warn of."""
     census = Census()
     portions = survey(file, shards, census.add)
-    notices = (*missed_detector(census.points(), detector), *file_notices(file, census))
+    notices = (
+        *_missed(census.points(), detector, file.table.fixed_units),
+        *file_notices(file, census),
+    )
     return Survey(portions=portions, notices=notices)
 
 
@@ -55,7 +58,7 @@ def file_notices(file: SegmentFile, census: Census) -> list[str]:
     return notices
 
 
-def missed_detector(points: NDArray[np.float64], detector: Detector) -> list[str]:
+def _missed(points: NDArray[np.float64], detector: Detector, fixed_units: bool) -> list[str]:
     """A warning if nearly all of `points` lie outside, with what would fit."""
     inside = share_inside(points, detector)
     if inside >= _MISS or not len(points):
@@ -68,9 +71,10 @@ def missed_detector(points: NDArray[np.float64], detector: Detector) -> list[str
     advice += [
         f"{share:.0%} would be inside if {reading}"
         for reading, matrix in _READINGS.items()
-        if (share := share_inside(points @ matrix, detector)) > _FIT
+        if not fixed_units and (share := share_inside(points @ matrix, detector)) > _FIT
     ]
-    advice = advice or other_readings(points)
+    if not (advice or fixed_units):
+        advice = other_readings(points)
     advice = advice or ["no preset or other unit fits; `tred-stages inspect` shows the extent"]
     return [
         f"nearly all the energy misses the detector: {1 - inside:.1%} is outside the TPCs of "
