@@ -24,10 +24,13 @@ def all_settings(section: type[Section] = Settings, prefix: str = "") -> dict[st
 
 
 def flatten(tree: Mapping[str, Any], where: str = "") -> dict[str, Any]:
-    """Nested values by dotted name. A setting whose value is a mapping stays whole."""
+    """Nested values by dotted name. A setting whose value is a mapping stays whole.
+
+    `where` begins a message about a file, in which no setting may stand twice.
+    """
     flat: dict[str, Any] = {}
     for name, value in _leaves(tree, "", all_settings()):
-        if name in flat:
+        if where and name in flat:
             raise InputError(f"{where}'{name}' is given twice")
         flat[name] = value
     return flat
