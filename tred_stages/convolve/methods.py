@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from tred_stages.convolve.base import Convolver
+from tred_stages.convolve.full_fft import FullFft
 from tred_stages.convolve.low_rank import LowRank
 from tred_stages.detector.model import Plane
 from tred_stages.response.module import FieldResponse
@@ -12,6 +13,7 @@ from tred_stages.settings.convolve import ConvolveSettings
 
 METHODS: dict[str, Callable[[FieldResponse, Sequence[Plane], ConvolveSettings], Convolver]] = {
     "low_rank": LowRank,
+    "full_fft": FullFft,
 }
 
 

@@ -6,10 +6,14 @@ from collections.abc import Callable
 
 from tred_stages.detector.grid import Grid
 from tred_stages.raster.base import Rasterizer
+from tred_stages.raster.closed_form import ClosedForm
 from tred_stages.raster.separable import Separable
 from tred_stages.settings.rasterize import RasterizeSettings
 
-METHODS: dict[str, Callable[[Grid, RasterizeSettings], Rasterizer]] = {"separable": Separable}
+METHODS: dict[str, Callable[[Grid, RasterizeSettings], Rasterizer]] = {
+    "separable": Separable,
+    "closed_form": ClosedForm,
+}
 
 
 def rasterizer(grid: Grid, settings: RasterizeSettings) -> Rasterizer:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from tred_stages.settings.base import Choice, Precision, Section
 
@@ -14,8 +14,8 @@ MAX_NODES = 16
 class RasterizeSettings(Section):
     """From pieces of track to effective charge on the response's grid."""
 
-    method: Choice[Literal["separable"]] = "separable"
-    """How blocks are formed."""
+    method: Choice[Literal["separable", "closed_form"]] = "separable"
+    """How blocks are formed: separable (fast), or closed_form (the paper's)."""
     quadrature: int | Literal["sampling", "exact"] = 2
     """Gauss-Legendre points per cell and axis, or sampling (at grid points), or exact."""
     reach: float = Field(default=4.0, ge=3, le=8)
@@ -28,6 +28,12 @@ class RasterizeSettings(Section):
     """Length of a charge block, in ticks."""
     precision: Precision = "float32"
     """Of the blocks: float32 or float64."""
+    point_length: float = Field(default=0.1, ge=0.001, le=1)
+    """closed_form: a piece shorter than this many standard deviations on every axis is a point."""
+    batch_pieces: int | None = Field(default=None, ge=1)
+    """closed_form: pieces in a batch, the paper's i. Default: as many as `memory_gb` allows."""
+    chunk_cells: int | None = Field(default=None, ge=1)
+    """closed_form: sub-cells along the anode's first axis that are done at once. Default: all."""
 
     @field_validator("quadrature", mode="before")
     @classmethod
@@ -38,3 +44,12 @@ class RasterizeSettings(Section):
         if text.isdecimal() and 1 <= int(text) <= MAX_NODES:
             return int(text)
         raise ValueError(f"must be sampling, exact, or a number of points from 1 to {MAX_NODES}")
+
+    @model_validator(mode="after")
+    def _has_nodes(self) -> Self:
+        if self.method == "closed_form" and self.quadrature == "exact":
+            raise ValueError(
+                "method closed_form evaluates charge at nodes, and quadrature exact has none; "
+                "give rasterize.quadrature a number of points, or use the method separable"
+            )
+        return self

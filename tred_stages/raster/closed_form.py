@@ -1,0 +1,194 @@
+"""The paper's rasterizer: the blurred line in closed form, at every quadrature node of a box."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
+
+import torch
+from torch import Tensor, nn
+from torch.profiler import record_function
+
+from tred_stages.detector.grid import Grid
+from tred_stages.raster.base import Rasterizer
+from tred_stages.raster.quadrature import AxisRule
+from tred_stages.settings.rasterize import RasterizeSettings
+from tred_stages.sparse import Blocks
+from tred_stages.transport.tables import Pieces
+
+# Denormal numbers are slow, and exp(-30) of a piece's peak is nothing.
+_LARGEST_EXPONENT = 30.0
+# Arrays that are alive at once: as large as a chunk's nodes, and as large as a piece's bins.
+_NODE_ARRAYS, _BIN_ARRAYS = 4, 4
+
+
+class Stencil(nn.Module):
+    """An axis rule cell by cell: where the nodes are, and what each gives to three grid points.
+
+    The product of three stencils is the paper's trilinear spreading over 27 neighbours.
+    """
+
+    borders: Tensor  # [cells per period - 1] between the cells of a period
+    nodes: Tensor  # [cells, order] from the lower edge of a block
+    shares: Tensor  # [cells, order, 3] for the grid points below, in and above the cell
+
+    def __init__(self, rule: AxisRule, edges: Sequence[float]) -> None:
+        super().__init__()
+        self.periods, cells = rule.periods, rule.cells
+        below, above = rule.nodes < 0, rule.nodes > rule.periods
+        inside = ~(below | above)
+        # The rule repeats: what enters a block from one side leaves it on the other.
+        spread = nn.functional.pad(rule.spread[inside], (1, 1))
+        spread[len(spread) - int(below.sum()) :, -1] = rule.spread[below, 0]
+        spread[: int(above.sum()), 0] = rule.spread[above, -1]
+        by_cell = spread.unflatten(0, (cells, -1))
+        shares = torch.stack([by_cell[cell, :, cell : cell + 3] for cell in range(cells)])
+        self.register_buffer("shares", shares)
+        self.register_buffer("nodes", rule.nodes[inside].double().view(cells, -1))
+        self.register_buffer("borders", self.nodes.new_tensor(edges[1:-1]))
+
+    def cell(self, position: Tensor) -> Tensor:
+        """The number of the cell that holds each position, which is in grid units."""
+        period = position.floor()
+        within = torch.bucketize(position - period, self.borders, right=True)
+        return period.long() * (len(self.borders) + 1) + within
+
+    def forward(self, first: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+        """Nodes [n, width * order] and spreading [n, width * order, width] of runs of cells.
+
+        Each run is `count` cells from `first`, and is padded with zeros to the longest.
+        """
+        step = torch.arange(int(count.max()), device=first.device)
+        cell = first[:, None] + step
+        block, cell = cell // len(self.nodes), cell % len(self.nodes)
+        nodes = self.nodes[cell] + (block * self.periods)[:, :, None]
+        used = step < count[:, None]
+        neighbour = torch.arange(-1, 2, device=first.device)
+        reached = (step[:, None, None] + neighbour[:, None] == step).to(self.shares.dtype)
+        spread = (self.shares[cell] * used[:, :, None, None]) @ reached
+        return nodes.flatten(1), spread.flatten(1, 2) * used[:, None]
+
+
+class ClosedForm(Rasterizer):
+    """Gives each piece a box of cells, as large as the largest in its batch, and bins the boxes."""
+
+    def __init__(self, grid: Grid, settings: RasterizeSettings) -> None:
+        super().__init__(grid, settings)
+        self.across_stencil = Stencil(self.across, grid.edges)
+        self.along_stencil = Stencil(self.along, (0.0, 1.0))
+        self.stencils = [self.across_stencil] * grid.axes + [self.along_stencil]
+        self.pixel_shape = (1, 1, *[grid.sub_cells] * grid.axes, settings.block_ticks, 1)
+
+    def cost(self, pieces: Pieces) -> Tensor:
+        """The same for all pieces, since any two may be padded to one shape."""
+        if len(pieces) == 0:
+            return pieces.event
+        widths = self._extent(*self.in_grid_units(pieces))[1].amax(0).tolist()
+        rows = min(widths[0], self.settings.chunk_cells or widths[0])
+        nodes = rows * math.prod(widths[1:]) * self.along_stencil.nodes.shape[1] ** len(widths)
+        bins = math.prod(w + size for w, size in zip(widths, self.pixel_shape[2:-1], strict=True))
+        size = (nodes * _NODE_ARRAYS + bins * _BIN_ARRAYS) * self.dtype.itemsize
+        return torch.full_like(pieces.event, size + self.block_bytes)
+
+    def stream(
+        self, pieces: Pieces, batch_bytes: int, advance: Callable[[int], None] | None = None
+    ) -> Iterator[Blocks]:
+        """As the base class does, but in batches of `batch_pieces` if that is set."""
+        if self.settings.batch_pieces and len(pieces):
+            batch_bytes = self.settings.batch_pieces * int(self.cost(pieces)[0])
+        return super().stream(pieces, batch_bytes, advance)
+
+    def forward(self, pieces: Pieces) -> Blocks:
+        """Rasterize one batch."""
+        if len(pieces) == 0:
+            corners = pieces.event.new_zeros(0, len(self.block_shape))
+            return Blocks(corners, corners.new_zeros(0, *self.block_shape, dtype=self.dtype))
+        with record_function("effective charge"):
+            boxes = self.boxes(pieces)
+        with record_function("binning charge"):
+            return self.binned(boxes)
+
+    def boxes(self, pieces: Pieces) -> Blocks:
+        """Each piece's effective charge, as one block that begins where the piece does."""
+        start, end, sigma = self.in_grid_units(pieces)
+        first, count = self._extent(start, end, sigma)
+        middle, offsets, spreads = (start + end) / 2, [], []
+        for axis, stencil in enumerate(self.stencils):
+            nodes, spread = stencil(first[:, axis], count[:, axis])
+            offsets.append(((nodes - middle[:, axis, None]) / sigma[:, axis, None]).to(self.dtype))
+            spreads.append(spread)
+        line = ((end - start) / sigma).to(self.dtype)
+        is_point = (line.abs() < self.settings.point_length).all(1)
+
+        chunk_nodes = (self.settings.chunk_cells or 2**40) * self.along_stencil.nodes.shape[1]
+        slabs = []
+        for chunk in offsets[0].split(chunk_nodes, 1):
+            slab = blurred_line([chunk, *offsets[1:]], line, is_point)
+            for axis in reversed(range(1, len(spreads))):
+                slab = _spread(slab, spreads[axis], axis)
+            slabs.append(slab)
+        charge = _spread(torch.cat(slabs, 1), spreads[0], 0)
+
+        # Each piece is scaled as a whole, so that it keeps its charge.
+        scale = (pieces.electrons / charge.flatten(1).sum(1)).to(self.dtype)
+        data = (charge.flatten(1) * scale[:, None]).view(len(pieces), 1, 1, *charge.shape[1:], 1)
+        labels = torch.stack([pieces.event, pieces.plane], 1)
+        return Blocks(torch.cat([labels, first, self.birth_ticks(pieces)[:, None]], 1), data)
+
+    def binned(self, boxes: Blocks) -> Blocks:
+        """Boxes summed into unique blocks. Going by single pixels pads far fewer zeros."""
+        pixels = boxes.rebin(self.pixel_shape).prune()
+        return pixels if self.pixel_shape == self.block_shape else pixels.rebin(self.block_shape)
+
+    def _extent(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """The first cell [n, axes + 1] of each piece's box, and how many on each axis."""
+        reach = sigma.detach() * self.settings.reach + self.margin
+        low = torch.minimum(start, end).detach() - reach
+        high = torch.maximum(start, end).detach() + reach
+        first, last = (
+            torch.stack([s.cell(x) for s, x in zip(self.stencils, ends.T, strict=True)], 1)
+            for ends in (low, high)
+        )
+        return first, last - first + 1
+
+
+def blurred_line(offsets: Sequence[Tensor], line: Tensor, is_point: Tensor) -> Tensor:
+    """The density [n, nodes on each axis...] of a unit line charge, blurred by a Gaussian.
+
+    Lengths are in standard deviations. `offsets` [n, nodes] are from the middle of the `line`
+    [n, axes]. This is the paper's formula, with its misprint mended: exp(-B / 2Δ²).
+    """
+    axes = len(offsets)
+    # A point has no direction of its own, and any will do.
+    line = line.masked_fill(is_point[:, None], 1)
+    length = line.norm(dim=1).view(-1, *[1] * axes)
+    unit = [part.view_as(length) / length for part in line.T]
+    offset = [
+        part.reshape(len(part), *[1] * axis, -1, *[1] * (axes - axis - 1))
+        for axis, part in enumerate(offsets)
+    ]
+    along = _total([x * u * math.sqrt(0.5) for x, u in zip(offset, unit, strict=True)])
+    half = length * math.sqrt(0.125)
+    profile = ((along + half).erf() - (along - half).erf()) * (math.sqrt(math.pi / 2) / length)
+    points = is_point.nonzero()[:, 0]
+    profile[points] = _bell(along[points].square())
+    del along
+    # B/Δ² as a sum of squares: |offset|² - along² would cancel badly far along a line.
+    pairs = combinations(range(axes), 2)
+    across = _total([(offset[a] * unit[b] - offset[b] * unit[a]).square() / 2 for a, b in pairs])
+    return profile * _bell(across) * (2 * math.pi) ** (-axes / 2)
+
+
+def _total(terms: Sequence[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])
+
+
+def _bell(exponent: Tensor) -> Tensor:
+    return exponent.clamp(max=_LARGEST_EXPONENT).neg_().exp_()
+
+
+def _spread(values: Tensor, spread: Tensor, axis: int) -> Tensor:
+    """Take one axis of `values` [n, ...] from nodes to grid points."""
+    moved = values.movedim(axis + 1, -1)
+    return (moved.flatten(1, -2) @ spread).unflatten(1, moved.shape[1:-1]).movedim(-1, axis + 1)
