@@ -83,7 +83,7 @@ transport:
 
 # From pieces of track to effective charge on the response's grid.
 rasterize:
-  # How blocks are formed.
+  # How blocks are formed: separable (fast), or closed_form (the paper's).
   method: separable
   # Gauss-Legendre points per cell and axis, or sampling (at grid points), or exact.
   quadrature: 2
@@ -97,13 +97,27 @@ rasterize:
   block_ticks: 32
   # Of the blocks: float32 or float64.
   precision: float32
+  # closed_form: a piece shorter than this many standard deviations on every axis is a point.
+  point_length: 0.1
+  # closed_form: pieces in a batch, the paper's i. Default: as many as `memory_gb` allows.
+  batch_pieces: null
+  # closed_form: sub-cells along the anode's first axis that are done at once. Default: all.
+  chunk_cells: null
 
 # From effective charge to induced current.
 convolve:
-  # How the convolution is done.
+  # How the convolution is done: low_rank (fast), or full_fft (the paper's).
   method: low_rank
   # Of the transforms and the current: float32 or float64.
   precision: float32
+  # full_fft: width of the blocks that are transformed, in pixels.
+  block_pixels: 4
+  # full_fft: length of the blocks that are transformed, in ticks.
+  block_ticks: 32
+  # full_fft: blocks that are transformed at once, the paper's j.
+  batch_blocks: 10
+  # full_fft: pack mirror pairs of sub-cells as complex numbers, which halves the transforms.
+  mpcp: true
 
 # From induced current to hits. Empty values are the detector's.
 readout:
