@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,7 +25,7 @@ from tred_stages.results.summary import totals
 from tred_stages.runtime import batch_budget, choose_device, fitted
 from tred_stages.settings.load import Source, load_settings
 from tred_stages.sparse import Blocks
-from tred_stages.stages.shards import survey
+from tred_stages.stages.survey import survey_input
 from tred_stages.transport.module import Transport
 from tred_stages.transport.portion import transport_events
 from tred_stages.transport.tables import Pieces, Segments
@@ -35,7 +36,7 @@ class Result:
     """What a simulation yields."""
 
     hits: NDArray[np.void]  # as in hits.h5
-    summary: dict[str, Any]  # the counts and `electrons` of summary.json
+    summary: dict[str, Any]  # the counts, `electrons` and `notices` of summary.json
 
 
 class Simulation:
@@ -65,21 +66,25 @@ class Simulation:
     def run(self, path: Path | str) -> Result:
         """Simulate a file of segments."""
         file = SegmentFile(Path(path))
-        transport = self.transport(file.path.stem)
+        survey = survey_input(file, 1, self.setup.detector)
+        notices = [*self.setup.notices, *(f"{file.path.name}: {text}" for text in survey.notices)]
+        for notice in notices:
+            warnings.warn(notice, stacklevel=2)
+        transport = self.transport(file.stem)
         ledgers: list[dict[str, float]] = []
         tables = [np.zeros(0, HIT)]
         with torch.inference_mode():
-            for portion in survey(file, 1)[0]:
+            for portion in survey.portions[0]:
                 moved = transport_events(transport, file.slices(*portion.rows), portion.events)
                 ledgers.append(moved.ledger)
                 hits = [
                     part
                     for group, pieces in enumerate(moved.pieces)
-                    for part in self._hits(group, pieces, file.path.stem, ledgers)
+                    for part in self._hits(group, pieces, file.stem, ledgers)
                 ]
                 if hits:
                     tables.append(hit_table(Hits.cat(hits).to_numpy(), self.setup.detector))
-        return Result(np.concatenate(tables), totals(ledgers))
+        return Result(np.concatenate(tables), totals(ledgers) | {"notices": notices})
 
     def waveforms(self, segments: Segments, **constants: torch.Tensor | float) -> Blocks:
         """The noiseless electrons induced per tick, differentiable in segments and constants.

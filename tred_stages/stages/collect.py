@@ -53,7 +53,7 @@ def _summary(job: Job, setup: Setup, stores: list[Store]) -> dict[str, Any]:
         **totals([store.attributes["ledger"] for store in stores]),
         "stages": stages,
         "stores": paths,
-        "notices": list(setup.notices),
+        "notices": [*setup.notices, *job.notices],
         "settings": setup.settings.model_dump(mode="json", exclude={"inputs"}),
         "versions": versions(),
     }

@@ -45,6 +45,7 @@ class Job(BaseModel):
     shard: int = 0
     shards: int = 1
     portions: tuple[Portion, ...] | None = None  # of the shard, if the input has been surveyed
+    notices: tuple[str, ...] = ()  # the survey's warnings about the input, for its summary
 
 
 def execute(job: Job, setup: Setup, progress: Progress = lambda fraction: None) -> None:

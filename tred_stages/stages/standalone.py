@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tred_stages.errors import InputError
-from tred_stages.formats.text import require_file
+from tred_stages.formats.text import plain_stem, require_file
 from tred_stages.resolve import Setup, resolve
 from tred_stages.settings.load import Source, load_settings
 from tred_stages.stages.job import UPSTREAM, Job
@@ -33,7 +33,7 @@ def standalone_job(
         stem, shard, shards = (upstream[0][name] for name in ("stem", "shard", "shards"))
     elif source is not None:
         require_file(source)
-        stem = source.stem
+        stem = plain_stem(source)
     if shard >= shards:
         raise InputError(f"--shard {shard}: there are {shards} shards; give --set shards=N")
     recipe = Keys(setup, FileDigests()).recipe(stage, stem, source, shards)

@@ -35,7 +35,7 @@ def jobs_for(
     file: SegmentFile, folder: Path, settings: Settings, keys: Keys
 ) -> Iterator[tuple[Job, Sequence[Job]]]:
     """One input's jobs, each with those that it needs."""
-    shards, stem = settings.shards or default_shards(file), file.path.stem
+    shards, stem = settings.shards or default_shards(file), file.stem
     made: dict[str, list[Job]] = {}
     for stage in STAGES:
         recipe = keys.recipe(stage, stem, file.path, shards)
