@@ -14,15 +14,19 @@ class ResponseSettings(Section):
     """The field response: the current that one drifting electron induces."""
 
     file: UserPath | list[UserPath] | None = None
-    """A .npz or .npy table, or a list with one per module. Default: solved for each pitch."""
+    """A .npz or .npy table, or one per module; for wires, a Wire-Cell file. Default: solved."""
     tick: PositiveFloat | None = None
-    """Time step, µs. Default: the file's, or 0.05 when solved. A .npy file needs it."""
+    """Time step, µs. Default: the file's; if solved 0.05, or 0.5 for wires. A .npy needs it."""
     plane: PositiveFloat | None = None
     """Distance from the anode at which the response begins, cm. A .npy file needs it."""
     bin_size: PositiveFloat | None = None
     """Size of a sub-cell in the file, cm. A .npy file needs it."""
     pixels: int = Field(default=5, ge=1, le=15)
     """Width of the solved response, in pixels; odd."""
+    wires: int = Field(default=21, ge=1, le=61)
+    """Width of the solved response of a wire plane, in wires; odd."""
+    shaping: float = Field(default=2.2, ge=0.1, le=10)
+    """Shaping time of the wires' amplifiers, which is folded into their response, µs."""
     ticks: int = Field(default=2000, ge=128, le=20_000)
     """Length of the solved response, in ticks, unless `plane` sets it."""
     sub_cells: int = Field(default=10, ge=2, le=64, multiple_of=2)
@@ -34,12 +38,12 @@ class ResponseSettings(Section):
     tolerance: float = Field(default=1e-4, ge=0, le=0.01)
     """Largest error that compression may cause in one electron's accumulated charge; 0: none."""
 
-    @field_validator("pixels")
+    @field_validator("pixels", "wires")
     @classmethod
-    def _odd(cls, pixels: int) -> int:
-        if pixels % 2 == 0:
-            raise ValueError("must be odd, so that one pixel is in the middle")
-        return pixels
+    def _odd(cls, width: int) -> int:
+        if width % 2 == 0:
+            raise ValueError("must be odd, so that one is in the middle")
+        return width
 
     @field_validator("edges")
     @classmethod

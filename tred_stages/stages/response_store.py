@@ -9,23 +9,31 @@ from torch import Tensor
 
 from tred_stages.detector.grid import Grid
 from tred_stages.response.kernel import Kernel
-from tred_stages.response.module import FieldResponse
+from tred_stages.response.module import FieldResponse, Shaping
 from tred_stages.store.reader import Store
 from tred_stages.store.writer import StoreWriter
 
 
-def write_response(writer: StoreWriter, group: int, response: FieldResponse) -> None:
+def write_response(writer: StoreWriter, group: int | str, response: FieldResponse) -> None:
     """Add a group's response."""
     writer.append(f"{group}/table", response.table.cpu().numpy(), units="electrons per tick")
     for name, tensor in vars(response.kernel).items():
         writer.append(f"{group}/kernel/{name}", tensor[None].cpu().numpy())
+    if response.shaping is not None:
+        writer.append(f"{group}/pulse", response.shaping.pulse.cpu().numpy())
+        write_response(writer, f"{group}/unshaped", response.shaping.unshaped)
 
 
-def read_response(store: Store, group: int, grid: Grid, device: torch.device) -> FieldResponse:
+def read_response(
+    store: Store, group: int | str, grid: Grid, device: torch.device
+) -> FieldResponse:
     """A group's response."""
 
     def tensor(name: str) -> Tensor:
         return torch.as_tensor(store.read(f"{group}/{name}"), device=device)
 
     kernel = Kernel(**{f.name: tensor(f"kernel/{f.name}")[0] for f in fields(Kernel)})
-    return FieldResponse(grid, tensor("table"), kernel)
+    shaping = None
+    if f"{group}/pulse" in store:
+        shaping = Shaping(read_response(store, f"{group}/unshaped", grid, device), tensor("pulse"))
+    return FieldResponse(grid, tensor("table"), kernel, shaping)

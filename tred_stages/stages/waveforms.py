@@ -11,18 +11,21 @@ from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
 from tred_stages.layout import BLOCK_TICKS
+from tred_stages.results.frames import read_frames
 from tred_stages.results.summary import result_stores
 from tred_stages.sparse import Blocks
 from tred_stages.stages.current_store import read_current
 from tred_stages.store.reader import Store
 
 _BATCH_BYTES = 2**27
+_WIRE_AXES = 4  # of a block: event, plane, wire, tick
 
 
 def read_waveforms(folder: Path | str, event: int) -> dict[str, NDArray[Any]]:
     """An event's signal in the result `folder`, as the arrays of a waveform file.
 
     `charge[row, k]` is the electrons induced on pixel (`tpc`, `iy`, `iz`) in tick `tick0 + k`.
+    For wires, `plane` and `channel` replace `iy` and `iz`, and the signal is shaped.
     """
     parts: list[Blocks] = []
     ticks = set()
@@ -36,18 +39,23 @@ def read_waveforms(folder: Path | str, event: int) -> dict[str, NDArray[Any]]:
         raise InputError(f"{folder}: event {event} is not in the input, or induced no signal")
     if len(ticks) > 1:
         raise InputError(f"{folder}: event {event} lies in TPCs whose responses differ in tick")
-    return waveform_arrays(Blocks.cat(parts), ticks.pop())
+    blocks = Blocks.cat(parts)
+    wires = read_frames(folder).wires if len(blocks.shape) == _WIRE_AXES else None
+    return waveform_arrays(blocks, ticks.pop(), wires) | {"event": np.array(event, np.int64)}
 
 
-def waveform_arrays(blocks: Blocks, tick: float) -> dict[str, NDArray[Any]]:
-    """Blocks of one event's current as the arrays of a waveform file."""
-    _, tpc, iy, iz, tick0 = blocks.corners.cpu().numpy().T
+def waveform_arrays(
+    blocks: Blocks, tick: float, wires: NDArray[np.void] | None = None
+) -> dict[str, NDArray[Any]]:
+    """Blocks of one event's current as the arrays of a waveform file.
+
+    Those of a wire detector need its `results.frames.wire_table`.
+    """
+    _, plane, *electrode, tick0 = blocks.corners.cpu().numpy().T
+    if wires is None:
+        places = dict(zip(("tpc", "iy", "iz"), (plane, *electrode), strict=True))
+    else:
+        rows = wires[np.flatnonzero(wires["wire"] == 0)[plane] + electrode[0]]
+        places = {name: rows[name].astype(np.int64) for name in ("tpc", "plane", "channel")}
     charge = blocks.data.detach().cpu().numpy().reshape(-1, BLOCK_TICKS)
-    return {
-        "tick": np.array(tick),
-        "tpc": tpc,
-        "iy": iy,
-        "iz": iz,
-        "tick0": tick0,
-        "charge": charge,
-    }
+    return {"tick": np.array(tick), **places, "tick0": tick0, "charge": charge}
