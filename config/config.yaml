@@ -33,9 +33,9 @@ detector:
 
 # The field response: the current that one drifting electron induces.
 response:
-  # A .npz or .npy table, or a list with one per module. Default: solved for each pitch.
+  # A .npz or .npy table, or one per module; for wires, a Wire-Cell file. Default: solved.
   file: null
-  # Time step, µs. Default: the file's, or 0.05 when solved. A .npy file needs it.
+  # Time step, µs. Default: the file's; if solved 0.05, or 0.5 for wires. A .npy needs it.
   tick: null
   # Distance from the anode at which the response begins, cm. A .npy file needs it.
   plane: null
@@ -43,6 +43,10 @@ response:
   bin_size: null
   # Width of the solved response, in pixels; odd.
   pixels: 5
+  # Width of the solved response of a wire plane, in wires; odd.
+  wires: 21
+  # Shaping time of the wires' amplifiers, which is folded into their response, µs.
+  shaping: 2.2
   # Length of the solved response, in ticks, unless `plane` sets it.
   ticks: 2000
   # Sub-cells per pitch of the solved response.
