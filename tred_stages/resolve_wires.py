@@ -63,7 +63,11 @@ def check_wire_settings(settings: Settings) -> list[str]:
     readout = set(ReadoutSettings.model_fields) - {"scheme", "noise"}
     unused = _changed("readout", settings.readout, readout)
     unused += _changed("response", settings.response, {"pixels", "pad", "ticks", "bin_size"})
-    return [f"{name} is for pixels, and has no effect on wires" for name in unused]
+    solver = _changed("response", settings.response, {"wires", "sub_cells"}) if file else []
+    return [
+        *(f"{name} is for pixels, and has no effect on wires" for name in unused),
+        *(f"{name}: ignored, because response.file brings its own table" for name in solver),
+    ]
 
 
 def check_pixel_settings(settings: Settings) -> list[str]:
@@ -95,12 +99,12 @@ def with_file_speed(settings: Settings) -> Settings:
 
 def wire_responses(settings: Settings, detector: WireDetector) -> list[tuple[Grid, WireSource]]:
     """Each plane's grid and response. Those of a face begin on one plane, and share its clock."""
-    response = settings.response
+    response, given = settings.response, settings.response.single("plane")
     views = [(n // len(VIEWS), n % len(VIEWS), p.pitch) for n, p in enumerate(detector.planes)]
     if isinstance(response.file, Path):
         file = read_wire_response(response.file, settings.cache_dir)
         tick, content = _tick(settings, file.tick), content_digest(response.file)
-        if response.plane is not None and not math.isclose(response.plane, file.plane):
+        if given is not None and not math.isclose(given, file.plane):
             raise InputError(f"response.plane: {response.file} begins at {file.plane:g} cm")
         return [
             (
@@ -109,7 +113,7 @@ def wire_responses(settings: Settings, detector: WireDetector) -> list[tuple[Gri
             )
             for _, view, pitch in views
         ]
-    tick, plane = _tick(settings, _SOLVED_TICK), response.plane or _SOLVED_PLANE
+    tick, plane = _tick(settings, _SOLVED_TICK), given or _SOLVED_PLANE
     # Above the grid plane, which lies one gap above U, the field needs two pitches to even out.
     least = max(2 * u - v for u, v, _ in detector.heights) + 2 * max(p for _, _, p in views)
     if not least <= plane <= 100:
@@ -131,7 +135,7 @@ def _tick(settings: Settings, usual: float) -> float:
     """The tick that is set, or else the longest up to `usual` that suits samples and shaping."""
     period, shaping = settings.continuous.period, settings.response.shaping
     longest = min(usual, shaping / _TICKS_PER_SHAPING)
-    tick = settings.response.tick or period / math.ceil(period / longest - 1e-9)
+    tick = settings.response.single("tick") or period / math.ceil(period / longest - 1e-9)
     ticks = round(period / tick)
     if not math.isclose(ticks * tick, period, rel_tol=1e-9) or ticks > _MOST_TICKS_PER_SAMPLE:
         raise InputError(

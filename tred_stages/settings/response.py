@@ -9,18 +9,21 @@ from pydantic import Field, PositiveFloat, ValidationInfo, field_validator
 from tred_stages.detector.grid import uniform_edges
 from tred_stages.settings.base import Section, UserPath
 
+# One value, or a list that follows the list of files.
+PerModule = PositiveFloat | list[PositiveFloat | None] | None
+
 
 class ResponseSettings(Section):
     """The field response: the current that one drifting electron induces."""
 
     file: UserPath | list[UserPath] | None = None
     """A .npz or .npy table, or one per module; for wires, a Wire-Cell file. Default: solved."""
-    tick: PositiveFloat | None = None
+    tick: PerModule = None
     """Time step, µs. Default: the file's; if solved 0.05, or 0.5 for wires. A .npy needs it."""
-    plane: PositiveFloat | None = None
+    plane: PerModule = None
     """Distance from the anode at which the response begins, cm. A .npy file needs it."""
-    bin_size: PositiveFloat | None = None
-    """Size of a sub-cell in the file, cm. A .npy file needs it."""
+    bin_size: PerModule = None
+    """Size of a sub-cell in the file, cm. A .npy file needs it. These three may be lists too."""
     pixels: int = Field(default=5, ge=1, le=15)
     """Width of the solved response, in pixels; odd."""
     wires: int = Field(default=21, ge=1, le=61)
@@ -37,6 +40,18 @@ class ResponseSettings(Section):
     """Side of the square pad in the solved response, as a fraction of the pitch."""
     tolerance: float = Field(default=1e-4, ge=0, le=0.01)
     """Largest error that compression may cause in one electron's accumulated charge; 0: none."""
+
+    @field_validator("tick", "plane", "bin_size")
+    @classmethod
+    def _one_per_file(cls, value: PerModule, info: ValidationInfo) -> PerModule:
+        files = info.data.get("file")
+        if isinstance(value, list) and not (isinstance(files, list) and len(files) == len(value)):
+            raise ValueError("must be one number, or one for each in a list of response.file")
+        return value
+
+    def single(self, name: str) -> float | None:
+        """`tick` or `plane`, where there is no list of files and so no list of values."""
+        return getattr(self, name)
 
     @field_validator("pixels", "wires")
     @classmethod
