@@ -39,7 +39,7 @@ response:
   tick: null
   # Distance from the anode at which the response begins, cm. A .npy file needs it.
   plane: null
-  # Size of a sub-cell in the file, cm. A .npy file needs it.
+  # Size of a sub-cell in the file, cm. A .npy file needs it. These three may be lists too.
   bin_size: null
   # Width of the solved response, in pixels; odd.
   pixels: 5
