@@ -78,6 +78,19 @@ def test_values_and_layouts_may_differ_by_module(tmp_path):
     assert last.electronics == Electronics(gain=5, v_cm=300, hold_cycles=13)
 
 
+def test_modules_that_overlap_slightly_share_no_argon(tmp_path):
+    detector = detector_of(small_files(tmp_path, {"tpc_offsets": [[0, 0, 0], [19.2, 0, 0]]}))
+    spans = [(tpc.low[0], tpc.high[0]) for tpc in detector.tpcs]
+    assert spans == [(-9.6, 0), (0, 9.6), (9.6, 19.2), (19.2, 28.8)]
+    assert "moved 0.4 cm" in detector.notices[0]
+
+
+def test_old_layouts_name_the_module_before_the_anode(tmp_path):
+    old = {tile: [1, *indices] for tile, indices in small_layout()["tile_indeces"].items()}
+    detector = detector_of(small_files(tmp_path, layout={"tile_indeces": old}))
+    assert detector == detector_of(small_files(tmp_path))
+
+
 def tiles_with(name, tile, value):
     return {name: small_layout()[name] | {tile: value}}
 

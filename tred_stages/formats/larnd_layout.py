@@ -9,12 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from tred_stages.detector.model import Detector, first_overlap, pixel_tpc
+from tred_stages.detector.model import Detector, Tpc, first_overlap, pixel_tpc
 from tred_stages.detector.presets import preset
 from tred_stages.errors import InputError
 from tred_stages.formats.larnd_properties import Properties, read_properties
 from tred_stages.formats.larnd_tiles import ADDRESS, Layout, read_layout
 from tred_stages.settings.detector import DetectorSettings
+
+# How far anodes are moved to part modules that overlap. ND-LAr's files of 2024 need 0.4.
+_MOST_INSET = 0.5  # cm
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,16 @@ def larnd_detector(settings: DetectorSettings) -> Detector:
             tpcs.append(pixel_tpc((x, y, z), anode.drift, length, *parts))
             owners.append(number + 1)
     if pair := first_overlap(tpcs):
+        left, right = sorted((tpcs[tpc] for tpc in pair), key=lambda tpc: tpc.low)
+        inset = (left.anode - right.anode) / 2
+        shortest = min(tpc.high[0] - tpc.low[0] for tpc in tpcs)
+        if left.drift > right.drift and 0 < inset <= min(_MOST_INSET, shortest / 2):
+            tpcs = [_with_anode_moved(tpc, inset) for tpc in tpcs]
+            notices.append(
+                f"{properties.path.name}: neighbouring modules overlap at their anodes; every "
+                f"anode is moved {inset:g} cm towards its cathode, which shortens the drift"
+            )
+    if pair := first_overlap(tpcs):
         first, second = (owners[tpc] for tpc in pair)
         raise InputError(f"{properties.path}: tpc_offsets: modules {first} and {second} overlap")
     _io_groups(layouts, properties)
@@ -125,6 +138,13 @@ def channel_table(settings: DetectorSettings) -> ChannelTable | None:
         wired = addresses[iy, iz]
         parts.append([np.full_like(iy, tpc), iy, iz, *(wired[n] for n in ADDRESS.names or ())])
     return ChannelTable(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def _with_anode_moved(tpc: Tpc, inset: float) -> Tpc:
+    x = round(tpc.anode - tpc.drift * inset, 9)
+    if tpc.drift > 0:
+        return replace(tpc, high=(x, *tpc.high[1:]))
+    return replace(tpc, low=(x, *tpc.low[1:]))
 
 
 def _layouts(settings: DetectorSettings, modules: int) -> list[Layout]:

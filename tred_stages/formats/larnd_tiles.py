@@ -37,7 +37,8 @@ class _File(Schema):
     chip_channel_to_position: dict[_Packed, tuple[_Index, _Index]] = Field(min_length=1)
     tile_positions: dict[int, tuple[_Millimetres, _Millimetres, _Millimetres]]
     tile_orientations: dict[int, tuple[_Sign, _Sign, _Sign]]
-    tile_indeces: dict[int, Annotated[list[int], Field(min_length=1)]] = Field(min_length=1)
+    # [anode, index], after the module in layouts up to 2.2.
+    tile_indeces: dict[int, Annotated[list[int], Field(min_length=2)]] = Field(min_length=1)
     tile_chip_to_io: dict[int, dict[int, _Packed]]
 
 
@@ -79,7 +80,7 @@ def _read(path: Path, *look: int) -> Layout:
     file = read_checked(path, _File, "pixel layout")
     _check_tiles(path, file)
     tile = _tile_pixels(path, file)
-    sides = sorted({indices[0] for indices in file.tile_indeces.values()})
+    sides = sorted({indices[-2] for indices in file.tile_indeces.values()})
     built = [_anode(path, file, side, tile) for side in sides]
     anodes = tuple(anode for anode, _ in built)
     if len(anodes) == 2 and anodes[0].centre[0] >= anodes[1].centre[0]:
@@ -96,7 +97,7 @@ def _read(path: Path, *look: int) -> Layout:
 
 def _check_tiles(path: Path, file: _File) -> None:
     owners: dict[tuple[int, int], int] = {}
-    for tile, (side, *_) in file.tile_indeces.items():
+    for tile, (*_, side, _) in file.tile_indeces.items():
         if side not in (1, 2):
             raise InputError(f"{path}: tile_indeces[{tile}]: the anode is 1 or 2, not {side}")
         for name in ("tile_positions", "tile_orientations"):
@@ -126,7 +127,7 @@ def _tile_pixels(path: Path, file: _File) -> NDArray[np.int64]:
 
 def _anode(path: Path, file: _File, side: int, pixels: NDArray[np.int64]) -> tuple[Anode, float]:
     """An anode, and the furthest that one of its tiles lies off the grid, in pitches."""
-    tiles = [tile for tile, indices in file.tile_indeces.items() if indices[0] == side]
+    tiles = [tile for tile, indices in file.tile_indeces.items() if indices[-2] == side]
     centres = np.array([file.tile_positions[tile] for tile in tiles])
     low, high = centres.min(0), centres.max(0)
     if high[0] - low[0] > _ON_GRID * file.pixel_pitch:

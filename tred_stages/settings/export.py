@@ -16,6 +16,8 @@ class ExportSettings(Section):
     """Write `packets.h5` in the LArPix format, for ndlar_flow. It needs `detector.layout`."""
     truth: bool = False
     """Record the segments that made each hit, and their fractions."""
+    sources: int = Field(default=20, ge=1, le=10_000)
+    """Segments listed per packet in `mc_packets_assn`, the largest ones. `hits.h5` has them all."""
     events: Choice[Literal["auto", "spills", "separate"]] = "auto"
     """For packets. spills: the input's times are absolute; separate: each event starts near 0."""
     spill_period: float = Field(default=1.2e6, ge=1e3, le=1e9)
