@@ -168,6 +168,8 @@ export:
   packets: false
   # Record the segments that made each hit, and their fractions.
   truth: false
+  # Segments listed per packet in `mc_packets_assn`, the largest ones. `hits.h5` has them all.
+  sources: 20
   # For packets. spills: the input's times are absolute; separate: each event starts near 0.
   events: auto
   # Time from one beam spill to the next, µs.
