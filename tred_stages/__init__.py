@@ -14,7 +14,7 @@ from tred_stages.version import __version__
 if TYPE_CHECKING:
     from tred_stages.api import Result, Simulation
     from tred_stages.errors import InputError
-    from tred_stages.results.hits import read_hits
+    from tred_stages.results.hits import read_hits, read_truth
     from tred_stages.results.summary import read_summary
     from tred_stages.sparse import Blocks
     from tred_stages.stages.waveforms import read_waveforms
@@ -31,6 +31,7 @@ __all__ = [
     "read_hits",
     "read_segments",
     "read_summary",
+    "read_truth",
     "read_waveforms",
 ]
 
@@ -43,6 +44,7 @@ _HOMES = {
     "read_hits": "results.hits",
     "read_segments": "transport.portion",
     "read_summary": "results.summary",
+    "read_truth": "results.hits",
     "read_waveforms": "stages.waveforms",
 }
 

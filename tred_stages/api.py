@@ -20,7 +20,7 @@ from tred_stages.readout.hits import Hits
 from tred_stages.readout.schemes import readout
 from tred_stages.resolve import resolve
 from tred_stages.response.module import Response
-from tred_stages.results.hits import HIT, hit_table
+from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
 from tred_stages.results.summary import totals
 from tred_stages.runtime import batch_budget, choose_device, fitted
 from tred_stages.settings.load import Source, load_settings
@@ -29,6 +29,8 @@ from tred_stages.stages.survey import survey_input
 from tred_stages.transport.module import Transport
 from tred_stages.transport.portion import transport_events
 from tred_stages.transport.tables import Pieces, Segments
+from tred_stages.truth.events import match_hits
+from tred_stages.truth.matcher import Matcher
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Result:
 
     hits: NDArray[np.void]  # as in hits.h5
     summary: dict[str, Any]  # the counts, `electrons` and `notices` of summary.json
+    truth: NDArray[np.void] | None = None  # as in hits.h5, with `export.truth`
 
 
 class Simulation:
@@ -72,7 +75,7 @@ class Simulation:
             warnings.warn(notice, stacklevel=2)
         transport = self.transport(file.stem)
         ledgers: list[dict[str, float]] = []
-        tables = [np.zeros(0, HIT)]
+        tables, truth = [np.zeros(0, HIT)], [np.zeros(0, SOURCE)]
         with torch.inference_mode():
             for portion in survey.portions[0]:
                 moved = transport_events(transport, file.slices(*portion.rows), portion.events)
@@ -83,8 +86,13 @@ class Simulation:
                     for part in self._hits(group, pieces, file.stem, ledgers)
                 ]
                 if hits:
-                    tables.append(hit_table(Hits.cat(hits).to_numpy(), self.setup.detector))
-        return Result(np.concatenate(tables), totals(ledgers) | {"notices": notices})
+                    found = Hits.cat(hits)
+                    if self.settings.export.truth:
+                        truth.append(self._truth(moved.pieces, found, sum(map(len, tables))))
+                    tables.append(hit_table(found.to_numpy(), self.setup.detector))
+        summary = totals(ledgers) | {"notices": notices}
+        sources = np.concatenate(truth) if self.settings.export.truth else None
+        return Result(np.concatenate(tables), summary, sources)
 
     def waveforms(self, segments: Segments, **constants: torch.Tensor | float) -> Blocks:
         """The noiseless electrons induced per tick, differentiable in segments and constants.
@@ -102,6 +110,12 @@ class Simulation:
         if not parts:
             return self.convolvers[-1](self.rasterizers[-1](pieces[:0])).ticks()
         return Blocks.cat(parts)
+
+    def _truth(self, pieces: list[Pieces], hits: Hits, first_hit: int) -> NDArray[np.void]:
+        planes, budget = self.setup.detector.planes, batch_budget(self.settings, self.device)
+        matchers = [Matcher(r, planes, self.settings).to(self.device) for r in self.responses]
+        sources = match_hits(matchers, [[part] for part in pieces], hits, budget)
+        return truth_table(sources.to_numpy(), first_hit)
 
     def _hits(
         self, group: int, pieces: Pieces, stem: str, ledgers: list[dict[str, float]]

@@ -71,7 +71,7 @@ def compress(table: Tensor, sub_cells: int, tolerance: float) -> Kernel:
     pads, pairs = (len(sharp) + 1) // 2, sharp.shape[1] // 2
     own, mirrored = sharp[:pads, :pairs], sharp[:pads].flip(1)[:, :pairs]
     parts = torch.stack([own + mirrored, own - mirrored]).transpose(1, 2) / 2
-    even, odd = bases = _bases(parts, tolerance * _CHANNEL_SHARE)
+    even, odd = bases = mixtures(parts, tolerance * _CHANNEL_SHARE)
     packing = torch.stack([torch.cat([even, even.flip(0)]), torch.cat([odd, -odd.flip(0)])], 2)
 
     length = BLOCK_TICKS * math.ceil((sharp.shape[-1] - 1) / BLOCK_TICKS + 1)
@@ -82,7 +82,7 @@ def compress(table: Tensor, sub_cells: int, tolerance: float) -> Kernel:
     )
 
 
-def _bases(signals: Tensor, tolerance: float) -> Tensor:
+def mixtures(signals: Tensor, tolerance: float) -> Tensor:
     """Orthonormal mixtures [sets, inputs, rank] of `signals` [sets, inputs, pads, time].
 
     The rank is the least at which the sets' errors in accumulated charge sum to `tolerance`.
@@ -143,11 +143,11 @@ def _tail_factors(
     tail = tail[..., : delay + _TAPER_TICKS]
     ticks = BLOCK_TICKS * math.ceil((tail.shape[-1] - 1) / BLOCK_TICKS + 1)
     tail = pad(tail, (0, ticks - tail.shape[-1]))
-    (basis,) = _bases(unfold(coarsen(tail), sub_cells).transpose(0, 1)[None], tolerance)
+    (basis,) = mixtures(unfold(coarsen(tail), sub_cells).transpose(0, 1)[None], tolerance)
     # Scaled so that an electron in any sub-cell is at most a unit vector of channels.
     scale = basis.norm(dim=1).max()
     channels = torch.einsum("jc,pjk->cpk", basis * scale, unfold(tail, sub_cells))
     # What charge in each tick of a run induces: [run tick and channel, neighbour, coarse tick].
     operator = torch.cat([coarsen(channels.roll(tick, -1)) for tick in range(BLOCK_TICKS)])
-    (tail_in,) = _bases(operator[None], tolerance)
+    (tail_in,) = mixtures(operator[None], tolerance)
     return basis / scale, tail_in, torch.einsum("ir,ipk->rpk", tail_in, operator).contiguous()

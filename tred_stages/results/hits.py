@@ -32,6 +32,11 @@ HIT = np.dtype(
 )
 UNITS = {"y": "cm", "z": "cm", "t": "µs", "charge": "electrons", "adc": "counts"}
 
+# One row per hit and segment that made it: `hit` is a row of the hits, `row` one of the input.
+SOURCE = np.dtype(
+    [("hit", "i8"), ("row", "i8"), ("segment_id", "i8"), ("electrons", "f4"), ("fraction", "f4")]
+)
+
 # The fields that a readout gives; the others follow from the detector.
 MEASURED = ("event_id", "tpc", "iy", "iz", "t", "charge", "adc")
 
@@ -54,27 +59,53 @@ def hit_table(columns: Mapping[str, NDArray[Any]], detector: Detector) -> NDArra
     return table
 
 
-def write_hits(path: Path, tables: Iterable[NDArray[np.void]], summary: Mapping[str, Any]) -> None:
+def truth_table(columns: Mapping[str, NDArray[Any]], first_hit: int) -> NDArray[np.void]:
+    """The sources of hits that begin at row `first_hit` of the whole table."""
+    table = np.zeros(len(columns["hit"]), SOURCE)
+    for name, values in columns.items():
+        table[name] = values
+    table["hit"] += first_hit
+    return table
+
+
+def write_hits(
+    path: Path,
+    hits: Iterable[NDArray[np.void]],
+    truth: Iterable[NDArray[np.void]] | None,
+    summary: Mapping[str, Any],
+) -> None:
     """Write consecutive tables as `hits.h5`, with the summary's provenance."""
     attributes = {name: json.dumps(summary[name]) for name in ("settings", "versions")}
     attributes |= {"units": json.dumps(UNITS), "key": summary["key"]}
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
-        hits = file.create_dataset("hits", (0,), HIT, maxshape=(None,), chunks=(4096,))
-        for holder in (file, hits):
+        for name, kind, tables in (("hits", HIT, hits), ("truth", SOURCE, truth)):
+            if tables is not None:
+                rows = file.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(4096,))
+                for table in tables:
+                    rows.resize(len(rows) + len(table), axis=0)
+                    rows[len(rows) - len(table) :] = table
+        for holder in (file, file["hits"]):
             holder.attrs.update(attributes, format_version=FORMAT_VERSION)
-        for table in tables:
-            hits.resize(len(hits) + len(table), axis=0)
-            hits[len(hits) - len(table) :] = table
 
 
 def read_hits(folder: Path | str) -> NDArray[np.void]:
     """The hits in a result folder."""
-    path = Path(folder) / "hits.h5"
+    return _read(Path(folder) / "hits.h5", "hits")
+
+
+def read_truth(folder: Path | str) -> NDArray[np.void]:
+    """The segments that made each hit, in a result folder made with `export.truth`."""
+    return _read(Path(folder) / "hits.h5", "truth")
+
+
+def _read(path: Path, name: str) -> NDArray[np.void]:
     try:
         with h5py.File(path, "r") as file:
             if file.attrs["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
-            return np.asarray(file["hits"][:])
+            if name == "truth" and name not in file:
+                raise InputError(f"{path}: holds no truth; run again with --set export.truth=true")
+            return np.asarray(file[name][:])
     except (OSError, KeyError):
         raise InputError(f"{path}: missing, or not a whole file of hits") from None
 

@@ -4,37 +4,56 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Iterable
+from itertools import accumulate
 from typing import Any
+
+from numpy.typing import NDArray
 
 from tred_stages.files import write_text
 from tred_stages.resolve import Setup
-from tred_stages.results.hits import MEASURED, hit_table, write_hits
+from tred_stages.results.hits import MEASURED, SOURCE, hit_table, truth_table, write_hits
 from tred_stages.results.summary import FORMAT_VERSION, stage_totals, totals
-from tred_stages.stages.job import STAGES, Job, Progress, store_path
+from tred_stages.stages.job import UPSTREAM, Job, Progress, store_path
 from tred_stages.store.reader import Store
 from tred_stages.version import versions
 
+# What earlier runs may have left in a result folder, and new hits would make stale.
+_DERIVED = ("packets.h5", "report.html", "frames.h5")
+
 
 def run(job: Job, setup: Setup, progress: Progress) -> None:
-    """Run one job."""
-    stores = [Store(path, "readout") for path in job.stores]
-    summary = _summary(job, setup, stores)
+    """Run one job. It reads each shard's readout store, then any truth stores."""
+    stores = [Store(path) for path in job.stores]
+    readouts, truths = stores[: job.shards], stores[job.shards :]
+    summary = _summary(job, setup, truths or readouts)
     # Shards hold ascending events, so sorting each one sorts them all.
-    tables = (
-        hit_table(
-            {name: Store(store.path).read(f"hits/{name}") for name in MEASURED}, setup.detector
-        )
-        for store in stores
+    hits = (
+        hit_table(_columns(store, "hits", MEASURED), setup.detector)
+        for store in readouts
         if store.rows("hits/t")
     )
-    write_hits(job.output / "hits.h5", tables, summary)
+    firsts = accumulate((store.rows("hits/t") for store in readouts), initial=0)
+    truth = (
+        truth_table(_columns(store, "truth", SOURCE.names or ()), first)
+        for store, first in zip(truths, firsts, strict=False)
+        if store.rows("truth/hit")
+    )
+    write_hits(job.output / "hits.h5", hits, truth if truths else None, summary)
+    for name in _DERIVED:
+        (job.output / name).unlink(missing_ok=True)
     write_text(job.output / "summary.json", json.dumps(summary, indent=2) + "\n")
     progress(1.0)
 
 
+def _columns(store: Store, table: str, names: Iterable[str]) -> dict[str, NDArray[Any]]:
+    fresh = Store(store.path)  # which keeps no chunk in memory afterwards
+    return {name: fresh.read(f"{table}/{name}") for name in names}
+
+
 def _summary(job: Job, setup: Setup, stores: list[Store]) -> dict[str, Any]:
     stages, paths = {}, {}
-    for stage in STAGES:
+    for stage in (name for name in UPSTREAM if name in stores[0].attributes["stages"]):
         records = [store.attributes["stages"][stage] for store in stores]
         records = records[:1] if stage == "response" else records
         stages[stage] = stage_totals(records)

@@ -19,6 +19,7 @@ UPSTREAM = {
     "rasterize": ("transport",),
     "convolve": ("rasterize", "response"),
     "readout": ("convolve",),
+    "truth": ("readout", "transport", "response"),
 }
 
 Progress = Callable[[float], None]

@@ -113,7 +113,8 @@ def working(job: Job, setup: Setup) -> Iterator[Work]:
 
 def _settings_so_far(stage: str, setup: Setup) -> dict[str, Any]:
     """The settings that led to a stage's store, without those of later stages."""
-    sections = {"detector", "seed", *STAGES[: STAGES.index(stage) + 1]}
+    earlier = STAGES[: STAGES.index(stage) + 1] if stage in STAGES else STAGES
+    sections = {"detector", "seed", *earlier}
     settings = setup.settings.model_dump(mode="json", include=sections)
     return settings | {"cache": {"step": setup.settings.cache.step}}
 

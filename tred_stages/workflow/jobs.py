@@ -18,7 +18,7 @@ from tred_stages.store.digests import source_digest, value_digest
 
 def is_done(job: Job) -> bool:
     """Whether a job's output is there."""
-    if job.stage in STAGES:
+    if job.stage in UPSTREAM:
         return job.output.is_dir()
     try:
         return bool(read_summary(job.output)["key"] == job.key == hits_key(job.output / "hits.h5"))
@@ -37,8 +37,11 @@ def jobs_for(
     """One input's jobs, each with those that it needs."""
     shards, stem = settings.shards or default_shards(file), file.stem
     made: dict[str, list[Job]] = {}
-    for stage in STAGES:
-        recipe = keys.recipe(stage, stem, file.path, shards)
+    for stage in (*STAGES, "truth") if settings.export.truth else STAGES:
+        if stage in STAGES:
+            recipe = keys.recipe(stage, stem, file.path, shards)
+        else:  # Every setting that truth uses is in the readout's lineage.
+            recipe = {"code": source_digest("tred_stages.stages.truth")}
         key = stage_key(stage, recipe, [made[name][0].key for name in UPSTREAM[stage]])
         made[stage] = []
         for shard in range(1 if stage == "response" else shards):
@@ -55,7 +58,12 @@ def jobs_for(
             )
             made[stage].append(job)
             yield job, upstream
-    readouts = made["readout"]
-    key = value_digest([readouts[0].key, folder.name, source_digest("tred_stages.stages.collect")])
-    stores = tuple(job.output for job in readouts)
-    yield Job(stage="collect", key=key, output=folder, stores=stores, source=file.path), readouts
+    read = made["readout"] + made.get("truth", [])
+    key = value_digest([read[-1].key, folder.name, source_digest("tred_stages.stages.collect")])
+    stores = tuple(job.output for job in read)
+    yield (
+        Job(
+            stage="collect", key=key, output=folder, stores=stores, source=file.path, shards=shards
+        ),
+        read,
+    )

@@ -1,0 +1,1 @@
+"""Truth matching: which segments made each hit."""
