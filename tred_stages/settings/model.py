@@ -9,6 +9,7 @@ from pydantic import Field, field_validator
 
 from tred_stages.settings.base import Choice, Section, UserPath
 from tred_stages.settings.cache import CacheSettings
+from tred_stages.settings.continuous import ContinuousSettings
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.settings.detector import DetectorSettings
 from tred_stages.settings.export import ExportSettings
@@ -48,6 +49,7 @@ class Settings(Section):
     rasterize: RasterizeSettings = RasterizeSettings()
     convolve: ConvolveSettings = ConvolveSettings()
     readout: ReadoutSettings = ReadoutSettings()
+    continuous: ContinuousSettings = ContinuousSettings()
     export: ExportSettings = ExportSettings()
     cache: CacheSettings = CacheSettings()
 
