@@ -162,6 +162,29 @@ readout:
   # See `live_change`, µs.
   live_window: 20.0
 
+# The amplifiers and ADCs of wires. The defaults are ProtoDUNE-SP's.
+continuous:
+  # Time between samples, µs; a whole number of the response's ticks.
+  period: 0.5
+  # Resolution of the ADC.
+  bits: 12
+  # Bottom of the ADC's range, mV.
+  v_min: 200.0
+  # Top of the ADC's range, mV.
+  v_max: 1600.0
+  # Output without signal, for the planes U, V and W, mV.
+  baseline: [1003.4, 1003.4, 507.7]
+  # Height of the shaped pulse of a sudden charge, mV/fC.
+  gain: 14.0
+  # A further factor between the amplifier and the ADC.
+  post_gain: 1.1365
+  # Noise on the planes U, V and W, as the sudden charge whose pulse is as high; electrons.
+  white_noise: [550.0, 550.0, 450.0]
+  # Wire-Cell noise spectra, in place of `white_noise`. `readout.noise` turns either off.
+  noise_file: null
+  # frames.h5 keeps 64 samples of a channel if their noiseless signal exceeds this, counts.
+  floor: 0.1
+
 # What is written beside the hits.
 export:
   # Write `packets.h5` in the LArPix format, for ndlar_flow. It needs `detector.layout`.
