@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TypeVar
 
 from tred_stages.detector.argon import drift_speed
+from tred_stages.detector.digitiser import Digitiser
 from tred_stages.detector.grid import Grid, Group
 from tred_stages.detector.model import Detector, Electronics, Medium
+from tred_stages.detector.wires import COLLECTION, WireDetector
 from tred_stages.detector_source import build_detector
+from tred_stages.digitiser_source import build_digitiser
 from tred_stages.errors import InputError
-from tred_stages.formats.response import read_response
+from tred_stages.formats.response import read_response, unused_settings
+from tred_stages.resolve_wires import (
+    FileWires,
+    SolvedWires,
+    check_pixel_settings,
+    check_wire_settings,
+    wire_responses,
+    with_file_speed,
+)
 from tred_stages.settings import Settings
 from tred_stages.settings.base import Section
 from tred_stages.settings.response import ResponseSettings
@@ -37,7 +49,7 @@ class SolvedSource:
     pad: float  # fraction of the pitch
 
 
-ResponseSource = SolvedSource | Path
+ResponseSource = SolvedSource | Path | SolvedWires | FileWires
 
 
 @dataclass(frozen=True)
@@ -49,30 +61,52 @@ class Setup:
     groups: tuple[Group, ...]
     sources: tuple[ResponseSource, ...]  # of each group's response
     notices: tuple[str, ...]  # what the user should know about how the settings were read
+    digitiser: Digitiser | None = None  # of a wire detector
+
+    def collects(self, group: int) -> bool:
+        """Whether a group's electrodes collect the electrons, and so count in the ledger."""
+        source = self.sources[group]
+        return not isinstance(source, SolvedWires | FileWires) or source.view == COLLECTION
 
 
 def resolve(settings: Settings) -> Setup:
     """Read and check everything that the settings name, apart from the inputs."""
     detector = _overridden(build_detector(settings.detector), settings)
-    files = _response_files(settings.response, len(detector.tpcs))
-    tables = {path: read_response(path, settings.response) for path in set(files) if path}
+    notices, digitiser = list(detector.notices), None
+    responses: Sequence[tuple[Grid, ResponseSource]]
+    if isinstance(detector, WireDetector):
+        notices += check_wire_settings(settings)
+        settings = with_file_speed(settings)
+        responses = wire_responses(settings, detector)
+        digitiser = build_digitiser(settings, detector.wiring)
+    else:
+        notices += check_pixel_settings(settings) + unused_settings(settings.response)
+        responses = _pixel_responses(settings, detector, notices)
     members: dict[tuple[Grid, ResponseSource], list[int]] = {}
-    notices = list(detector.notices)
-    for number, (plane, tpc) in enumerate(zip(detector.planes, detector.plane_tpcs, strict=True)):
-        source: ResponseSource
-        if path := files[tpc]:
-            grid, source = tables[path].grid(plane.pitch), path
-            if not math.isclose(grid.widest_cell, tables[path].bin_size, rel_tol=1e-4):
-                notices.append(
-                    f"{path.name}: sub-cells of {tables[path].bin_size:g} cm are scaled to "
-                    f"{grid.widest_cell:g} cm, to fit the pitch of {plane.pitch:g} cm"
-                )
-        else:
-            grid, source = _solved(settings.response, plane.pitch, detector.tpcs[tpc].medium)
-        members.setdefault((grid, source), []).append(number)
+    for number, response in enumerate(responses):
+        members.setdefault(response, []).append(number)
     groups = tuple(Group(grid, tuple(planes)) for (grid, _), planes in members.items())
     sources = tuple(source for _, source in members)
-    return Setup(settings, detector, groups, sources, tuple(dict.fromkeys(notices)))
+    return Setup(settings, detector, groups, sources, tuple(dict.fromkeys(notices)), digitiser)
+
+
+def _pixel_responses(
+    settings: Settings, detector: Detector, notices: list[str]
+) -> list[tuple[Grid, ResponseSource]]:
+    """The grid and the response of each plane. What the user should know is added to `notices`."""
+    files = _response_files(settings.response, len(detector.tpcs))
+    tables = {path: read_response(path, settings.response) for path in set(files) if path}
+    responses: list[tuple[Grid, ResponseSource]] = []
+    for plane, tpc in zip(detector.planes, detector.plane_tpcs, strict=True):
+        medium = detector.tpcs[tpc].medium
+        if path := files[tpc]:
+            grid = tables[path].grid(plane.pitch)
+            responses.append((grid, path))
+            speed = settings.transport.drift_speed or drift_speed(medium.field, medium.temperature)
+            notices += tables[path].notices(grid, speed)
+        else:
+            responses.append(_solved(settings.response, plane.pitch, medium))
+    return responses
 
 
 def _overridden(detector: Detector, settings: Settings) -> Detector:
@@ -107,12 +141,12 @@ def _response_files(settings: ResponseSettings, tpcs: int) -> list[Path | None]:
 
 
 def _solved(settings: ResponseSettings, pitch: float, medium: Medium) -> tuple[Grid, SolvedSource]:
-    tick = settings.tick or _SOLVED_TICK
+    tick, given = settings.single("tick") or _SOLVED_TICK, settings.single("plane")
     step = drift_speed(medium.field, medium.temperature) * tick
     extra = math.ceil(_USUAL_DETOUR * pitch / step) + _SPARE_TICKS
     extra = max(extra, math.ceil(_LONGEST_DETOUR * pitch / step))
-    plane = settings.plane or (settings.ticks - extra) * step
-    ticks = math.ceil(plane / step) + extra if settings.plane else settings.ticks
+    plane = given or (settings.ticks - extra) * step
+    ticks = math.ceil(plane / step) + extra if given else settings.ticks
     if plane < pitch:
         raise InputError(
             f"response.plane: the solved response must begin at least a pitch ({pitch:g} cm) from "
