@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 from pydantic import BaseModel, ConfigDict
 
@@ -51,9 +54,20 @@ class Job(BaseModel):
 
 def execute(job: Job, setup: Setup, progress: Progress = lambda fraction: None) -> None:
     """Run a job. Only now is its stage imported, and with it torch."""
-    import_module(f"tred_stages.stages.{job.stage}").run(job, setup, progress)
+    _stage_module(job.stage).run(job, setup, progress)
 
 
-def store_path(cache: Path, stage: str, key: str, shard: int) -> Path:
+@cache
+def _stage_module(stage: str) -> ModuleType:
+    """Importing torch makes many lasting objects, which the collector need never look at."""
+    gc.disable()
+    try:
+        return import_module(f"tred_stages.stages.{stage}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def store_path(folder: Path, stage: str, key: str, shard: int) -> Path:
     """Where the cache keeps a store."""
-    return cache / stage / f"{key}-{shard}.zarr"
+    return folder / stage / f"{key}-{shard}.zarr"
