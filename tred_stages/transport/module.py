@@ -215,6 +215,7 @@ class Transport(nn.Module):
             event=source.event,
             plane=plane,
             row=source.row,
+            segment_id=source.segment_id,
             start=coordinates(parts.enter),
             end=coordinates(parts.leave),
             sigma=torch.maximum(variance, self.least_sigma[plane] ** 2).sqrt(),

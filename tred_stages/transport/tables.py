@@ -107,6 +107,7 @@ class Pieces(Columns):
     event: Tensor
     plane: Tensor
     row: Tensor  # of its segment in the input file
+    segment_id: Tensor
     start: Tensor  # [n, axes + 1]
     end: Tensor  # [n, axes + 1]
     sigma: Tensor  # [n, axes + 1]
