@@ -14,7 +14,7 @@ from tred_stages.stages.job import Portion
 from tred_stages.stages.shards import survey
 
 # Shares of the energy: less than the first inside is a miss, and more than the second is a fit.
-_MISS, _FIT = 0.1, 0.5
+_MISS, FIT = 0.1, 0.5
 # How else a file's positions may be meant, and what makes centimetres on our axes of them.
 _READINGS = {
     "x and z were swapped (the drift is along x here)": np.eye(3)[::-1],
@@ -66,12 +66,12 @@ def _missed(points: NDArray[np.float64], detector: Detector, fixed_units: bool) 
     advice = [
         f"--detector {name} holds {share:.0%}"
         for name, share in preset_shares(points).items()
-        if share > _FIT
+        if share > FIT
     ]
     advice += [
         f"{share:.0%} would be inside if {reading}"
         for reading, matrix in _READINGS.items()
-        if not fixed_units and (share := share_inside(points @ matrix, detector)) > _FIT
+        if not fixed_units and (share := share_inside(points @ matrix, detector)) > FIT
     ]
     if not (advice or fixed_units):
         advice = other_readings(points)
@@ -87,7 +87,7 @@ def other_readings(points: NDArray[np.float64]) -> list[str]:
     found = []
     for reading, matrix in _READINGS.items():
         name, share = next(iter(preset_shares(points @ matrix).items()))
-        if share > _FIT:
+        if share > FIT:
             found.append(f"--detector {name} would hold {share:.0%} if {reading}")
     return found
 
