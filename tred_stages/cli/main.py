@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli import run, stages, study, waveforms
+from tred_stages.cli import inspect, run, stages, study, waveforms
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -19,6 +19,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command(cls=run.RunCommand)(run.run)
+app.command()(inspect.inspect)
 app.command()(waveforms.waveforms)
 app.command()(study.study)
 app.add_typer(stages.app)
