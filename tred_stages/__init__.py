@@ -14,6 +14,8 @@ from tred_stages.version import __version__
 if TYPE_CHECKING:
     from tred_stages.api import Result, Simulation
     from tred_stages.errors import InputError
+    from tred_stages.render import read_frame
+    from tred_stages.results.frames import read_frames
     from tred_stages.results.hits import read_hits, read_truth
     from tred_stages.results.summary import read_summary
     from tred_stages.sparse import Blocks
@@ -28,6 +30,8 @@ __all__ = [
     "Segments",
     "Simulation",
     "__version__",
+    "read_frame",
+    "read_frames",
     "read_hits",
     "read_segments",
     "read_summary",
@@ -41,6 +45,8 @@ _HOMES = {
     "Result": "api",
     "Segments": "transport.tables",
     "Simulation": "api",
+    "read_frame": "render",
+    "read_frames": "results.frames",
     "read_hits": "results.hits",
     "read_segments": "transport.portion",
     "read_summary": "results.summary",

@@ -16,10 +16,12 @@ from tred_stages.convolve.current import Current
 from tred_stages.convolve.methods import convolver
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.raster.methods import rasterizer
+from tred_stages.readout.continuous import Continuous
 from tred_stages.readout.hits import Hits
 from tred_stages.readout.schemes import readout
 from tred_stages.resolve import resolve
 from tred_stages.response.module import Response
+from tred_stages.results.frames import REGION, region_table
 from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
 from tred_stages.results.summary import totals
 from tred_stages.runtime import batch_budget, choose_device, fitted
@@ -37,9 +39,10 @@ from tred_stages.truth.matcher import Matcher
 class Result:
     """What a simulation yields."""
 
-    hits: NDArray[np.void]  # as in hits.h5
+    hits: NDArray[np.void]  # as in hits.h5; empty for wires
     summary: dict[str, Any]  # the counts, `electrons` and `notices` of summary.json
     truth: NDArray[np.void] | None = None  # as in hits.h5, with `export.truth`
+    regions: NDArray[np.void] | None = None  # as in frames.h5, for wires
 
 
 class Simulation:
@@ -47,8 +50,8 @@ class Simulation:
 
     def __init__(self, *settings: Source) -> None:
         """Each of `settings` is a config file or a mapping, and overlays the ones before it."""
-        self.settings = load_settings(*settings)
-        self.setup = setup = resolve(self.settings)
+        self.setup = setup = resolve(load_settings(*settings))
+        self.settings = setup.settings
         self.device = choose_device(self.settings.device)
         self.responses = [Response(setup, n)(self.device) for n in range(len(setup.groups))]
         self.rasterizers = [
@@ -76,10 +79,14 @@ class Simulation:
         transport = self.transport(file.stem)
         ledgers: list[dict[str, float]] = []
         tables, truth = [np.zeros(0, HIT)], [np.zeros(0, SOURCE)]
+        regions = [np.zeros(0, REGION)]
         with torch.inference_mode():
             for portion in survey.portions[0]:
                 moved = transport_events(transport, file.slices(*portion.rows), portion.events)
                 ledgers.append(moved.ledger)
+                if self.setup.digitiser is not None:
+                    regions.append(self._regions(moved.pieces, file.stem, ledgers))
+                    continue
                 hits = [
                     part
                     for group, pieces in enumerate(moved.pieces)
@@ -92,7 +99,8 @@ class Simulation:
                     tables.append(hit_table(found.to_numpy(), self.setup.detector))
         summary = totals(ledgers) | {"notices": notices}
         sources = np.concatenate(truth) if self.settings.export.truth else None
-        return Result(np.concatenate(tables), summary, sources)
+        frames = np.concatenate(regions) if self.setup.digitiser else None
+        return Result(np.concatenate(tables), summary, sources, frames)
 
     def waveforms(self, segments: Segments, **constants: torch.Tensor | float) -> Blocks:
         """The noiseless electrons induced per tick, differentiable in segments and constants.
@@ -126,6 +134,19 @@ class Simulation:
                 ledgers.append({"hits": len(hits), "in_hits": float(hits.charge.sum())})
                 yield hits
 
+    def _regions(
+        self, groups: list[Pieces], stem: str, ledgers: list[dict[str, float]]
+    ) -> NDArray[np.void]:
+        tables = [np.zeros(0, REGION)]
+        ledgers.append({"regions": 0})
+        for group, pieces in enumerate(groups):
+            module = Continuous(self.setup, group, stem).to(self.device)
+            for regions, counts in module.stream(self._currents(group, pieces, ledgers)):
+                ledgers.append(counts)
+                tables.append(region_table(regions.to_numpy()))
+        table = np.concatenate(tables)
+        return table[np.argsort(table["event_id"], kind="stable")]
+
     def _currents(
         self, group: int, pieces: Pieces, ledgers: list[dict[str, float]]
     ) -> Iterator[Current]:
@@ -133,9 +154,11 @@ class Simulation:
 
         def charge() -> Iterator[Blocks]:
             for blocks in self.rasterizers[group].stream(pieces, budget):
-                ledgers.append({"rasterized": float(blocks.total())})
+                if self.setup.collects(group):
+                    ledgers.append({"rasterized": float(blocks.total())})
                 yield blocks
 
         for current in self.convolvers[group].stream(charge(), budget):
-            ledgers.append({"induced": float(current.total())})
+            if self.setup.collects(group):
+                ledgers.append({"induced": float(current.total())})
             yield current

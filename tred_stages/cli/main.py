@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli import inspect, run, stages, study, waveforms
+from tred_stages.cli import frame, inspect, run, stages, study, waveforms
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -21,6 +21,7 @@ app = typer.Typer(
 app.command(cls=run.RunCommand)(run.run)
 app.command()(inspect.inspect)
 app.command()(waveforms.waveforms)
+app.command()(frame.frame)
 app.command()(study.study)
 app.add_typer(stages.app)
 app.command(hidden=True)(run.job)

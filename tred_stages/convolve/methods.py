@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.full_fft import FullFft
 from tred_stages.convolve.low_rank import LowRank
+from tred_stages.convolve.shaped import Shaped
 from tred_stages.detector.model import Plane
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
@@ -21,4 +22,7 @@ def convolver(
     response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
 ) -> Convolver:
     """The convolver that the settings choose, on the response's device."""
-    return METHODS[settings.method](response, planes, settings).to(response.table.device)
+    method = METHODS[settings.method]
+    if response.shaping is not None:
+        return Shaped(method, response, planes, settings).to(response.table.device)
+    return method(response, planes, settings).to(response.table.device)

@@ -26,6 +26,7 @@ def totals(ledgers: Sequence[Mapping[str, float]]) -> dict[str, Any]:
 
     return {
         **{name: int(total(name)) for name in _COUNTS},
+        **({"regions": int(total("regions"))} if any("regions" in x for x in ledgers) else {}),
         "track_cm": total("track_cm"),
         "electrons": {name: total(name) for name in _ELECTRONS},
     }

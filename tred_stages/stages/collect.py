@@ -1,4 +1,4 @@
-"""Gather an input's shards into `hits.h5` and `summary.json`. No torch here."""
+"""Gather an input's shards into `hits.h5` or `frames.h5`, and `summary.json`. No torch here."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from tred_stages.files import write_text
 from tred_stages.resolve import Setup
 from tred_stages.results.hits import MEASURED, SOURCE, hit_table, truth_table, write_hits
 from tred_stages.results.summary import FORMAT_VERSION, stage_totals, totals
+from tred_stages.stages.collect_frames import collect_frames
 from tred_stages.stages.job import UPSTREAM, Job, Progress, store_path
 from tred_stages.store.reader import Store
 from tred_stages.version import versions
 
-# What earlier runs may have left in a result folder, and new hits would make stale.
-_DERIVED = ("packets.h5", "report.html", "frames.h5")
+# What earlier runs may have left in a result folder, and a new result would make stale.
+_DERIVED = ("packets.h5", "report.html")
 
 
 def run(job: Job, setup: Setup, progress: Progress) -> None:
@@ -27,6 +28,19 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
     stores = [Store(path) for path in job.stores]
     readouts, truths = stores[: job.shards], stores[job.shards :]
     summary = _summary(job, setup, truths or readouts)
+    if setup.digitiser is None:
+        _collect_hits(job, setup, readouts, truths, summary)
+    else:
+        collect_frames(job.output / "frames.h5", setup, readouts, summary)
+    for name in (*_DERIVED, "hits.h5" if setup.digitiser else "frames.h5"):
+        (job.output / name).unlink(missing_ok=True)
+    write_text(job.output / "summary.json", json.dumps(summary, indent=2) + "\n")
+    progress(1.0)
+
+
+def _collect_hits(
+    job: Job, setup: Setup, readouts: list[Store], truths: list[Store], summary: dict[str, Any]
+) -> None:
     # Shards hold ascending events, so sorting each one sorts them all.
     hits = (
         hit_table(_columns(store, "hits", MEASURED), setup.detector)
@@ -40,10 +54,6 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
         if store.rows("truth/hit")
     )
     write_hits(job.output / "hits.h5", hits, truth if truths else None, summary)
-    for name in _DERIVED:
-        (job.output / name).unlink(missing_ok=True)
-    write_text(job.output / "summary.json", json.dumps(summary, indent=2) + "\n")
-    progress(1.0)
 
 
 def _columns(store: Store, table: str, names: Iterable[str]) -> dict[str, NDArray[Any]]:

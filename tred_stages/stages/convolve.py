@@ -31,5 +31,6 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
             module = convolver(response, setup.detector.planes, settings.convolve)
             stream = module.stream(work.excluded(charge(number)), work.batch_bytes)
             for current in work.computed(stream):
-                work.count({"induced": float(current.total())})
+                if setup.collects(number):
+                    work.count({"induced": float(current.total())})
                 write_current(work.writer, number, current, settings.cache.step)

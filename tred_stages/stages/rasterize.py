@@ -30,5 +30,6 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
             axes = ["event", "plane", *cells, "tick", "birth"]
             for pieces in whole_events(store, number, _SLICE_PIECES, work.device):
                 for blocks in work.computed(module.stream(pieces, work.batch_bytes, advance)):
-                    work.count({"rasterized": float(blocks.total())})
+                    if setup.collects(number):
+                        work.count({"rasterized": float(blocks.total())})
                     write_blocks(work.writer, f"{number}/charge", blocks, axes, settings.cache.step)

@@ -21,7 +21,9 @@ def is_done(job: Job) -> bool:
     if job.stage in UPSTREAM:
         return job.output.is_dir()
     try:
-        return bool(read_summary(job.output)["key"] == job.key == hits_key(job.output / "hits.h5"))
+        summary = read_summary(job.output)
+        table = job.output / ("frames.h5" if "regions" in summary else "hits.h5")
+        return bool(summary["key"] == job.key == hits_key(table))
     except InputError:
         return False
 
