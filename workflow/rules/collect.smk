@@ -11,6 +11,6 @@ rule collect:
     resources:
         **asks("collect"),
     conda:
-        ENVIRONMENT
+        "../envs/shell.yaml"
     shell:
         job_command("collect")

@@ -2,9 +2,6 @@
 
 from tred_stages.workflow.resources import local_gpus, rule_resources
 
-# The environment that envs/environment.yaml makes. Only `--sdm conda` activates it.
-ENVIRONMENT = "tred-stages"
-
 # Snakemake counts nodes only when it submits its jobs.
 ON_CLUSTER = workflow.remote_exec or workflow.nodes is not None
 

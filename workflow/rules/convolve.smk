@@ -11,6 +11,6 @@ rule convolve:
     resources:
         **asks("convolve"),
     conda:
-        ENVIRONMENT
+        "../envs/shell.yaml"
     shell:
         job_command("convolve")

@@ -11,6 +11,6 @@ rule packets:
     resources:
         **asks("packets"),
     conda:
-        ENVIRONMENT
+        "../envs/shell.yaml"
     shell:
         job_command("packets")

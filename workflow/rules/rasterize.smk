@@ -11,6 +11,6 @@ rule rasterize:
     resources:
         **asks("rasterize"),
     conda:
-        ENVIRONMENT
+        "../envs/shell.yaml"
     shell:
         job_command("rasterize")

@@ -11,6 +11,6 @@ rule readout:
     resources:
         **asks("readout"),
     conda:
-        ENVIRONMENT
+        "../envs/shell.yaml"
     shell:
         job_command("readout")

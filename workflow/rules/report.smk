@@ -11,6 +11,6 @@ rule report:
     resources:
         **asks("report"),
     conda:
-        ENVIRONMENT
+        "../envs/shell.yaml"
     shell:
         job_command("report")

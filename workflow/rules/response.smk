@@ -11,6 +11,6 @@ rule response:
     resources:
         **asks("response"),
     conda:
-        ENVIRONMENT
+        "../envs/shell.yaml"
     shell:
         job_command("response")

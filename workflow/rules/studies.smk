@@ -34,6 +34,6 @@ for study in study_names():
             **asks("study"),
             slurm_extra="--exclusive",
         conda:
-            ENVIRONMENT
+            "../envs/shell.yaml"
         shell:
             study_command(study)

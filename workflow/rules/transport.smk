@@ -11,6 +11,6 @@ rule transport:
     resources:
         **asks("transport"),
     conda:
-        ENVIRONMENT
+        "../envs/shell.yaml"
     shell:
         job_command("transport")

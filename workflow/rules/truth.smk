@@ -11,6 +11,6 @@ rule truth:
     resources:
         **asks("truth"),
     conda:
-        ENVIRONMENT
+        "../envs/shell.yaml"
     shell:
         job_command("truth")
