@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from tred_stages.detector import protodune
 from tred_stages.detector.model import Detector, Electronics, Medium, Point, Tpc, pixel_tpc
 from tred_stages.errors import InputError, did_you_mean
 
@@ -67,5 +68,6 @@ PRESETS: dict[str, Callable[[], list[Tpc]]] = {
 def preset(name: str) -> Detector:
     """The built-in detector of that name."""
     if name not in PRESETS:
-        raise InputError(f"detector.name: unknown detector '{name}'{did_you_mean(name, PRESETS)}")
+        hint = did_you_mean(name, [*PRESETS, protodune.NAME])
+        raise InputError(f"detector.name: unknown detector '{name}'{hint}")
     return Detector(name, tuple(PRESETS[name]()))

@@ -40,6 +40,8 @@ class DetectorSettings(Section):
     """Pixel pitch of `boxes`, cm."""
     wires: UserPath | None = None
     """A Wire-Cell wires file."""
+    drift_length: float | None = Field(default=None, ge=1, le=10_000)
+    """From each face of wires to its cathode, cm. Default: half way to the face opposite."""
 
     @property
     def layouts(self) -> list[Path]:
