@@ -30,6 +30,8 @@ detector:
   pitch: null
   # A Wire-Cell wires file.
   wires: null
+  # From each face of wires to its cathode, cm. Default: half way to the face opposite.
+  drift_length: null
 
 # The field response: the current that one drifting electron induces.
 response:
