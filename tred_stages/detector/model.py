@@ -44,6 +44,7 @@ class Electronics:
     hold_cycles: int = 18
     reset_cycles: int = 1
     busy_cycles: int = 9
+    periodic_reset_cycles: int = 0
     reset_noise: float = 900.0
     charge_noise: float = 500.0
     threshold_noise: float = 650.0

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from tred_stages.detector.model import MAX_COORDINATE, Electronics, Medium, Point
 from tred_stages.errors import InputError
@@ -47,6 +47,7 @@ _ELECTRONICS = {
     "adc_hold_delay": ("hold_cycles", 1),
     "reset_cycles": ("reset_cycles", 1),
     "adc_busy_delay": ("busy_cycles", 1),
+    "periodic_reset_cycles": ("periodic_reset_cycles", 1),
     "reset_noise_charge": ("reset_noise", 1),
     "uncorrelated_noise_charge": ("charge_noise", 1),
     "discriminator_noise": ("threshold_noise", 1),
@@ -89,6 +90,10 @@ class _File(Schema):
     adc_hold_delay: _Each[_Cycles] = ()
     reset_cycles: _Each[_Cycles] = ()
     adc_busy_delay: _Each[_Cycles] = ()
+    # larnd-sim writes -1 for none.
+    periodic_reset_cycles: _Each[
+        Annotated[int, Field(ge=-1, le=10**9), AfterValidator(lambda cycles: max(cycles, 0))]
+    ] = ()
     reset_noise_charge: _Each[_Noise] = ()
     uncorrelated_noise_charge: _Each[_Noise] = ()
     discriminator_noise: _Each[_Noise] = ()
