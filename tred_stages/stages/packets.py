@@ -1,0 +1,99 @@
+"""Write an input's hits as `packets.h5`, in the LArPix format. No torch here."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import h5py
+
+from tred_stages.detector.argon import drift_speed
+from tred_stages.files import replacing
+from tred_stages.formats.larnd_layout import channel_map
+from tred_stages.formats.larpix_packets import begin
+from tred_stages.formats.segments import SegmentFile
+from tred_stages.packets.copied import append, copy_tables, event_times, trajectory_ids
+from tred_stages.packets.schedule import schedule
+from tred_stages.packets.sources import no_sources
+from tred_stages.packets.stream import PacketStream
+from tred_stages.resolve import Setup
+from tred_stages.results.packets import FORMAT_VERSION, PACKETS_FILE
+from tred_stages.stages.job import Job, Progress
+
+_CHUNK_BYTES = 2**19
+
+
+def run(job: Job, setup: Setup, progress: Progress) -> None:
+    """Run one job."""
+    settings, export = setup.settings, setup.settings.export
+    channels = channel_map(settings.detector)
+    assert job.source is not None
+    assert channels is not None
+    source = SegmentFile(job.source)
+    events = schedule(source, event_times(source), export)
+    trajectories = trajectory_ids(source) if export.truth else None
+    with (
+        h5py.File(job.output / "hits.h5", "r") as hits,
+        replacing(job.output / PACKETS_FILE) as temporary,
+        h5py.File(temporary, "w") as file,
+    ):
+        clock = settings.readout.clock
+        stream = PacketStream(hits, channels, events, clock, trajectories, export.sources)
+        packets = begin(file, _constants(setup))
+        kind = no_sources(0, export.sources).dtype
+        sources = file.create_dataset(
+            "mc_packets_assn",
+            (0,),
+            kind,
+            maxshape=(None,),
+            chunks=(max(1, _CHUNK_BYTES // kind.itemsize),),
+            compression=1,
+        )
+        hit_rows = file.create_dataset("hit_rows", (0,), "i8", maxshape=(None,), chunks=(4096,))
+        for part in stream:
+            append(packets, part.packets)
+            append(sources, part.sources)
+            append(hit_rows, part.hit_rows)
+            progress(part.progress)
+        copy_tables(source, file, events)
+        notices = [*events.notices, *(f"packets: {text}" for text in _notices(stream, setup))]
+        file.attrs.update(
+            format_version=FORMAT_VERSION,
+            key=job.key,
+            hits_key=hits.attrs["key"],
+            versions=hits.attrs["versions"],
+            events="separate" if events.separate else "spills",
+            notices=json.dumps(notices),
+        )
+
+
+def _constants(setup: Setup) -> dict[str, Any]:
+    """The first TPC's constants, under larnd-sim's names and in its units."""
+    tpc, settings = setup.detector.tpcs[0], setup.settings
+    medium = tpc.medium
+    return {
+        "vdrift": settings.transport.drift_speed or drift_speed(medium.field, medium.temperature),
+        "lifetime": medium.lifetime,
+        "long_diff": medium.longitudinal_diffusion / 1e6,
+        "tran_diff": medium.transverse_diffusion / 1e6,
+        "drift_length": round(tpc.high[0] - tpc.low[0], 9),
+    }
+
+
+def _notices(stream: PacketStream, setup: Setup) -> Iterator[str]:
+    if stream.cut_hits:
+        yield (
+            f"{stream.cut_hits} hits have more sources than the {setup.settings.export.sources} "
+            f"of export.sources, up to {stream.most_sources}; mc_packets_assn leaves out the "
+            f"smallest, at most {stream.cut_fraction:.2g} of a hit, and hits.h5 has them all"
+        )
+    if stream.unwired:
+        yield f"{stream.unwired} hits are on pixels without a channel, and have no packet"
+    if stream.lead_seconds:
+        yield f"all times are {stream.lead_seconds} s later than the input's, as some are negative"
+    if stream.silences:
+        yield (
+            f"{stream.silences} long silences have one sync each, not one a second; "
+            "take the seconds from the timestamp packets"
+        )
