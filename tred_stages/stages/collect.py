@@ -28,12 +28,13 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
     stores = [Store(path) for path in job.stores]
     readouts, truths = stores[: job.shards], stores[job.shards :]
     summary = _summary(job, setup, truths or readouts)
+    for name in _DERIVED:  # First, so that an interruption cannot leave them beside new hits.
+        (job.output / name).unlink(missing_ok=True)
     if setup.digitiser is None:
         _collect_hits(job, setup, readouts, truths, summary)
     else:
         collect_frames(job.output / "frames.h5", setup, readouts, summary)
-    for name in (*_DERIVED, "hits.h5" if setup.digitiser else "frames.h5"):
-        (job.output / name).unlink(missing_ok=True)
+    (job.output / ("hits.h5" if setup.digitiser else "frames.h5")).unlink(missing_ok=True)
     write_text(job.output / "summary.json", json.dumps(summary, indent=2) + "\n")
     progress(1.0)
 

@@ -8,12 +8,14 @@ from pathlib import Path
 from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.results.hits import hits_key
+from tred_stages.results.packets import packets_keys
 from tred_stages.results.summary import read_summary
 from tred_stages.settings import Settings
 from tred_stages.stages.job import STAGES, UPSTREAM, Job, store_path
 from tred_stages.stages.keys import Keys, stage_key
 from tred_stages.stages.shards import default_shards
 from tred_stages.store.digests import source_digest, value_digest
+from tred_stages.workflow.packets import packets_job
 
 
 def is_done(job: Job) -> bool:
@@ -23,7 +25,9 @@ def is_done(job: Job) -> bool:
     try:
         summary = read_summary(job.output)
         table = job.output / ("frames.h5" if "regions" in summary else "hits.h5")
-        return bool(summary["key"] == job.key == hits_key(table))
+        # Collecting removes the packets, so they are done only beside a whole result.
+        key, collected = packets_keys(job.output) if job.stage == "packets" else (job.key, job.key)
+        return bool(key == job.key and summary["key"] == collected == hits_key(table))
     except InputError:
         return False
 
@@ -63,9 +67,9 @@ def jobs_for(
     read = made["readout"] + made.get("truth", [])
     key = value_digest([read[-1].key, folder.name, source_digest("tred_stages.stages.collect")])
     stores = tuple(job.output for job in read)
-    yield (
-        Job(
-            stage="collect", key=key, output=folder, stores=stores, source=file.path, shards=shards
-        ),
-        read,
+    collect = Job(
+        stage="collect", key=key, output=folder, stores=stores, source=file.path, shards=shards
     )
+    yield collect, read
+    if settings.export.packets:
+        yield packets_job(collect, settings), [collect]
