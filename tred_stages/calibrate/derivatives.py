@@ -11,6 +11,7 @@ import torch
 from torch.autograd import forward_ad
 
 from tred_stages.api import Simulation
+from tred_stages.runtime import batch_budget
 from tred_stages.sparse import Blocks
 from tred_stages.transport.tables import Segments
 
@@ -20,6 +21,8 @@ class Differentiated:
 
     def __init__(self, simulation: Simulation, values: Mapping[str, float], stem: str = "") -> None:
         self._simulation, self._values = simulation, values
+        self.detector = simulation.setup.detector
+        self._budget = batch_budget(simulation.settings, simulation.device)
         self._transport = simulation.transport(stem)
 
     def signal(self, segments: Segments) -> Iterator[Blocks]:
@@ -40,13 +43,11 @@ class Differentiated:
                 yield from self._induced(group, map(_tangent, charge))
 
     def _charge(self, segments: Segments) -> Iterator[tuple[int, Iterator[Blocks]]]:
-        budget = self._simulation.settings.batch_bytes
         for group, pieces in enumerate(self._transport(segments).pieces):
-            yield group, self._simulation.rasterizers[group].stream(pieces, budget)
+            yield group, self._simulation.rasterizers[group].stream(pieces, self._budget)
 
     def _induced(self, group: int, charge: Iterable[Blocks]) -> Iterator[Blocks]:
-        budget = self._simulation.settings.batch_bytes
-        for current in self._simulation.convolvers[group].stream(charge, budget):
+        for current in self._simulation.convolvers[group].stream(charge, self._budget):
             yield current.ticks()
 
 

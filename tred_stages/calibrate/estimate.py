@@ -1,0 +1,95 @@
+"""From the sums of a least-squares fit to its next step, its errors and its degeneracies.
+
+Everything is in the logarithms of the constants, so errors are relative.
+"""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from tred_stages.calibrate.sums import Array, Sums
+
+# A constant whose derivative is this much smaller than the signal is lost in float32's rounding.
+_NO_EFFECT = 1e-7
+# A combination that changes the waveforms this much less than its members do changes nothing.
+_FLAT = 1e-5
+# A constant takes part in such a combination if its share of the unit vector exceeds this.
+_MEMBER = 1e-3
+
+
+class Estimate:
+    """The Gauss-Newton model of the loss around one point."""
+
+    def __init__(self, sums: Sums) -> None:
+        self._sums = sums
+        size = np.sqrt(np.diag(sums.curvature))
+        self.inert = size <= _NO_EFFECT * np.sqrt(sums.simulated)  # [p] constants without effect
+        self._scale = np.divide(1, size, out=np.zeros_like(size), where=~self.inert)
+        self._curvature = sums.curvature * np.outer(self._scale, self._scale)
+        strengths, directions = np.linalg.eigh(self._curvature)
+        seen = strengths > _FLAT**2
+        self._flat = directions[:, ~seen] @ directions[:, ~seen].T
+
+        # In these units white noise scatters every direction alike. What the electrodes really
+        # scatter is measured too, and the larger counts: few electrodes would understate it.
+        white = self._scale[:, None] * directions[:, seen] / np.sqrt(strengths[seen])
+        # [p] each error over what it would be with the other constants held.
+        self.entanglement = np.linalg.norm(white, axis=1) * size
+        measured, axes = np.linalg.eigh(white.T @ sums.scatter @ white)
+        variances = np.maximum(measured, max(sums.variance, np.finfo(np.float32).tiny))
+        self._errors = white @ axes * np.sqrt(variances)  # [p, seen] independent displacements
+        self._pulls = (white @ axes).T @ sums.curvature / np.sqrt(variances)[:, None]
+        # By how much residuals that run together widen the errors, at most.
+        self.widening = float(np.sqrt(variances.max(initial=0) / (sums.variance or np.inf)))
+
+    @property
+    def covariance(self) -> Array:
+        """[p, p], without the directions that the waveforms do not see."""
+        return self._errors @ self._errors.T
+
+    @property
+    def undetermined(self) -> Array:
+        """[p] whether a constant has no effect, or none that others cannot cancel."""
+        return np.diag(self._flat) > _MEMBER**2
+
+    def correlation(self, first: int, second: int) -> float:
+        """Of two constants that are determined."""
+        one, other = (row / np.linalg.norm(row) for row in self._errors[[first, second]])
+        return float(one @ other)
+
+    def degenerate_sets(self) -> list[list[int]]:
+        """The sets of constants that have an effect, but cancel each other's exactly."""
+        sets: list[set[int]] = []
+        for number in np.flatnonzero(self.undetermined & ~self.inert):
+            linked = set(np.flatnonzero(np.abs(self._flat[number]) > _MEMBER**2).tolist())
+            sets = [s for s in sets if not s & linked] + [
+                linked.union(*(s for s in sets if s & linked))
+            ]
+        return sorted(sorted(each) for each in sets)
+
+    def distance(self, step: Array) -> float:
+        """The length of a step in standard errors."""
+        return float(np.linalg.norm(self._pulls @ step))
+
+    def step(self, low: Array, high: Array) -> Array:
+        """The step [p] between `low` and `high` that lowers the model's loss most.
+
+        With so few constants, every choice of those that rest on a bound is tried.
+        """
+        gradient, curvature = self._sums.gradient, self._sums.curvature
+        best, gain = np.zeros_like(gradient), 0.0
+        for sides in map(np.array, product(*([0] if i else [0, -1, 1] for i in self.inert))):
+            step = np.select([sides < 0, sides > 0], [low, high], 0.0)
+            free = np.flatnonzero(sides == 0)
+            inverse = np.linalg.pinv(self._curvature[np.ix_(free, free)], _FLAT**2, hermitian=True)
+            scale = self._scale[free]
+            step[free] = scale * (inverse @ (scale * (gradient - curvature @ step)[free]))
+            if (step < low).any() or (step > high).any():
+                continue
+            if not sides.any():
+                return step
+            if (value := step @ (2 * gradient - curvature @ step)) > gain:
+                best, gain = step, value
+        return best

@@ -1,0 +1,51 @@
+"""Which constants a fit varies, and within what limits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from tred_stages.errors import InputError
+from tred_stages.resolve import Setup
+from tred_stages.settings.transport import TransportSettings
+from tred_stages.transport.constants import CONSTANTS, check_constant
+from tred_stages.transport.module import Transport
+
+# For a setting that has no limit of its own.
+_LEAST, _MOST = 1e-30, 1e30
+
+
+def chosen(texts: Iterable[str], settings: TransportSettings) -> list[str]:
+    """The constants that the options name, each once. A text may list several, with commas."""
+    words = (word for text in texts for word in text.lower().replace(",", " ").split())
+    names = list(dict.fromkeys(word.removeprefix("transport.") for word in words))
+    if not names:
+        raise InputError(f"--fit: name one or more of {', '.join(CONSTANTS)}")
+    for name in names:
+        if "=" in name:
+            raise InputError(f"--fit {name}: give the name alone, and --set transport.{name}")
+        try:
+            check_constant(name, settings)
+        except InputError as error:
+            raise InputError(f"--fit: {error}") from None
+    return names
+
+
+def starting_values(setup: Setup, names: Sequence[str]) -> tuple[dict[str, float], list[str]]:
+    """The values that the settings give, and what the user should know about them."""
+    transport = Transport(setup.detector, setup.groups, setup.settings.transport)
+    start, notices = {}, []
+    for name in names:
+        each = transport.get_buffer(name).unique()
+        start[name] = float(each.mean())
+        if start[name] == 0:
+            raise InputError(f"transport.{name}: a fit cannot start from 0; set a rough value")
+        if len(each) > 1:
+            notices.append(f"{name} differs among the TPCs, but one value is fitted for them all")
+    return start, notices
+
+
+def limits(name: str) -> tuple[float, float]:
+    """The positive range that a constant's setting accepts."""
+    rules = TransportSettings.model_fields[name].metadata
+    low = max((getattr(rule, "ge", 0) for rule in rules), default=0)
+    return max(low, _LEAST), min((getattr(rule, "le", _MOST) for rule in rules), default=_MOST)
