@@ -18,6 +18,8 @@ class ExportSettings(Section):
     """Record the segments that made each hit, and their fractions."""
     sources: int = Field(default=20, ge=1, le=10_000)
     """Segments listed per packet in `mc_packets_assn`, the largest ones. `hits.h5` has them all."""
+    report: bool = False
+    """Write `report.html`, as `tred-stages report` does."""
     events: Choice[Literal["auto", "spills", "separate"]] = "auto"
     """For packets. spills: the input's times are absolute; separate: each event starts near 0."""
     spill_period: float = Field(default=1.2e6, ge=1e3, le=1e9)

@@ -26,7 +26,7 @@ def packets_job(collect: Job, settings: Settings) -> Job:
     recipe = {
         "code": source_digest("tred_stages.stages.packets"),
         "channels": [[digests[id(anode)] for anode in channels.anodes], channels.groups],
-        "export": settings.export.model_dump(),
+        "export": settings.export.model_dump(exclude={"report"}),
     }
     key = value_digest([collect.key, recipe])
     return Job(stage="packets", key=key, output=collect.output, source=collect.source)
