@@ -195,6 +195,8 @@ export:
   truth: false
   # Segments listed per packet in `mc_packets_assn`, the largest ones. `hits.h5` has them all.
   sources: 20
+  # Write `report.html`, as `tred-stages report` does.
+  report: false
   # For packets. spills: the input's times are absolute; separate: each event starts near 0.
   events: auto
   # Time from one beam spill to the next, µs.
