@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,14 +17,24 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 Output = Annotated[Path, typer.Option("--output", "-o", help="The store to write; it must be new.")]
+Profile = Annotated[
+    bool,
+    typer.Option(
+        "--profile", help="Write a torch profiler trace beside the store: NAME.trace.json."
+    ),
+]
 
 
 @app.command()
 def response(
-    output: Output, config: Config = None, detector: DetectorName = None, sets: Assignments = None
+    output: Output,
+    config: Config = None,
+    detector: DetectorName = None,
+    sets: Assignments = None,
+    profile: Profile = False,
 ) -> None:
     """One stage: solve or load the field response."""
-    _run("response", output, setting_sources(config, detector, sets))
+    _run("response", output, profile, setting_sources(config, detector, sets))
 
 
 @app.command()
@@ -34,9 +45,17 @@ def transport(
     detector: DetectorName = None,
     sets: Assignments = None,
     shard: Annotated[int, typer.Option(min=0, help="Which of the setting `shards`, from 0.")] = 0,
+    profile: Profile = False,
 ) -> None:
     """One stage: segments to pieces of drifted charge."""
-    _run("transport", output, setting_sources(config, detector, sets), source=segments, shard=shard)
+    _run(
+        "transport",
+        output,
+        profile,
+        setting_sources(config, detector, sets),
+        source=segments,
+        shard=shard,
+    )
 
 
 @app.command()
@@ -45,9 +64,10 @@ def rasterize(
     output: Output,
     config: Config = None,
     sets: Assignments = None,
+    profile: Profile = False,
 ) -> None:
     """One stage: pieces to blocks of effective charge."""
-    _run("rasterize", output, setting_sources(config, None, sets), [pieces])
+    _run("rasterize", output, profile, setting_sources(config, None, sets), [pieces])
 
 
 @app.command()
@@ -57,9 +77,10 @@ def convolve(
     output: Output,
     config: Config = None,
     sets: Assignments = None,
+    profile: Profile = False,
 ) -> None:
     """One stage: effective charge to induced current."""
-    _run("convolve", output, setting_sources(config, None, sets), [charge, responses])
+    _run("convolve", output, profile, setting_sources(config, None, sets), [charge, responses])
 
 
 @app.command()
@@ -68,27 +89,31 @@ def readout(
     output: Output,
     config: Config = None,
     sets: Assignments = None,
+    profile: Profile = False,
 ) -> None:
     """One stage: induced current to hits."""
-    _run("readout", output, setting_sources(config, None, sets), [current])
+    _run("readout", output, profile, setting_sources(config, None, sets), [current])
 
 
 def _run(
     stage: str,
     output: Path,
+    profile: bool,
     sources: Sequence[Source],
     stores: Sequence[Path] = (),
     source: Path | None = None,
     shard: int = 0,
 ) -> None:
     from tred_stages.cli.display import progress_bars, show_notices
+    from tred_stages.profiling import traced
     from tred_stages.stages.job import execute
     from tred_stages.stages.standalone import standalone_job
 
     job, setup = standalone_job(stage, output, sources, stores, source, shard)
     show_notices(setup.notices)
-    with progress_bars() as bars:
+    trace = output.with_name(f"{output.name.removesuffix('.zarr')}.trace.json")
+    with traced(trace) if profile else nullcontext(), progress_bars() as bars:
         task = bars.add_task(stage, total=1)
         execute(job, setup, lambda fraction: bars.update(task, completed=fraction))
         bars.update(task, completed=1)
-    print(f"{stage}: wrote {output}")
+    print(f"{stage}: wrote {output}" + f" and {trace}" * profile)

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import torch
-from torch.profiler import ProfilerActivity, profile
+from torch.profiler import profile
+
+from tred_stages.profiling import profiler
 
 
 class Spread(TypedDict):
@@ -19,6 +22,13 @@ class Spread(TypedDict):
     min: float
     max: float
     values: list[float]
+
+
+class Usage(TypedDict):
+    """What a call takes."""
+
+    seconds: Spread
+    peak_mb: float
 
 
 def spread(values: Iterable[float]) -> Spread:
@@ -50,17 +60,45 @@ def peak_mb(work: Callable[[], object], device: torch.device) -> float:
     """The most memory that tensors made by a call hold at one time.
 
     The allocator counts it, so it is exact, and does not depend on what the process did before.
-    Counting slows the call: time it separately.
     """
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)
         work()
         return (torch.cuda.max_memory_allocated(device) - before) / 1e6
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as record:
+    with profiler(memory=True) as record:
         work()
-    assert record.profiler is not None
-    assert record.profiler.kineto_results is not None
-    changes = [e for e in record.profiler.kineto_results.events() if e.name() == "[memory]"]
+    changes = [event for event in _events(record) if event.name() == "[memory]"]
     changes.sort(key=lambda event: event.start_ns())
     return max(accumulate((event.nbytes() for event in changes), initial=0)) / 1e6
+
+
+def usage(work: Callable[[], object], repeats: int, device: torch.device) -> Usage:
+    """Time and peak memory of work in large operations, which counting memory does not slow."""
+    times: list[float] = []
+    peak = max(peak_mb(lambda: times.append(seconds(work)), device) for _ in range(repeats))
+    return {"seconds": spread(times), "peak_mb": peak}
+
+
+def operations(work: Callable[[], object], names: Sequence[str], repeats: int) -> dict[str, Spread]:
+    """The seconds that a call spends under each `record_function` of `names`, and in `total`."""
+    times: dict[str, list[float]] = {name: [] for name in (*names, "total")}
+    for _ in range(repeats):
+        with profiler() as record:
+            times["total"].append(seconds(work))
+        # A label appears once for the host and once for a GPU, which may finish later.
+        spent: Counter[tuple[str, Any]] = Counter()
+        for event in _events(record):
+            if event.name() in names:
+                spent[event.name(), event.device_type()] += event.duration_ns()
+        for name in names:
+            times[name].append(
+                max((t for (n, _), t in spent.items() if n == name), default=0) / 1e9
+            )
+    return {name: spread(each) for name, each in times.items()}
+
+
+def _events(record: profile) -> list[Any]:
+    assert record.profiler is not None
+    assert record.profiler.kineto_results is not None
+    return record.profiler.kineto_results.events()

@@ -10,10 +10,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from tred_stages.errors import InputError
 from tred_stages.files import write_text
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import resolve
+from tred_stages.runtime import choose_device
 from tred_stages.settings.load import Source, load_settings
 from tred_stages.stages.job import STAGES
 from tred_stages.store.digests import FileDigests, source_digest, value_digest
@@ -21,13 +24,12 @@ from tred_stages.studies.catalog import description, module_name, study_name
 from tred_stages.studies.context import Context
 from tred_stages.studies.figure import write_figure
 from tred_stages.studies.machine import machine
+from tred_stages.studies.paper import paper_file
+from tred_stages.studies.processes import PLACES
 from tred_stages.version import versions
 
 FORMAT_VERSION = 1
 DEFAULT_REPEATS = 3
-
-# These say where files are, and change no result.
-_PLACES: dict[str, Any] = {"inputs": True, "output": True, "cache": {"dir"}}
 
 
 def run_study(
@@ -48,6 +50,9 @@ def run_study(
     name = study_name(name)
     settings = load_settings(*sources, {"output": output})
     notices = list(resolve(settings).notices)
+    if settings.scan:
+        notices.append("a study takes no scan, so it uses the plain settings")
+        settings = settings.model_copy(update={"scan": {}})
     if input is None and len(settings.inputs) > 1:
         notices.append(f"a study takes one input, so only {settings.inputs[0].name} is used")
     given = input.absolute() if input else next(iter(settings.inputs), None)
@@ -93,11 +98,12 @@ def _record(name: str, context: Context) -> dict[str, Any]:
         "input": {"name": context.input.name, "digest": digests(context.input)},
         "machine": machine() | {"device": _device_name(context.settings.device)},
         "versions": versions(),
-        "settings": context.settings.model_dump(mode="json", exclude=_PLACES),
+        "settings": context.settings.model_dump(mode="json", exclude=PLACES),
     }
     # A study may run the stages in other processes, which no import shows.
     modules = [module_name(name), __name__, *(f"tred_stages.stages.{stage}" for stage in STAGES)]
-    files = _files(context.settings.model_dump(exclude=_PLACES))
+    modules += getattr(import_module(module_name(name)), "RUNS", ())
+    files = [paper_file(), *_files(context.settings.model_dump(exclude=PLACES))]
     if context.peer is not None:
         files += sorted(context.peer.glob("src/**/*.py"))
     hidden = [[source_digest(module) for module in modules], [digests(path) for path in files]]
@@ -105,10 +111,6 @@ def _record(name: str, context: Context) -> dict[str, Any]:
 
 
 def _device_name(setting: str) -> str:
-    import torch
-
-    from tred_stages.runtime import choose_device
-
     device = choose_device(setting)
     return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
 

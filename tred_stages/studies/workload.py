@@ -1,4 +1,4 @@
-"""The pieces of track that a study works on, and the modules that it runs on them."""
+"""The pieces of track that a study works on."""
 
 from __future__ import annotations
 
@@ -7,12 +7,18 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from tred_stages.api import Simulation
 from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.transport.module import Transported
-from tred_stages.transport.tables import Segments
+from tred_stages.resolve import Setup
+from tred_stages.sparse.index import Groups
+from tred_stages.transport.module import Transport, Transported
+from tred_stages.transport.tables import Pieces, Segments
+
+# A study needs no more of an input than this, which bounds its time and memory.
+MOST_PIECES = 200_000
 
 
 @dataclass(frozen=True)
@@ -23,17 +29,80 @@ class Slice:
     moved: Transported
 
 
-def transported(simulation: Simulation, path: Path) -> Iterator[Slice]:
+def transported(setup: Setup, path: Path, device: torch.device) -> Iterator[Slice]:
     """An input, slice by slice. One that leaves no charge in the detector is refused."""
-    transport, found = simulation.transport(path.stem), 0
+    settings, found = setup.settings, 0
+    transport = Transport(
+        setup.detector, setup.groups, settings.transport, settings.seed, path.stem
+    )
     for arrays in SegmentFile(path).slices():
-        segments = Segments.from_numpy(arrays, simulation.device)
-        with torch.no_grad():
-            moved: Transported = transport(segments)
+        segments = Segments.from_numpy(arrays, device)
+        moved: Transported = transport.to(device)(segments)
         found += sum(map(len, moved.pieces))
         yield Slice(segments, moved)
     if not found:
         raise InputError(
-            f"{path}: leaves no charge in the detector {simulation.setup.detector.name}, so there "
-            "is nothing to measure; choose the detector that it was made for with --detector"
+            f"{path}: leaves no charge in the detector {setup.detector.name}, so there is nothing "
+            "to measure; choose the detector that it was made for with --detector"
         )
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The beginning of an input, as the pieces of the group of planes that has the most."""
+
+    simulation: Simulation
+    group: int
+    pieces: Pieces
+
+    @classmethod
+    def of(cls, simulation: Simulation, path: Path) -> Workload:
+        """Transport `path` until there are MOST_PIECES."""
+        slices: list[list[Pieces]] = []
+        for part in transported(simulation.setup, path, simulation.device):
+            slices.append(part.moved.pieces)
+            if sum(len(pieces) for groups in slices for pieces in groups) >= MOST_PIECES:
+                break
+        groups = [Pieces.cat(parts) for parts in zip(*slices, strict=True)]
+        group = max(range(len(groups)), key=lambda number: len(groups[number]))
+        return cls(simulation, group, groups[group][:MOST_PIECES])
+
+    def events(self) -> Iterator[Pieces]:
+        """The pieces of each event in turn."""
+        groups = Groups.of(self.pieces.event)
+        return (self.pieces[rows] for rows in groups.order.split(groups.counts.tolist()))
+
+    def hot_spot(self, count: int, among: Pieces | None = None) -> Pieces:
+        """In the plane and event with the most pieces, the `count` nearest to the most charged."""
+        pieces = self.pieces if among is None else among
+        groups = Groups.of(torch.stack([pieces.event, pieces.plane], 1))
+        pieces = pieces[groups.labels == groups.counts.argmax()]
+        place = self._in_cm(pieces, (pieces.start + pieces.end) / 2)
+        distance = (place - place[pieces.electrons.argmax()]).norm(dim=1)
+        return pieces[distance.argsort(stable=True)[:count]]
+
+    def track_cm(self, pieces: Pieces) -> float:
+        """The length of `pieces`, as their plane sees it."""
+        return float(self._in_cm(pieces, pieces.end - pieces.start).norm(dim=1).sum())
+
+    def describe(self, pieces: Pieces) -> dict[str, float]:
+        """The size of a piece of work."""
+        segments = len(pieces.row.unique())
+        return {"pieces": len(pieces), "segments": segments, "track_cm": self.track_cm(pieces)}
+
+    def _in_cm(self, pieces: Pieces, points: Tensor) -> Tensor:
+        tpc = pieces.plane.new_tensor(self.simulation.setup.detector.plane_tpcs)[pieces.plane]
+        speed = self.simulation.transport().drift_speed[tpc]
+        return torch.cat([points[:, :-1], (points[:, -1] * speed)[:, None]], 1)
+
+
+def require_pixels(setup: Setup, study: str) -> None:
+    """Refuse a detector with wires."""
+    if any(group.grid.axes != 2 for group in setup.groups):
+        raise InputError(f"the study {study} is for pixels, and {setup.detector.name} has wires")
+
+
+def require_tracks(track_cm: float, path: Path) -> None:
+    """Refuse an input of points, where a figure per cm of track is asked for."""
+    if track_cm <= 0:
+        raise InputError(f"{path}: its deposits have no length, so there is no time per cm")

@@ -1,0 +1,96 @@
+"""WireCell/tred, the authors' code, on our pieces and with our response."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from tred_stages.convolve.full_fft import fast_length
+from tred_stages.detector.grid import uniform_edges
+from tred_stages.errors import InputError
+from tred_stages.sparse import Blocks
+from tred_stages.studies import peer_driver
+from tred_stages.studies.processes import run_module
+from tred_stages.studies.workload import Workload
+from tred_stages.transport.tables import Pieces
+
+# Makes glibc reuse large allocations, as our stages do by themselves.
+KEEP_FREED_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
+
+_PER_MICROSECOND = 1e-6  # diffusion constants are given in cm²/s
+
+
+@dataclass(frozen=True)
+class PeerRun:
+    """What the peer took in each repeat, and what it made."""
+
+    wall_s: list[float]
+    processor_s: list[float]
+    signal: Blocks  # with no birth cut, and on an anode without edges
+
+
+def check_peer(checkout: Path, workload: Workload) -> None:
+    """Refuse a folder that is not the peer, and a response that it cannot take."""
+    if not (checkout / "src" / "tred" / "graph.py").is_file():
+        raise InputError(
+            f"--peer {checkout}: not a checkout of WireCell/tred: no src/tred/graph.py"
+        )
+    response = workload.simulation.responses[workload.group]
+    cells = response.grid.sub_cells
+    if not np.allclose(response.grid.edges, uniform_edges(cells)):
+        raise InputError("--peer: WireCell/tred needs equal sub-cells; leave out response.edges")
+    if 2 * len(response.table) != (2 * response.reach + 1) * cells:
+        raise InputError("--peer: WireCell/tred needs a response that covers whole pixels")
+
+
+def run_peer(
+    checkout: Path,
+    workload: Workload,
+    pieces: Pieces,
+    repeats: int,
+    folder: Path,
+    variables: dict[str, str],
+) -> PeerRun:
+    """Drift, rasterize and convolve `pieces` with the peer, under the environment `variables`."""
+    simulation, arrays = workload.simulation, pieces.to_numpy()
+    response, tpc = simulation.responses[workload.group], int(pieces.plane[0])
+    grid, medium = response.grid, simulation.setup.detector.tpcs[tpc].medium
+    speed = float(simulation.transport().drift_speed[tpc])
+
+    def in_space(points: np.ndarray) -> np.ndarray:
+        """The distance from the anode, then the place above it."""
+        distance = (points[:, -1] - arrays["birth"]) * speed + grid.plane
+        return np.column_stack([distance, points[:, :-1]])
+
+    width = fast_length(peer_driver.BLOCK_PIXELS + 2 * response.reach)
+    length = fast_length(peer_driver.BLOCK_TICKS + response.table.shape[-1] - 1)
+    diffusion = [medium.longitudinal_diffusion, *[medium.transverse_diffusion] * 2]
+    source, target = folder / "peer-input.npz", folder / "peer-output.npz"
+    np.savez(
+        source,
+        place=np.column_stack([arrays["event"], arrays["plane"]]),
+        birth=arrays["birth"],
+        electrons=arrays["electrons"].round(),
+        start=in_space(arrays["start"]),
+        end=in_space(arrays["end"]),
+        table=response.table.cpu().numpy(),
+        diffusion=np.array(diffusion) * _PER_MICROSECOND,
+        padded=[width, width, length],
+        sub_cells=grid.sub_cells,
+        cell=grid.widest_cell,
+        tick=grid.tick,
+        plane=grid.plane,
+        speed=speed,
+        device=str(simulation.device),
+        repeats=repeats,
+    )
+    run_module(peer_driver.__name__, [checkout, source, target], variables)
+    with np.load(target) as made:
+        corners, data = (
+            torch.tensor(made[n], device=simulation.device) for n in ("corners", "data")
+        )
+        signal = Blocks(corners.long(), data[:, None, None])
+        return PeerRun(made["wall"].tolist(), made["processor"].tolist(), signal)
