@@ -78,7 +78,8 @@ def test_both_rasterizers_agree_on_unequal_cells(axes, boundary_aware):
     start, step = torch.rand(2, 6, axes + 1, generator=random, dtype=torch.float64) * 2 - 1
     number, ones = torch.arange(6), torch.ones(6, dtype=torch.float64)
     sigma = 0.06 + step.abs().flip(0) / 10
-    pieces = Pieces(number, number * 0, number, start, start + step / 2, sigma, ones, -99 * ones)
+    ids = (number, number * 0, number, number)
+    pieces = Pieces(*ids, start, start + step / 2, sigma, ones, -99 * ones)
     found, expected = (
         rasterizer(grid, RasterizeSettings(method=name, boundary_aware=boundary_aware))(pieces)
         for name in ("closed_form", "separable")
