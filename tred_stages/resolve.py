@@ -71,7 +71,7 @@ class Setup:
 
 def resolve(settings: Settings) -> Setup:
     """Read and check everything that the settings name, apart from the inputs."""
-    detector = _overridden(build_detector(settings.detector), settings)
+    detector = _overridden(build_detector(settings.detector, settings.cache_dir), settings)
     notices, digitiser = list(detector.notices), None
     responses: Sequence[tuple[Grid, ResponseSource]]
     if isinstance(detector, WireDetector):
