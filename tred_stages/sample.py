@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.detector.model import Detector
+from tred_stages.detector.wires import WireDetector
 from tred_stages.files import replacing
 
 Vector = NDArray[np.float64]
@@ -28,12 +29,18 @@ _RADIATION_LENGTH = 14.0  # cm
 _CRITICAL_ENERGY = 32.0  # MeV
 _LIGHT_SPEED = 29_979.0  # cm/µs
 _SPILL = 10.0  # µs
+_READOUT_WINDOW = (0.0, 3000.0)  # µs
+_COSMIC_FLUX = 1 / 60e6  # muons per cm² and µs through a horizontal surface, at sea level
+_STEEPEST_SLOPE = 10.0  # tangent of the zenith angle; flatter muons are 1e-4 of that flux
 _BEAM = np.array([0.0, 0.0, 1.0])
 
 
 def sample_segments(detector: Detector) -> NDArray[np.void]:
-    """Four events that fit the detector. They are the same every time."""
-    sample = _Sample(detector)
+    """Four events that fit the detector. They are the same every time.
+
+    A wire detector is read for milliseconds, so its last event also has the cosmic muons of those.
+    """
+    sample = Tracks(detector)
     sample.interaction(event=0, time=0.0, protons=2)
     vertex = sample.vertex()
     sample.shower(1, vertex, sample.turned(_BEAM, 0.2), 600.0, 0.0)
@@ -44,23 +51,55 @@ def sample_segments(detector: Detector) -> NDArray[np.void]:
     )
     for time in (np.arange(4) + sample.random.random(4)) * _SPILL / 4:
         sample.interaction(event=3, time=time, protons=1)
-    rows = np.concatenate(sample.tracks)
-    rows["segment_id"] = np.arange(len(rows))
-    return rows
+    if isinstance(detector, WireDetector):
+        sample.cosmic_muons(3, *_READOUT_WINDOW)
+    return sample.rows()
 
 
 def write_sample(path: Path, detector: Detector) -> None:
     """Write the sample as an edep-sim HDF5 file."""
+    write_rows(path, sample_segments(detector))
+
+
+def write_rows(path: Path, rows: NDArray[np.void]) -> None:
+    """Write generated rows as an edep-sim HDF5 file."""
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
-        file.create_dataset("segments", data=sample_segments(detector), track_times=False)
+        file.create_dataset("segments", data=rows, track_times=False)
 
 
-class _Sample:
-    def __init__(self, detector: Detector) -> None:
-        self.random = np.random.default_rng(2026)
+class Tracks:
+    """Particles that are generated one by one in a detector."""
+
+    def __init__(self, detector: Detector, seed: int = 2026) -> None:
+        self.random = np.random.default_rng(seed)
         self.low = np.min([tpc.low for tpc in detector.tpcs], axis=0)
         self.size = np.max([tpc.high for tpc in detector.tpcs], axis=0) - self.low
         self.tracks: list[NDArray[Any]] = []
+
+    def rows(self) -> NDArray[np.void]:
+        """The segments of all particles so far."""
+        rows = np.concatenate([np.zeros(0, _ROW), *self.tracks])
+        rows["segment_id"] = np.arange(len(rows))
+        return rows
+
+    def cosmic_muons(self, event: int, start: float, stop: float) -> int:
+        """Muons at the surface's rate, with intensity cos² of the zenith angle. Says how many."""
+        # They are thrown through the plane at half height, far enough out to enter by the sides.
+        area = self.size + _STEEPEST_SLOPE * self.size[1]
+        area[1] = 0
+        count = self.random.poisson(_COSMIC_FLUX * area[0] * area[2] * (stop - start))
+        points = self.low + self.size / 2 + area * self.random.uniform(-0.5, 0.5, (count, 3))
+        cos, turn = self.random.random(count) ** 0.25, self.random.uniform(0, 2 * np.pi, count)
+        sin = np.sqrt(1 - cos**2)
+        directions = np.stack([sin * np.cos(turn), -cos, sin * np.sin(turn)], 1)
+        walls = np.sort(
+            (np.stack([self.low, self.low + self.size])[:, None] - points) / directions, 0
+        )
+        enter, leave = walls[0].max(1), walls[1].min(1)
+        for n in np.flatnonzero(leave > enter):
+            point, time = points[n] + enter[n] * directions[n], self.random.uniform(start, stop)
+            self.track(event, _MUON, point, directions[n], leave[n] - enter[n], time)
+        return int((leave > enter).sum())
 
     def vertex(self) -> Vector:
         """A point in the upstream middle of the detector."""

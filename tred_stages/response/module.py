@@ -14,6 +14,7 @@ from tred_stages.formats.response import read_response
 from tred_stages.formats.wirecell_response import read_wire_response
 from tred_stages.resolve import Setup, SolvedSource
 from tred_stages.resolve_wires import FileWires, SolvedWires
+from tred_stages.response.factors import LONGEST_TICKS, Factors, factorise
 from tred_stages.response.kernel import Kernel, compress
 from tred_stages.response.pixel_solver import solve_pixels
 from tred_stages.response.shaping import resample, shaping_matrix, without_silence
@@ -28,6 +29,7 @@ class Shaping:
 
     unshaped: FieldResponse
     pulse: Tensor  # [ticks] float64, of unit sum
+    factors: Factors | None  # of their convolution, if that is short
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,10 @@ class Response(nn.Module):
     def _shaped(self, table: Tensor) -> FieldResponse:
         taps = torch.tensor(pulse(self.settings.shaping, self.grid.tick), device=table.device)
         shaped = self._compressed(table @ shaping_matrix(taps, table.shape[-1]))
-        return replace(shaped, shaping=Shaping(self._compressed(table), taps))
+        factors = None
+        if shaped.table.shape[-1] <= LONGEST_TICKS:
+            factors = factorise(shaped.table, self.grid.sub_cells, self.settings.tolerance)
+        return replace(shaped, shaping=Shaping(self._compressed(table), taps, factors))
 
     def _compressed(self, table: Tensor) -> FieldResponse:
         kernel = compress(table, self.grid.sub_cells, self.settings.tolerance)

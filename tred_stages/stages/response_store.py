@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tred_stages.detector.grid import Grid
+from tred_stages.response.factors import Factors
 from tred_stages.response.kernel import Kernel
 from tred_stages.response.module import FieldResponse, Shaping
 from tred_stages.store.reader import Store
@@ -22,6 +23,9 @@ def write_response(writer: StoreWriter, group: int | str, response: FieldRespons
     if response.shaping is not None:
         writer.append(f"{group}/pulse", response.shaping.pulse.cpu().numpy())
         write_response(writer, f"{group}/unshaped", response.shaping.unshaped)
+        if response.shaping.factors is not None:
+            for name, tensor in vars(response.shaping.factors).items():
+                writer.append(f"{group}/factors/{name}", tensor.cpu().numpy())
 
 
 def read_response(
@@ -33,7 +37,10 @@ def read_response(
         return torch.as_tensor(store.read(f"{group}/{name}"), device=device)
 
     kernel = Kernel(**{f.name: tensor(f"kernel/{f.name}")[0] for f in fields(Kernel)})
-    shaping = None
+    shaping = factors = None
+    if f"{group}/factors/features" in store:
+        factors = Factors(**{f.name: tensor(f"factors/{f.name}") for f in fields(Factors)})
     if f"{group}/pulse" in store:
-        shaping = Shaping(read_response(store, f"{group}/unshaped", grid, device), tensor("pulse"))
+        unshaped = read_response(store, f"{group}/unshaped", grid, device)
+        shaping = Shaping(unshaped, tensor("pulse"), factors)
     return FieldResponse(grid, tensor("table"), kernel, shaping)

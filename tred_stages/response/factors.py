@@ -1,0 +1,45 @@
+"""A short, shaped wire response as a product of three matrices.
+
+Shaping leaves so few degrees of freedom that no FFT is needed: a wire's charge during RUN_TICKS
+gives some features, those give each neighbour a few amplitudes, and each amplitude has a waveform.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tred_stages.response.kernel import mixtures, unfold
+
+RUN_TICKS = 32
+# A longer response is better served by a kernel, which keeps its tail at coarse ticks.
+LONGEST_TICKS = 384
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Neighbours run from -reach to +reach."""
+
+    features: Tensor  # [sub-cells * RUN_TICKS, features]
+    amplitudes: Tensor  # [features, neighbours, waveforms]
+    waveforms: Tensor  # [waveforms, runs, RUN_TICKS]
+
+
+def factorise(table: Tensor, sub_cells: int, tolerance: float) -> Factors:
+    """Factors of a float64 half-axis, within `tolerance` of one electron's accumulated charge."""
+    ticks = RUN_TICKS * math.ceil((table.shape[-1] - 1) / RUN_TICKS + 1)
+    cells = unfold(pad(table, (0, ticks - table.shape[-1])), sub_cells).transpose(0, 1)
+    # What charge in each sub-cell and tick of a run induces: [inputs, neighbours, ticks].
+    operator = torch.stack([cells.roll(tick, -1) for tick in range(RUN_TICKS)], 1).flatten(0, 1)
+    (features,) = mixtures(operator[None], tolerance / 2)
+    # The waveforms span the accumulated charge, on which the tolerance is measured.
+    accumulated = operator.cumsum(-1)
+    transposed = accumulated.flatten(0, 1).T[None, :, :, None]
+    (basis,) = mixtures(transposed, tolerance / 2)
+    amplitudes = torch.einsum("if,inw->fnw", features, accumulated @ basis)
+    waveforms = pad(basis.T, (1, 0)).diff().unflatten(1, (-1, RUN_TICKS))
+    return Factors(features, amplitudes.contiguous(), waveforms.contiguous())
