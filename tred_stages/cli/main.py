@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli import frame, inspect, run, stages, study, waveforms
+from tred_stages.cli import frame, inspect, run, show, stages, study, waveforms
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -20,6 +20,8 @@ app = typer.Typer(
 )
 app.command(cls=run.RunCommand)(run.run)
 app.command()(inspect.inspect)
+app.command()(show.show)
+app.command()(show.report)
 app.command()(waveforms.waveforms)
 app.command()(frame.frame)
 app.command()(study.study)

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from tred_stages.errors import InputError
 from tred_stages.files import replacing
 
 FORMAT_VERSION = 1
+_SLICE_HITS = 10**6
 
 HIT = np.dtype(
     [
@@ -90,22 +94,42 @@ def write_hits(
 
 def read_hits(folder: Path | str) -> NDArray[np.void]:
     """The hits in a result folder."""
-    return _read(Path(folder) / "hits.h5", "hits")
+    with _dataset(folder, "hits") as hits:
+        return hits[:]
 
 
 def read_truth(folder: Path | str) -> NDArray[np.void]:
     """The segments that made each hit, in a result folder made with `export.truth`."""
-    return _read(Path(folder) / "hits.h5", "truth")
+    with _dataset(folder, "truth") as truth:
+        return truth[:]
 
 
-def _read(path: Path, name: str) -> NDArray[np.void]:
+def hit_slices(folder: Path) -> Iterator[NDArray[np.void]]:
+    """The hits in a result folder, in slices of bounded size."""
+    with _dataset(folder, "hits") as hits:
+        for start in range(0, len(hits), _SLICE_HITS):
+            yield hits[start : start + _SLICE_HITS]
+
+
+def event_hits(folder: Path, event: int) -> NDArray[np.void]:
+    """The hits of one event in a result folder."""
+    with _dataset(folder, "hits") as hits:
+        start = bisect_left(hits, event, key=itemgetter("event_id"))
+        return hits[start : bisect_right(hits, event, start, key=itemgetter("event_id"))]
+
+
+@contextmanager
+def _dataset(folder: Path | str, name: str) -> Iterator[h5py.Dataset]:
+    path = Path(folder) / "hits.h5"
+    if not path.exists() and path.with_name("frames.h5").exists():
+        raise InputError(f"{folder}: holds the frames of a wire detector, and no hits")
     try:
         with h5py.File(path, "r") as file:
             if file.attrs["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
             if name == "truth" and name not in file:
                 raise InputError(f"{path}: holds no truth; run again with --set export.truth=true")
-            return np.asarray(file[name][:])
+            yield file[name]
     except (OSError, KeyError):
         raise InputError(f"{path}: missing, or not a whole file of hits") from None
 

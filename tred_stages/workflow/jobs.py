@@ -22,6 +22,8 @@ def is_done(job: Job) -> bool:
     """Whether a job's output is there."""
     if job.stage in UPSTREAM:
         return job.output.is_dir()
+    if job.stage == "report":
+        return _report_is_done(job)
     try:
         summary = read_summary(job.output)
         table = job.output / ("frames.h5" if "regions" in summary else "hits.h5")
@@ -29,6 +31,15 @@ def is_done(job: Job) -> bool:
         key, collected = packets_keys(job.output) if job.stage == "packets" else (job.key, job.key)
         return bool(key == job.key and summary["key"] == collected == hits_key(table))
     except InputError:
+        return False
+
+
+def _report_is_done(job: Job) -> bool:
+    """A report begins with its key, which covers that of the result."""
+    try:
+        with (job.output / "report.html").open("rb") as file:
+            return job.key.encode() in file.read(100)
+    except OSError:
         return False
 
 
@@ -73,3 +84,8 @@ def jobs_for(
     yield collect, read
     if settings.export.packets:
         yield packets_job(collect, settings), [collect]
+    if settings.export.report:
+        shown = settings.model_dump(mode="json", exclude={"inputs"})
+        code = source_digest("tred_stages.stages.report")
+        key = value_digest([collect.key, str(file.path), shown, code])
+        yield Job(stage="report", key=key, output=folder, source=file.path), [collect]

@@ -1,0 +1,37 @@
+"""The picture of one event, whatever the detector."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from tred_stages.errors import InputError
+from tred_stages.plots.event import draw_event
+from tred_stages.plots.planes import draw_planes
+from tred_stages.plots.scene import ResultView
+from tred_stages.plots.style import figure_file
+from tred_stages.results.frames import read_frames
+
+
+def show_event(
+    folder: Path, event: int, path: Path, pixel: tuple[int, int, int] | None = None
+) -> list[str]:
+    """Draw an event, or one of its pixels, into `path`. Returns notes for the user."""
+    view = ResultView(folder)
+    wires = view.setup.digitiser is not None
+    if wires and pixel:
+        raise InputError(f"--pixel: {folder} is from a wire detector")
+    with figure_file(path, *((9, 6) if pixel else (13, 7.5))) as figure:
+        if wires:
+            about = draw_planes(figure, read_frames(folder), event)
+        elif pixel:
+            from tred_stages.plots.pixel import draw_pixel  # which needs torch
+
+            draw_pixel(figure, view, event, pixel)
+            about = "TPC {}, pixel iy {}, iz {}".format(*pixel)
+        else:
+            (scene,) = view.scenes([event])
+            draw_event(figure, scene)
+            about = f"{len(scene.hits):,} hits"
+        title = f"{view.name} in {view.setup.detector.name}, event {event}: {about}"
+        figure.suptitle(title, parse_math=False)
+    return view.notes

@@ -1,0 +1,96 @@
+"""Fill in the report's template."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+from tred_stages.files import write_text
+from tred_stages.plots.event import charge_range
+from tred_stages.plots.scene import Array, ResultView, Scene
+from tred_stages.plots.style import COLOURS, SEQUENTIAL
+from tred_stages.report.charts import pixel_charts, wire_charts
+from tred_stages.settings import Settings
+from tred_stages.settings.schema import all_settings, flatten
+
+_EVENTS_SHOWN = 4
+_MOST_DRAWN = 6000  # hits, and segments, of one event
+_FATES = {
+    "ionized": "freed by all rows that were not skipped",
+    "recombined": "lost to recombination",
+    "outside": "freed outside every TPC",
+    "attached": "lost to impurities on the way",
+    "arrived": "reach an anode: the rest",
+    "rasterized": "put on the grid",
+    "induced": "on electrodes; less, by edges and by births near the anode",
+    "in_hits": "in the readout, with noise",
+}
+
+
+def write_report(folder: Path, key: str = "") -> Path:
+    """Write `report.html` into a result folder. `key` is that of the job that does so."""
+    view = ResultView(folder)
+    scenes = []
+    if view.setup.digitiser is None:
+        charts, events = pixel_charts(view)
+        scenes = view.scenes([event for event, _ in events.most_common(_EVENTS_SHOWN)])
+    else:
+        charts = wire_charts(view)
+    environment = Environment(
+        loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined
+    )
+    page = environment.get_template("report.html").render(
+        key=key,
+        name=view.name,
+        detector=view.setup.detector.name,
+        summary=view.summary,
+        notices=[*view.summary["notices"], *view.notes],
+        fates=_FATES,
+        charts=charts,
+        scenes=[_scene_data(scene) for scene in scenes],
+        palette=[to_hex(colour) for colour in colormaps[SEQUENTIAL](np.linspace(0, 1, 32))],
+        true_colour=COLOURS[1],
+        settings=_setting_rows(view),
+    )
+    # A file name may hold bytes that are no text.
+    write_text(folder / "report.html", page.encode(errors="replace").decode())
+    return folder / "report.html"
+
+
+def _scene_data(scene: Scene) -> dict[str, Any]:
+    def thinned(rows: Array) -> list[Any]:
+        return rows[:: max(1, -(-len(rows) // _MOST_DRAWN))].round(1).tolist()
+
+    hits = thinned(np.column_stack([scene.hits, scene.charge / 1000]))
+    label = f"Event {scene.event}: {len(scene.hits):,} hits"
+    return {
+        "label": label + f" ({len(hits):,} drawn)" * (len(hits) < len(scene.hits)),
+        "hits": hits,
+        "segments": thinned(scene.segments),
+        "outlines": scene.outlines.round(1).tolist(),
+        "range": [round(end, 1) for end in charge_range(scene.charge)],
+    }
+
+
+def _setting_rows(view: ResultView) -> list[dict[str, str]]:
+    """Each setting's value, and whether that is the user's, the detector's or the default."""
+    defaults, known = flatten(Settings().model_dump(mode="json")), all_settings()
+    parts = {"transport": "medium", "readout": "electronics"}
+    rows = []
+    for name, value in flatten(view.summary["settings"]).items():
+        section, _, field = name.partition(".")
+        origin = "default" if value == defaults[name] else "given"
+        if value is None and section in parts:
+            each = {getattr(getattr(t, parts[section]), field, None) for t in view.setup.detector.tpcs}
+            if None not in each:
+                value, origin = sorted(each) if len(each) > 1 else each.pop(), "detector"
+        text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        about = known[name].description or ""
+        rows.append({"name": name, "value": text, "origin": origin, "about": about})
+    return rows

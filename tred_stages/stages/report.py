@@ -1,0 +1,13 @@
+"""The report job: a result folder gets its `report.html`."""
+
+from __future__ import annotations
+
+from tred_stages.report.page import write_report
+from tred_stages.resolve import Setup
+from tred_stages.stages.job import Job, Progress
+
+
+def run(job: Job, setup: Setup, progress: Progress) -> None:
+    """Run one job."""
+    write_report(job.output, job.key)
+    progress(1.0)
