@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli import frame, inspect, run, show, stages, study, waveforms
+from tred_stages.cli import calibrate, frame, inspect, run, show, stages, study, waveforms
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -25,6 +25,7 @@ app.command()(show.report)
 app.command()(waveforms.waveforms)
 app.command()(frame.frame)
 app.command()(study.study)
+app.command()(calibrate.calibrate)
 app.add_typer(stages.app)
 app.command(hidden=True)(run.job)
 

@@ -24,7 +24,7 @@ _MARGIN = 3.0  # cm
 
 
 def charge_range(charge: Array) -> tuple[float, float]:
-    """The ends of a colour scale in thousands of electrons, which a few large hits do not stretch."""
+    """The ends of a colour scale, in 1000 electrons, that a few large hits do not stretch."""
     low, high = np.percentile(charge, [0, 98]) / 1000 if len(charge) else (0, 1)
     return float(low), float(max(high, low + 1))
 
@@ -68,6 +68,8 @@ def draw_event(figure: Figure, scene: Scene) -> None:
         axes.grid(False)
 
     projections = [panels[name] for name in _VIEWS]
-    figure.colorbar(colours, ax=projections, label="hit charge (1000 electrons)", extend="max", aspect=40)
-    handles = [Line2D([], [], **style | {"linewidth": 1.2}) for style in (_TRUE, _OUTLINE)]
+    figure.colorbar(
+        colours, ax=projections, label="hit charge (1000 electrons)", extend="max", aspect=40
+    )
+    handles = [Line2D([], [], color=style["color"]) for style in (_TRUE, _OUTLINE)]
     space.legend(handles, ["true segments", "TPCs"], loc="upper left")

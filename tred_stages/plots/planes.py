@@ -60,15 +60,26 @@ def draw_planes(figure: Figure, frames: Frames, event: int) -> str:
     window = busiest_window(frames, event)
     frame = read_frame(frames.path.parent, event, window.start, window.stop, window.anode)
     planes = frame.planes()
-    for axes, name, plane in zip(figure.subplots(len(planes), sharex=True), VIEWS, planes, strict=True):
+    for axes, name, plane in zip(
+        figure.subplots(len(planes), sharex=True), VIEWS, planes, strict=True
+    ):
         busy = np.flatnonzero(np.isin(plane.channel, window.channels))
-        rows = slice(max(0, busy[0] - _SPARE_CHANNELS), busy[-1] + _SPARE_CHANNELS) if len(busy) else slice(None)
-        counts = _thinned(plane.adc[rows] - plane.baseline[rows, None].astype(np.float32))
+        rows = (
+            slice(max(0, busy[0] - _SPARE_CHANNELS), busy[-1] + _SPARE_CHANNELS)
+            if len(busy)
+            else slice(None)
+        )
+        counts = _thinned((plane.adc[rows] - plane.baseline[rows, None]).astype(np.float32))
         limit = max(10.0, 0.6 * float(np.abs(counts).max()))
         channels = plane.channel[rows]
         edges = np.linspace(window.start, window.stop, counts.shape[1] + 1)
         mesh = axes.pcolorfast(
-            edges, np.r_[channels, channels[-1] + 1] - 0.5, counts, cmap=DIVERGING, vmin=-limit, vmax=limit
+            edges,
+            np.r_[channels, channels[-1] + 1] - 0.5,
+            counts,
+            cmap=DIVERGING,
+            vmin=-limit,
+            vmax=limit,
         )
         axes.set(ylabel=f"{name} channel")
         axes.grid(False)
@@ -80,5 +91,7 @@ def draw_planes(figure: Figure, frames: Frames, event: int) -> str:
 def _thinned(counts: NDArray[np.float32]) -> NDArray[np.float32]:
     """Fewer columns, each the sample furthest from the baseline, so that no pulse is lost."""
     factor = -(-counts.shape[1] // _MOST_COLUMNS)
-    groups = np.pad(counts, ((0, 0), (0, -counts.shape[1] % factor))).reshape(len(counts), -1, factor)
+    groups = np.pad(counts, ((0, 0), (0, -counts.shape[1] % factor))).reshape(
+        len(counts), -1, factor
+    )
     return np.take_along_axis(groups, np.abs(groups).argmax(2)[..., None], 2)[..., 0]

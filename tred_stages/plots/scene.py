@@ -60,7 +60,9 @@ class ResultView:
             order = np.lexsort([rows["t0"], rows["event"]])
             events, first, counts = np.unique(rows["event"][order], True, False, True)
             medians = rows["t0"][order][first + counts // 2]
-            for event, *entry in zip(events.tolist(), counts.tolist(), medians.tolist(), strict=True):
+            for event, *entry in zip(
+                events.tolist(), counts.tolist(), medians.tolist(), strict=True
+            ):
                 found[event] = max(found.get(event, (0, 0.0)), (entry[0], entry[1]))
         return {event: time for event, (_, time) in found.items()}
 
@@ -99,7 +101,9 @@ class ResultView:
         boxes = self.boxes[active] if len(active) else self.boxes
         outlines = np.where(_EDGES, boxes[:, None, 1:], boxes[:, None, :1]).reshape(-1, 2, 3)
         points = np.column_stack([x, hits["y"], hits["z"]])
-        return Scene(event, points, hits["charge"].astype(float), segments[touches.any(1)], outlines)
+        return Scene(
+            event, points, hits["charge"].astype(float), segments[touches.any(1)], outlines
+        )
 
     def _input(self) -> Iterator[SegmentArrays]:
         """The input's rows; none, with a note, if it is no longer the file that was simulated."""
