@@ -32,8 +32,9 @@ def charge_range(charge: Array) -> tuple[float, float]:
 def draw_event(figure: Figure, scene: Scene) -> None:
     """Hits in three dimensions and in three projections, over true segments and TPC outlines."""
     panels = figure.subplot_mosaic(
-        [["space", "side"], ["space", "top"], ["space", "front"]],
-        width_ratios=(3, 2),
+        [["space", "side", "front"], ["space", "top", "top"]],
+        width_ratios=(2.2, 1, 1),
+        height_ratios=(3, 2),
         per_subplot_kw={"space": {"projection": "3d"}},
     )
     colours = ScalarMappable(Normalize(*charge_range(scene.charge)))
@@ -47,11 +48,11 @@ def draw_event(figure: Figure, scene: Scene) -> None:
     space.scatter(*scene.hits[:, order].T, depthshade=False, **dots)
     true = Line3DCollection(scene.segments[..., order], **_TRUE)
     space.add_collection(true, autolim=False)
-    space.set_box_aspect(high - low)
+    space.set_box_aspect(high - low, zoom=0.88)
     space.grid(False)
     for name, axis, start, stop in zip("xyz", order, low, high, strict=True):
         space.set(**{f"{name}label": _LABELS[axis], f"{name}lim": (start, stop)})
-        getattr(space, f"{name}axis").set_major_locator(MaxNLocator(4))
+        getattr(space, f"{name}axis").set_major_locator(MaxNLocator(4, prune="both"))
         getattr(space, f"{name}axis").pane.set_visible(False)
 
     shown = next(p for p in (scene.hits, scene.segments, scene.outlines) if len(p)).reshape(-1, 3)
