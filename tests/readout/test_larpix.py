@@ -6,31 +6,13 @@ import pytest
 import torch
 from pytest import approx
 
+from tests.readout.support import IDEAL, Loop, module, pulses, read_out
 from tests.support import current_of, segment
+from tred_stages import InputError
 from tred_stages.convolve.current import Current
 from tred_stages.detector.presets import preset
-from tred_stages.readout.channels import ChannelMap
-from tred_stages.readout.larpix import Larpix
-from tred_stages.resolve import resolve
-from tred_stages.results.hits import hit_table
-from tred_stages.settings import load_settings
-from tred_stages.sparse import Blocks
-
-IDEAL = {"noise": False, "rise_time": 0}
-
-
-def read_out(current, tick=0.1, seed=0, stem="a", **settings):
-    """Hits with Module 0's electronics: a threshold of 7000 electrons."""
-    setup = resolve(load_settings({"detector.name": "module0", "readout": settings}))
-    hits = Larpix(setup.detector, tick, setup.settings.readout, seed, stem)(current)
-    return hit_table(hits.to_numpy(), setup.detector)
-
-
-def pulses(charge, first=0, pixels=1, event=0):
-    """The same charge per tick on each of some pixels."""
-    corners = torch.tensor([[event, 0, n // 140, n % 140, first] for n in range(pixels)])
-    rows = torch.tensor(charge, dtype=torch.float32).expand(pixels, -1)
-    return Current.from_fine(Blocks.from_rows(corners, rows).rebin((1, 1, 1, 1, 64)))
+from tred_stages.readout.channels import ChannelLookup
+from tred_stages.readout.pixel_files import PixelFiles
 
 
 @pytest.mark.parametrize("tick", [0.1, 0.05, 0.03, 0.5])
@@ -71,7 +53,7 @@ def test_charge_waits_on_a_pixel_for_as_long_as_it_takes():
 
 
 def test_the_adc_of_the_2x2():
-    channels = ChannelMap(preset("2x2"))(torch.zeros(6, 4, dtype=torch.int64))
+    channels = ChannelLookup(preset("2x2"), PixelFiles())(torch.zeros(6, 4, dtype=torch.int64))
     charge = torch.tensor([0, 5e3, 1e4, 2e4, -1e6, 1e6])
     assert channels.digitise(charge).tolist() == [24, 29, 35, 45, 0, 255]
 
@@ -117,32 +99,16 @@ def test_noise_depends_on_seed_stem_and_event_but_not_on_other_pixels():
 def test_agrees_with_a_loop_over_every_cycle_of_a_real_signal(module0):
     rows = [segment((12, 0, 0), (5, 0.5, 0.3), energy=200.0), segment((29, 0.5, 0), t0=400.0)]
     current = current_of(module0, rows)
-    blocks = current.ticks()
+    blocks, (readout, _) = current.ticks(), module(0.05, noise=False)
     expected = []
     for pixel in blocks.corners[:, :4].unique(dim=0).tolist():
-        per_cycle = blocks.to_dense([*pixel, 0], [1, 1, 1, 1, 10_000]).double().view(-1, 2).sum(1)
-        expected += [(t, *pixel[2:], q) for t, q in cycle_by_cycle(per_cycle.tolist())]
+        per_tick = blocks.to_dense([*pixel, 0], [1, 1, 1, 1, 10_000]).flatten().tolist()
+        expected += [(t, *pixel[2:], q) for t, _, q in Loop(readout, pixel, per_tick, 0.05).hits()]
     hits = read_out(current, 0.05, noise=False)
     assert len(expected) > 50
     assert np.array(hits[["t", "iy", "iz", "charge"]].tolist()) == approx(
         np.array(sorted(expected)), rel=1e-5
     )
-
-
-def cycle_by_cycle(charges, threshold=7000):
-    flow = held = 0.0
-    totals, sample_at, lost, free_at = [0.0] * 200, None, None, 0
-    for cycle, charge in enumerate(charges):
-        flow = flow / math.e + charge * (1 - 1 / math.e)
-        totals.append(totals[-1] + flow)
-        held = 0.0 if cycle == lost else held + flow
-        moving = abs(totals[-1] - totals[-201]) > 10
-        if sample_at is None and cycle >= free_at and moving and held >= threshold:
-            sample_at = cycle + 18
-        if cycle == sample_at:
-            if held >= threshold:
-                yield (cycle + 1) * 0.1, held
-            sample_at, lost, free_at = None, cycle + 1, cycle + (10 if held >= threshold else 2)
 
 
 def test_noisy_hits_do_not_depend_on_how_blocks_are_laid_out(module0):
@@ -156,3 +122,41 @@ def test_noisy_hits_do_not_depend_on_how_blocks_are_laid_out(module0):
 def test_no_current_gives_no_hits():
     current = pulses([1.0])
     assert len(read_out(replace(current, fine=current.fine[:0]))) == 0
+
+
+def test_the_adc_rounds_or_floors():
+    # 10,000 e give (40 + 580 - 288) * 256 / 1012 = 83.98 counts.
+    assert read_out(pulses([1e4]), **IDEAL)["adc"].tolist() == [84]
+    assert read_out(pulses([1e4]), adc_rounding="floor", **IDEAL)["adc"].tolist() == [83]
+
+
+def test_a_periodic_reset_clears_charge_that_would_have_waited():
+    apart = Current.cat([pulses([4000.0]), pulses([4000.0], 6400)])
+    assert len(read_out(apart, periodic_reset_cycles=6400, **IDEAL)) == 0
+    assert len(read_out(apart, periodic_reset_cycles=10**9, **IDEAL)) == 1
+
+
+def test_periodic_resets_are_out_of_step_and_lose_the_pulses_that_they_meet():
+    # A pulse is lost to a reset in its own cycle, or in one of the 18 of its hold.
+    hits = read_out(pulses([8000.0], pixels=5000), periodic_reset_cycles=100, **IDEAL)
+    assert len(hits) / 5000 == approx(0.81, abs=0.02)
+    assert hits["charge"] == approx(8000)
+
+
+@pytest.mark.parametrize(
+    ("window", "period", "times"),
+    [((4.2, 12.8), None, [4.2, 8.5]), ((-1, 5), None, [4.2]), ((0, 0.3), 4.2, [4.2, 8.5, 12.8])],
+)
+def test_a_window_keeps_the_hits_within_it_and_counts_the_rest(window, period, times):
+    readout, _ = module(window=window, window_period=period, **IDEAL)
+    hits, ledger = readout.read(pulses([300.0] * 200))
+    assert hits.t.tolist() == approx(times)
+    assert (ledger["hits"], ledger["lost_outside_window"]) == (len(times), 5 - len(times))
+    assert ledger["in_hits"] == approx(len(times) * 42 * 300)
+
+
+def test_a_window_must_be_in_order_and_fit_its_period():
+    with pytest.raises(InputError, match=r"readout\.window: must begin before"):
+        module(window=(200, 0))
+    with pytest.raises(InputError, match=r"readout\.window_period: must be at least"):
+        module(window=(0, 200), window_period=1.2)

@@ -3,141 +3,159 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from tred_stages.convolve.current import Current, refined, spans
-from tred_stages.layout import BLOCK_TICKS, COARSE_TICKS
+from tred_stages.convolve.current import Current
+from tred_stages.layout import BLOCK_TICKS
+from tred_stages.readout.timeline import Reach, Timelines, first_of_runs, timelines
 from tred_stages.settings.readout import ReadoutSettings
-from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, ragged_range
+from tred_stages.sparse.index import pick, ragged_range
 
+ROW = 32  # cycles
 # The amplifier's memory of a charge is followed until it has fallen to this.
 _SETTLED = 1e-7
-# Interpolating coarse ticks may overshoot their sums a little, so bounds keep this much slack.
-_SLACK = 0.9
-_NEVER = 2**62
+_TICK_BYTES, _CYCLE_BYTES = 8, 32
 
 
 @dataclass(frozen=True)
 class Signal:
-    """The noiseless charge on pixels that may trigger, as one timeline after another.
+    """The noiseless charge on pixels that may trigger, one after another, in rows of ROW cycles.
 
-    A timeline skips the cycles in which nothing can happen. After any change it goes on, cycle by
-    cycle, for the live window and the readout's own margin.
+    Rows in which nothing can happen are left out. After any change they go on without a gap, for
+    the live window and the readout's own margin. A *position* is an index of the flattened rows.
     """
 
     pixels: Tensor  # [pixels, 4] event, TPC, iy, iz
-    start: Tensor  # [pixels] where each timeline begins in the arrays below
+    start: Tensor  # [pixels] the first row of each
     stop: Tensor  # [pixels]
-    cycle: Tensor  # [cycles]
-    level: Tensor  # [cycles] float64 electrons by the end of the cycle, as if never reset
-    moving: Tensor  # [cycles] whether the level changed enough within the live window
+    pixel: Tensor  # [rows] numbers of `pixels`
+    first_cycle: Tensor  # [rows]
+    level: Tensor  # [rows, ROW] float64 electrons by the end of the cycle, as if never reset
+    window: int  # the live window, in cycles
+    change: float  # electrons by which the level must move within it
+
+    def watched(self, rows: Tensor) -> Tensor:
+        """The level [n, ROW] of `rows` [n] where it moved enough to be live, and -inf elsewhere."""
+        level, stretches = pick(self.level, rows), self.level.view(-1).unfold(0, ROW, 1)
+        # No row is live within a window of its pixel's start.
+        earlier = pick(stretches, (rows * ROW - self.window).clamp_(min=0))
+        return level.masked_fill_(earlier.sub_(level).abs_() <= self.change, -math.inf)
+
+    def cycles(self, rows: Tensor) -> Tensor:
+        """The cycles [n, ROW] of `rows` [n]."""
+        return self.first_cycle.take(rows)[:, None] + torch.arange(ROW, device=rows.device)
+
+    def cycle_at(self, position: Tensor) -> Tensor:
+        """The cycle at each position."""
+        return self.first_cycle.take(position // ROW) + position % ROW
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Timelines on the clock's grid."""
+
+    pixel: Tensor  # [rows]
+    first_cycle: Tensor  # [rows]
+    filled: Tensor  # [n] the rows that hold any charge
+    charge: Tensor  # [n, ROW] float64 electrons per cycle
 
 
 class FrontEnd(nn.Module):
     """Integrates the current through a first-order rise time."""
 
-    def __init__(self, tick: float, settings: ReadoutSettings, margin: int) -> None:
-        """`margin` is how many cycles a readout looks past the last live one."""
+    def __init__(self, tick: float, settings: ReadoutSettings, margin: int, history: int) -> None:
+        """A readout looks `margin` cycles past a live one, and `history` cycles before it."""
         super().__init__()
         self.ticks_per_cycle = settings.clock / tick
-        self.memory = math.exp(-settings.clock / settings.rise_time) if settings.rise_time else 0.0
+        memory = math.exp(-settings.clock / settings.rise_time) if settings.rise_time else 0.0
+        self.memory = memory if memory > _SETTLED else 0.0
         self.settle = math.ceil(-math.log(_SETTLED) * settings.rise_time / settings.clock)
         self.window = max(1, round(settings.live_window / settings.clock))
         self.change = settings.live_change
-        self.trail = self.settle + self.window + margin
-
-    def forward(self, current: Current, floor: Callable[[Tensor], Tensor]) -> Signal:
-        """The signal of the pixels whose charge may exceed `floor(pixels)` electrons."""
-        pixels, blocks = self._relevant(current, floor)
-        pixel, tick = blocks.corners.unbind(1)
-        accumulated = pad(blocks.flat.flatten().cumsum(0, dtype=torch.float64), (1, 0))
-
-        # A block owns the cycles that end in it, and those that trail it before the next block.
-        first = (tick.double() / self.ticks_per_cycle).floor().long()
-        room = (first.roll(-1) - first).masked_fill(pixel.roll(-1) != pixel, _NEVER)
-        room[-1:] = _NEVER
-        counts = room.clamp(max=math.ceil(BLOCK_TICKS / self.ticks_per_cycle) + 1 + self.trail)
-        block, step = ragged_range(counts)
-        end = (first + 1).double() * self.ticks_per_cycle - tick
-        place = (end[block] + step.double() * self.ticks_per_cycle).clamp(0, BLOCK_TICKS)
-        whole = place.long().clamp(max=BLOCK_TICKS - 1)
-        index = block * BLOCK_TICKS + whole
-        # The level runs on from pixel to pixel, flat in between, so one filter serves them all.
-        level = self._rise(torch.lerp(accumulated[index], accumulated[index + 1], place - whole))
-        moving = (level - _delayed(level, self.window)).abs() > self.change
-
-        groups = Groups.of(pixel)
-        lengths = groups.sum(counts)
-        stop = lengths.cumsum(0)
-        level = level - accumulated[groups.starts * BLOCK_TICKS][pixel][block]
-        return Signal(pixels, stop - lengths, stop, first[block] + step, level, moving)
-
-    def _rise(self, level: Tensor) -> Tensor:
-        """The level, less what the amplifier has not yet followed. Summed by doubling."""
-        behind = (level - _delayed(level, 1)) * self.memory
-        for doubling in range(self.settle.bit_length()):
-            behind = behind.add(_delayed(behind, 2**doubling), alpha=self.memory**2**doubling)
-        return level - behind
-
-    def _relevant(
-        self, current: Current, floor: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, Blocks]:
-        """The pixels that may pass their floor, and their ticks as blocks at (number, tick).
-
-        What a pixel gets long before it may pass is lumped into one tick.
-        """
-        parts = (current.fine, current.coarse)
-        places = torch.cat([part.corners[:, :-1] for part in parts])
-        groups = Groups.of(places)
-        floors = floor(places[groups.first]) * _SLACK
-        chosen = groups.sum(torch.cat([_gain(part) for part in parts])) > floors
-        pixels, floors = places[groups.first[chosen]], floors[chosen]
-        numbers = (chosen.cumsum(0) - 1).masked_fill(~chosen, -1)[groups.labels]
-        fine, coarse = (
-            Blocks.from_rows(torch.stack([number, part.corners[:, -1]], 1), part.flat)[number >= 0]
-            for part, number in zip(parts, numbers.split([len(p) for p in parts]), strict=True)
+        self.history = history
+        # Whether slots can be cut into rows as they are.
+        self.aligned = self.ticks_per_cycle in (1, BLOCK_TICKS // ROW)
+        quiet = self.settle + self.window + 1
+        self.reach = Reach(
+            lead=self._slots(quiet),
+            history=self._slots(quiet + history),
+            trail=self._slots(quiet + margin + (0 if self.aligned else ROW + 1)),
         )
-        coarse = spans(coarse)
 
-        # Before either part has gained half the floor, their sum is below it.
-        onset = pixels.new_full((len(pixels),), _NEVER)
-        for part, stride in ((fine, 1), (coarse, COARSE_TICKS)):
-            number, gain = part.corners[:, 0].contiguous(), _gain(part)
-            gained = gain.cumsum(0)
-            gained = gained - (gained - gain)[torch.searchsorted(number, number)]
-            tick = (part.corners[:, 1] * stride).masked_fill(gained < floors[number] / 2.01, _NEVER)
-            onset = onset.scatter_reduce(0, number, tick, "amin")
-        lead = math.ceil((self.settle + self.window + 1) * self.ticks_per_cycle / BLOCK_TICKS)
-        begin = onset - lead * BLOCK_TICKS
+    def forward(
+        self, current: Current, floor: Callable[[Tensor], Tensor], batch_bytes: int
+    ) -> Iterator[Signal]:
+        """The signal of the pixels whose charge may exceed `floor(pixels)`, in bounded parts."""
+        slot_bytes = BLOCK_TICKS * (_TICK_BYTES + _CYCLE_BYTES / self.ticks_per_cycle)
+        return map(self._signal, timelines(current, floor, self.reach, batch_bytes / slot_bytes))
 
-        late_fine = fine.corners[:, 1] >= begin[fine.corners[:, 0]]
-        late_coarse = coarse.corners[:, 1] * COARSE_TICKS >= begin[coarse.corners[:, 0]]
-        everyone = torch.arange(len(pixels), device=pixels.device)
-        lump = Groups.of(torch.cat([everyone, fine.corners[:, 0], coarse.corners[:, 0]])).sum(
-            torch.cat(
-                [
-                    fine.data.new_zeros(len(pixels)),
-                    fine.flat.sum(1) * ~late_fine,
-                    coarse.flat.sum(1) * ~late_coarse,
-                ]
-            )
+    def _slots(self, cycles: int) -> int:
+        return math.ceil(cycles * self.ticks_per_cycle / BLOCK_TICKS)
+
+    def _signal(self, lines: Timelines) -> Signal:
+        rows = self._cut(lines) if self.aligned else self._resample(lines)
+        start = first_of_runs(rows.pixel).nonzero()[:, 0]
+        stop = pad(start[1:], (0, 1), value=len(rows.pixel))
+        level = self._integrate(rows, start.take(rows.pixel))
+        return Signal(
+            lines.pixels, start, stop, rows.pixel, rows.first_cycle, level, self.window, self.change
         )
-        lumps = Blocks.from_rows(
-            torch.stack([everyone, begin], 1), pad(lump[:, None], (0, BLOCK_TICKS - 1))
+
+    def _cut(self, lines: Timelines) -> _Rows:
+        first, *others = lines.charge.view(-1, ROW, round(self.ticks_per_cycle)).unbind(-1)
+        charge = sum(others, first).double()
+        step = torch.arange(len(charge) // len(lines.charge), device=charge.device)
+        time, filled = (
+            (n[:, None] * len(step) + step).flatten() for n in (lines.time, lines.filled)
         )
-        return pixels, Blocks.cat([lumps, fine[late_fine], refined(coarse[late_coarse])]).reduce()
+        return _Rows(lines.pixel.repeat_interleave(len(step)), time * ROW, filled, charge)
+
+    def _resample(self, lines: Timelines) -> _Rows:
+        """For any ratio of clock and tick: a tick's charge is spread evenly over it."""
+        slots = torch.arange(len(lines.time), device=lines.time.device)
+        runs = (first_of_runs(lines.pixel) | first_of_runs(lines.time - slots)).nonzero()[:, 0]
+        ticks = pad(runs, (0, 1), value=len(slots)).diff() * BLOCK_TICKS
+        tick = (lines.time.take(runs) * BLOCK_TICKS).double()
+        first = (tick / self.ticks_per_cycle).floor()
+        offset = first * self.ticks_per_cycle - tick
+        # A run ends in silence, so the cycles that do not fill a row can go.
+        run, row = ragged_range(((ticks - offset) / (ROW * self.ticks_per_cycle)).long())
+
+        accumulated = tick.new_zeros(len(slots) * BLOCK_TICKS + 2)
+        accumulated[1:-1].view(-1, BLOCK_TICKS).index_copy_(0, lines.filled, lines.charge.double())
+        accumulated.cumsum_(0)
+        edges = (row[:, None] * ROW + torch.arange(ROW + 1, device=row.device)).double()
+        edges = edges.mul_(self.ticks_per_cycle).add_(offset.take(run)[:, None]).clamp_(min=0)
+        index = edges.long().add_(runs.take(run)[:, None] * BLOCK_TICKS)
+        charge = accumulated.take(index).lerp_(accumulated[1:].take(index), edges.frac_()).diff()
+        filled = (charge.abs().amax(1) > 0).nonzero()[:, 0]
+        pixel, cycle = lines.pixel.take(runs).take(run), first.long().take(run) + row * ROW
+        return _Rows(pixel, cycle, filled, pick(charge, filled))
+
+    def _integrate(self, rows: _Rows, start: Tensor) -> Tensor:
+        """The level [rows, ROW], each row counting from its row `start`. It uses up `rows`."""
+        cycle = torch.arange(ROW, dtype=torch.float64, device=start.device)
+        decay = self.memory ** (cycle + 1)
+        # The lag is a sum of charges that decay with age: a running sum, if weighted by birth.
+        lag = (rows.charge * (self.memory or 1.0) ** -cycle).cumsum_(1)
+        own = rows.charge.cumsum_(1)
+        total = cycle.new_zeros(len(start)).put_(rows.filled, own[:, -1])
+        own.addcmul_(lag, decay, value=-1)
+        earlier = _delayed(total.cumsum(0), 1)
+        # What the amplifier has yet to follow as a row begins, summed by doubling.
+        behind = _delayed(total.put_(rows.filled, -own[:, -1], accumulate=True), 1)
+        for doubling in range((self.settle // ROW).bit_length()):
+            steps = 2**doubling
+            behind = behind.add(_delayed(behind, steps), alpha=self.memory ** (ROW * steps))
+        earlier -= earlier.take(start)
+        level = torch.addcmul(earlier[:, None], behind[:, None], decay, value=-1)
+        return level.index_add_(0, rows.filled, own)
 
 
-def _gain(blocks: Blocks) -> Tensor:
-    """The most that each block can add to an accumulated charge."""
-    return blocks.flat.clamp(min=0).sum(1).double()
-
-
-def _delayed(values: Tensor, cycles: int) -> Tensor:
-    return pad(values, (cycles, 0))[: len(values)]
+def _delayed(values: Tensor, steps: int) -> Tensor:
+    return pad(values, (steps, 0))[: len(values)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from tred_stages.columns import Columns
@@ -21,3 +22,9 @@ class Hits(Columns):
     since: Tensor  # µs, from when `charge` was integrated; -inf for a pixel that was never reset
     charge: Tensor  # electrons, with noise
     adc: Tensor
+
+    @classmethod
+    def empty(cls, device: torch.device) -> Hits:
+        """No hits."""
+        whole, real = (torch.zeros(0, dtype=d, device=device) for d in (torch.int64, torch.float64))
+        return cls(whole, whole, whole, whole, real, real, real, whole)

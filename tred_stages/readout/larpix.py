@@ -1,9 +1,8 @@
-"""The LArPix trigger-reset cycle (Dwyer et al., JINST 13 (2018) P10007)."""
+"""The LArPix trigger-reset cycle (Dwyer et al., JINST 13 (2018) P10007), and its burst mode."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,97 +10,169 @@ from torch import Tensor
 from tred_stages.detector.model import Detector
 from tred_stages.readout.base import Draw, PixelReadout
 from tred_stages.readout.channels import Channels
-from tred_stages.readout.front_end import Signal
+from tred_stages.readout.front_end import ROW, Signal
 from tred_stages.readout.hits import Hits
+from tred_stages.readout.periodic import PeriodicResets
+from tred_stages.readout.timeline import NEVER
+from tred_stages.sparse.index import pick
 
-# A round looks this many cycles ahead on each pixel; further when few pixels are left.
-_LEAST_LOOK, _MOST_LOOK, _ROUND_CYCLES = 64, 1024, 2**17
-
-
-@dataclass(frozen=True)
-class _State:
-    """Where each pixel stands. The tensors change in place."""
-
-    keys: Tensor  # of its noise
-    position: Tensor  # in the signal's arrays, of the next cycle to compare
-    base: Tensor  # the level at the end of the last reset
-    since: Tensor  # µs, when that was
-    resets: Tensor
-    reset_value: Tensor  # electrons
+# A round looks this many rows ahead on each pixel; further when few pixels are left.
+_LEAST_LOOK, _MOST_LOOK, _ROUND_ROWS = 4, 128, 2**16
 
 
 class Larpix(PixelReadout):
-    """Crossing, hold, sample, reset. All pixels advance together, from crossing to crossing."""
+    """Crossing, hold, sample, reset."""
 
-    def margin(self, detector: Detector) -> int:
-        """The hold, then the longer of reset and busy time."""
+    @property
+    def samples(self) -> range:
+        """The cycles of a trigger's digitisations, counted from the first."""
+        return range(1)
+
+    def reach(self, detector: Detector) -> tuple[int, int]:
+        """After: hold, samples, and the longer of reset and busy time. Before: a period."""
         fronts = [tpc.electronics for tpc in detector.tpcs]
-        return max(e.hold_cycles + max(e.reset_cycles, e.busy_cycles) + 1 for e in fronts)
+        after = max(e.hold_cycles + max(e.reset_cycles, e.busy_cycles) + 1 for e in fronts)
+        return after + self.samples[-1], max(e.periodic_reset_cycles for e in fronts)
 
     def trigger(self, signal: Signal) -> Hits:
         """The hits in a signal."""
-        channels: Channels = self.channels(signal.pixels)
-        floor, keys = self.floor(signal.pixels), self.pixel_keys(signal.pixels)
-        resets = torch.zeros_like(keys)
-        state = _State(
-            keys=keys,
-            position=signal.start.clone(),
-            base=torch.zeros_like(floor),
-            since=torch.full_like(floor, -math.inf),
-            resets=resets,
-            reset_value=self.draw(keys, Draw.RESET, resets, channels.reset_noise),
-        )
-        active = torch.arange(len(keys), device=keys.device)
-        hits = []
-        while True:
-            crossed = self._advance(signal, channels, floor, state, active)
-            hits.append(self._sample(signal, channels[crossed], state, crossed))
-            active = active[state.position[active] < signal.stop[active]]
-            if len(active) == 0:
-                return Hits.cat(hits)
+        return _Sweep(self, signal).run()
 
-    def _advance(
-        self, signal: Signal, channels: Channels, floor: Tensor, state: _State, active: Tensor
-    ) -> Tensor:
+
+class Burst(Larpix):
+    """As LArPix, but a hit is followed by further samples before the reset."""
+
+    @property
+    def samples(self) -> range:
+        """The cycles of a trigger's digitisations, counted from the first."""
+        interval = self.settings.burst_cycles
+        return range(0, self.settings.burst_samples * interval + 1, interval)
+
+
+class _Sweep:
+    """All pixels of a signal, which advance together from crossing to crossing."""
+
+    def __init__(self, readout: Larpix, signal: Signal) -> None:
+        self.readout, self.signal = readout, signal
+        self.channels: Channels = readout.channels(signal.pixels)
+        self.floor, self.keys = readout.floor(signal.pixels), readout.pixel_keys(signal.pixels)
+        self.width = readout.comparison_noise(self.channels)
+        self.peak = signal.level.amax(1)
+        self.steps = torch.arange(max(ROW, _MOST_LOOK), device=self.keys.device)
+        self.samples = self.keys.new_tensor(readout.samples)
+        self.periodic = None
+        if readout.front_end.history:
+            period = self.channels.periodic_reset_cycles
+            self.periodic = PeriodicResets.of(signal, period, self.keys)
+            self.periodic_peak = (signal.level - self.periodic.level).amax(1)
+
+        # Where each pixel stands. These change in place.
+        self.position = signal.start * ROW  # of the next cycle to compare
+        self.resets = torch.zeros_like(self.keys)
+        self.reset_cycle = torch.full_like(self.keys, -NEVER)  # the last one of the last reset
+        self.reset_level = torch.zeros_like(self.floor)  # the signal's level at its end
+        self.reset_value = readout.draw(
+            self.keys, Draw.RESET, self.resets, self.channels.reset_noise
+        )
+
+    def run(self) -> Hits:
+        """Go through to the end."""
+        active, ends = torch.arange(len(self.keys), device=self.keys.device), self.signal.stop * ROW
+        rounds = []
+        while len(active):
+            rounds.append(self._sample(self._advance(active)))
+            active = active[self.position.take(active) < ends.take(active)]
+        pixel, first, since, reading, hit = (torch.cat(part) for part in zip(*rounds, strict=True))
+        pixel, first, since, reading = pixel[hit], first[hit], since[hit], reading[hit]
+        cycle = first[:, None] + self.samples
+        since = since.double().masked_fill(since == -NEVER, -math.inf)
+        return self.readout.hits(
+            pick(self.signal.pixels, pixel.repeat_interleave(len(self.samples))),
+            cycle.flatten(),
+            torch.cat([since[:, None], cycle[:, :-1].double()], 1).flatten(),
+            reading.diff(prepend=torch.zeros_like(reading[:, :1])).flatten(),
+            reading.flatten(),
+        )
+
+    def _advance(self, active: Tensor) -> Tensor:
         """Move `active` pixels on, stopping at a crossing. Returns those that crossed."""
-        look = min(_MOST_LOOK, max(_LEAST_LOOK, _ROUND_CYCLES // max(1, len(active))))
-        ahead = state.position[active, None] + torch.arange(look, device=active.device)
-        # A timeline's last cycle is never moving, so it can stand in for those beyond it.
-        ahead = torch.minimum(ahead, signal.stop[active, None] - 1)
-        charge = signal.level.take(ahead) - state.base[active, None]
-        live = signal.moving.take(ahead) & (charge > floor[active, None])
-        row, step = live.nonzero().unbind(1)
-
-        pixel = active[row]
-        # Only the difference of the two noises matters to a comparison: one number does.
-        width = torch.hypot(channels.charge_noise, channels.threshold_noise)[pixel]
-        jitter = self.draw(
-            state.keys[pixel], Draw.COMPARISON, signal.cycle[ahead[row, step]], width
+        pixel, rows, passed = self._rows_to_compare(active)
+        column = pixel[:, None]
+        positions = (rows * ROW)[:, None] + self.steps[:ROW]
+        _, level, value = self._last_reset(column, positions)
+        charge = self.signal.watched(rows).sub_(level)
+        jitter = self.readout.draw(
+            self.keys.take(column),
+            Draw.COMPARISON,
+            self.signal.cycles(rows),
+            self.width.take(column),
         )
-        above = charge[row, step] + jitter >= (channels.threshold - state.reset_value)[pixel]
-        first = torch.full_like(active, look).scatter_reduce(0, row[above], step[above], "amin")
-        state.position[active] += first
-        return active[first < look]
+        above = charge > self.floor.take(column)
+        above &= charge.add_(jitter) >= self.channels.threshold.take(column) - value
+        above &= positions >= self.position.take(column)
+        self.position.put_(active, passed * ROW)
+        crossed, step = above.max(1)
+        crossing = (positions[:, 0] + step).masked_fill_(~crossed, NEVER)
+        self.position.scatter_reduce_(0, pixel, crossing, "amin")
+        return active[self.position.take(active) < passed * ROW]
 
-    def _sample(self, signal: Signal, channels: Channels, state: _State, pixel: Tensor) -> Hits:
-        """Hold, sample and reset the pixels that stand at a crossing."""
-        keys = state.keys[pixel]
-        sample = state.position[pixel] + channels.hold_cycles
-        cycle = signal.cycle[sample]
-        charge = signal.level[sample] - state.base[pixel] + state.reset_value[pixel]
-        charge = charge + self.draw(keys, Draw.SAMPLE_CHARGE, cycle, channels.charge_noise)
-        jitter = self.draw(keys, Draw.SAMPLE_THRESHOLD, cycle, channels.threshold_noise)
-        hit = charge >= channels.threshold + jitter
-        event, tpc, iy, iz = signal.pixels[pixel].unbind(1)
-        time = (cycle + 1).double() * self.settings.clock
-        hits = Hits(event, tpc, iy, iz, time, state.since[pixel], charge, channels.digitise(charge))
+    def _rows_to_compare(self, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The next rows that may have live cycles: pixels, rows, and each search's end.
 
-        state.base[pixel] = signal.level[sample + channels.reset_cycles]
-        state.since[pixel] = (cycle + 1 + channels.reset_cycles).double() * self.settings.clock
-        state.resets[pixel] += 1
-        state.reset_value[pixel] = self.draw(
-            keys, Draw.RESET, state.resets[pixel], channels.reset_noise
-        )
-        blind = torch.maximum(channels.reset_cycles, channels.busy_cycles * hit)
-        state.position[pixel] = sample + blind + 1
-        return hits[hit]
+        A search ends with the first row that will probably cross, to draw no noise in vain.
+        """
+        look = min(_MOST_LOOK, max(_LEAST_LOOK, _ROUND_ROWS // len(active)))
+        column, first = active[:, None], self.position.take(active) // ROW
+        rows, stop = first[:, None] + self.steps[:look], self.signal.stop.take(column)
+        beyond = rows >= stop
+        rows.masked_fill_(beyond, 0)
+        most = self.peak.take(rows).sub_(self.reset_level.take(column))
+        least = most
+        if self.periodic:
+            other = self.periodic_peak.take(rows)
+            least, most = torch.minimum(most, other), torch.maximum(most, other)
+        likely = least > self.channels.threshold.take(column) - self.reset_value.take(column)
+        searched = (likely.cumsum(1) == likely) & ~beyond
+        which, step = (searched & (most > self.floor.take(column))).nonzero().unbind(1)
+        return active.take(which), first.take(which) + step, first + searched.sum(1)
+
+    def _last_reset(self, pixel: Tensor, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The cycle, level and value of the latest reset of either kind, at `positions`."""
+        cycle, level = self.reset_cycle.take(pixel), self.reset_level.take(pixel)
+        value = self.reset_value.take(pixel)
+        if not self.periodic:
+            return cycle, level, value
+        latest, width = self.periodic.cycle.take(positions), self.channels.reset_noise.take(pixel)
+        left = self.readout.draw(self.keys.take(pixel), Draw.PERIODIC_RESET, latest, width)
+        later = latest > cycle
+        level = torch.where(later, self.periodic.level.take(positions), level)
+        return torch.maximum(latest, cycle), level, torch.where(later, left, value)
+
+    def _sample(self, pixel: Tensor) -> tuple[Tensor, ...]:
+        """Hold, sample and reset the pixels that stand at a crossing.
+
+        Returns them with the cycles of their first sample and of the reset before it, their
+        readings [n, samples], and whether those are hits.
+        """
+        signal, channels, draw = self.signal, self.channels, self.readout.draw
+        keys, crossing = self.keys.take(pixel), self.position.take(pixel)
+        hold, end = channels.hold_cycles.take(pixel), signal.stop.take(pixel) * ROW - 1
+        sample, cycle = torch.minimum(crossing + hold, end), signal.cycle_at(crossing) + hold
+        since, level, value = self._last_reset(pixel, sample)
+        reading = signal.level.take(torch.minimum(sample[:, None] + self.samples, end[:, None]))
+        reading = reading - level[:, None] + value[:, None]
+        width = channels.charge_noise.take(pixel)[:, None]
+        reading += draw(keys[:, None], Draw.SAMPLE_CHARGE, cycle[:, None] + self.samples, width)
+        jitter = draw(keys, Draw.SAMPLE_THRESHOLD, cycle, channels.threshold_noise.take(pixel))
+        hit = reading[:, 0] >= channels.threshold.take(pixel) + jitter
+
+        burst, lost = hit * self.samples[-1], channels.reset_cycles.take(pixel)
+        resets = self.resets.take(pixel) + 1
+        value = draw(keys, Draw.RESET, resets, channels.reset_noise.take(pixel))
+        blind = torch.maximum(lost, channels.busy_cycles.take(pixel) * hit)
+        self.resets.put_(pixel, resets)
+        self.reset_value.put_(pixel, value)
+        self.reset_cycle.put_(pixel, cycle + burst + lost)
+        self.reset_level.put_(pixel, signal.level.take(torch.minimum(sample + burst + lost, end)))
+        self.position.put_(pixel, sample + burst + blind + 1)
+        return pixel, cycle, since, reading, hit

@@ -1,17 +1,25 @@
-"""The readouts, by their value of `readout.scheme`."""
+"""The pixel readouts, by their value of `readout.scheme`."""
 
 from __future__ import annotations
 
 from tred_stages.readout.base import PixelReadout
-from tred_stages.readout.larpix import Larpix
+from tred_stages.readout.larpix import Burst, Larpix
+from tred_stages.readout.pixel_files import read_pixel_files
+from tred_stages.readout.qpix import Qpix
 from tred_stages.resolve import Setup
 
-SCHEMES: dict[str, type[PixelReadout]] = {"larpix": Larpix}
+SCHEMES: dict[str, type[PixelReadout]] = {"larpix": Larpix, "burst": Burst, "qpix": Qpix}
 
 
 def readout(setup: Setup, group: int, stem: str) -> PixelReadout:
     """The readout that the settings choose, with the noise of the input file `stem`."""
-    settings, tick = setup.settings, setup.groups[group].grid.tick
-    return SCHEMES[settings.readout.scheme_for(setup.detector)](
-        setup.detector, tick, settings.readout, settings.seed, stem
+    settings, detector = setup.settings, setup.detector
+    return SCHEMES[settings.readout.scheme_for(detector)](
+        detector,
+        setup.groups[group].grid.tick,
+        settings.readout,
+        settings.seed,
+        stem,
+        files=read_pixel_files(settings, detector),
+        batch_bytes=settings.batch_bytes,
     )

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator
 
 from tred_stages.detector.model import Detector
-from tred_stages.settings.base import Choice, Section
+from tred_stages.settings.base import Choice, Section, UserPath
 
 
 class ReadoutSettings(Section):
@@ -35,6 +35,14 @@ class ReadoutSettings(Section):
     """Cycles after a sample in which arriving charge is lost."""
     busy_cycles: int | None = Field(default=None, ge=0, le=10_000)
     """Cycles after a hit in which nothing triggers, the reset included."""
+    periodic_reset_cycles: int | None = Field(default=None, ge=0, le=10**9)
+    """Cycles from one periodic reset to the next; 0: none."""
+    burst_samples: int = Field(default=3, ge=0, le=255)
+    """For `burst`: digitisations that follow the first, with no reset between them."""
+    burst_cycles: int = Field(default=28, ge=1, le=1000)
+    """For `burst`: cycles from one digitisation to the next."""
+    quantum: float = Field(default=6250.0, ge=100)
+    """For `qpix`: the charge of one timestamp, electrons."""
     gain: PositiveFloat | None = None
     """Gain, mV per 1000 electrons."""
     pedestal: float | None = None
@@ -43,12 +51,41 @@ class ReadoutSettings(Section):
     """Bottom of the ADC's range, mV."""
     v_ref: float | None = None
     """Top of the ADC's range, mV."""
+    adc_rounding: Choice[Literal["round", "floor"]] = "round"
+    """round, as larnd-sim did in 2024, or floor, as its later versions do."""
+    thresholds_file: UserPath | list[UserPath] | None = None
+    """larnd-sim's .npz of each pixel's threshold, or a list with one per module."""
+    gains_file: UserPath | list[UserPath] | None = None
+    """Likewise, of gains."""
+    pedestals_file: UserPath | list[UserPath] | None = None
+    """Likewise, of pedestals."""
+    bad_channels_file: UserPath | None = None
+    """larnd-sim's JSON of channels whose hits are lost. It needs `detector.layout`."""
+    window: tuple[float, float] | None = None
+    """Keep only the pixel hits in [from, to), µs on the input's clock. Default: keep all."""
+    window_period: PositiveFloat | None = None
+    """The window opens again at this interval, µs: 1.2e6 for beam spills. Default: only once."""
     live_fraction: float = Field(default=0.25, gt=0, le=1)
     """A discriminator is live only above this fraction of its threshold, in noiseless charge."""
     live_change: NonNegativeFloat = 10.0
     """It is live only if that charge moved by more than this within `live_window`, electrons."""
     live_window: float = Field(default=20.0, gt=0, le=1000)
     """See `live_change`, µs."""
+
+    @field_validator("window")
+    @classmethod
+    def _ordered(cls, window: tuple[float, float] | None) -> tuple[float, float] | None:
+        if window and window[0] >= window[1]:
+            raise ValueError("must begin before it ends, like [0, 200]")
+        return window
+
+    @field_validator("window_period")
+    @classmethod
+    def _spans_window(cls, period: float | None, info: ValidationInfo) -> float | None:
+        window = info.data.get("window")
+        if period and window and period < window[1] - window[0]:
+            raise ValueError("must be at least as long as readout.window")
+        return period
 
     def scheme_for(self, detector: Detector) -> str:
         """The scheme that is given, or else the usual one for the detector's electrodes."""
