@@ -149,6 +149,14 @@ readout:
   reset_cycles: null
   # Cycles after a hit in which nothing triggers, the reset included.
   busy_cycles: null
+  # Cycles from one periodic reset to the next; 0: none.
+  periodic_reset_cycles: null
+  # For `burst`: digitisations that follow the first, with no reset between them.
+  burst_samples: 3
+  # For `burst`: cycles from one digitisation to the next.
+  burst_cycles: 28
+  # For `qpix`: the charge of one timestamp, electrons.
+  quantum: 6250.0
   # Gain, mV per 1000 electrons.
   gain: null
   # Output at zero charge, mV.
@@ -157,6 +165,20 @@ readout:
   v_cm: null
   # Top of the ADC's range, mV.
   v_ref: null
+  # round, as larnd-sim did in 2024, or floor, as its later versions do.
+  adc_rounding: round
+  # larnd-sim's .npz of each pixel's threshold, or a list with one per module.
+  thresholds_file: null
+  # Likewise, of gains.
+  gains_file: null
+  # Likewise, of pedestals.
+  pedestals_file: null
+  # larnd-sim's JSON of channels whose hits are lost. It needs `detector.layout`.
+  bad_channels_file: null
+  # Keep only the pixel hits in [from, to), µs on the input's clock. Default: keep all.
+  window: null
+  # The window opens again at this interval, µs: 1.2e6 for beam spills. Default: only once.
+  window_period: null
   # A discriminator is live only above this fraction of its threshold, in noiseless charge.
   live_fraction: 0.25
   # It is live only if that charge moved by more than this within `live_window`, electrons.
