@@ -1,8 +1,13 @@
-PYTHON ?= python3
+# The first of these that is new enough, unless you say `make PYTHON=...`.
+PYTHONS := python3 python3.11 python3.12 python3.13 python3.14 python
+NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+PYTHON ?= $(shell for p in $(PYTHONS); do $$p $(NEW_ENOUGH) 2>/dev/null && echo $$p && break; done)
+
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c envs/constraints.txt
 
-.PHONY: demo test lint settings
+.PHONY: demo test lint test-install test-slurm settings stale
+.NOTPARALLEL:
 
 demo: .venv/installed
 	$(BIN)/tred-stages run -o results
@@ -15,17 +20,32 @@ lint: .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Installs a wheel, and the last commit, into new environments, and runs them away from here.
+test-install: .venv/installed-test
+	$(BIN)/pytest tests/deployment/check_install.py
+
+# Needs root and Debian or Ubuntu: installs Slurm's packages, and starts a private one-node cluster.
+test-slurm: .venv/installed-test
+	bash .ci/with-slurm $(BIN)/pytest tests/deployment/check_slurm.py
+
 # Rewrites config/config.yaml and docs/settings.md from the schema.
 settings: .venv/installed
 	$(BIN)/python -m tred_stages.settings.document
 
-.venv/installed: pyproject.toml envs/constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+# An environment stops working when its folder moves or its Python goes. It is then made again.
+MADE_HERE := test "$$(cat .venv/folder)" = "$$(pwd -P)" && $(BIN)/python -c ''
+.venv/folder: $(shell { $(MADE_HERE); } 2>/dev/null || echo stale)
+	@python="$(PYTHON)"; "$$python" $(NEW_ENOUGH) 2>/dev/null || \
+		{ echo "Python 3.11 or later is needed: make PYTHON=/path/to/python" >&2; exit 1; }; \
+	"$$python" -m venv $$(test -e $@ && echo --clear) .venv
+	@pwd -P > $@
+
+.venv/installed: .venv/folder pyproject.toml envs/constraints.txt
 	@echo "Installing into .venv; the first time takes a few minutes."
-	@test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	@$(PIP) -e .
 	@touch $@
 
 .venv/installed-test: .venv/installed
+	@echo "Installing the test tools."
 	@$(PIP) -e '.[test]'
 	@touch $@

@@ -1,0 +1,55 @@
+"""The package as others install it. `make test-install` runs this file; it needs the network."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import QUICK, ROOT, few_tracks, run_in_process, set_options, write_segments
+from tred_stages import read_hits
+
+
+def run(*command, cwd):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def wheel(folder):
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", folder, ROOT, cwd=folder)
+    (path,) = folder.glob("*.whl")
+    return path
+
+
+def last_commit(folder):
+    if not (ROOT / ".git").exists():
+        pytest.skip("needs a git checkout")
+    return f"git+{ROOT.as_uri()}"
+
+
+@pytest.mark.parametrize("source", [wheel, last_commit])
+def test_a_new_environment_runs_the_workflow_without_the_checkout(source, tmp_path):
+    package, tools = source(tmp_path), tmp_path / "env/bin"
+    run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
+    pins = ROOT / "envs/constraints.txt"
+    run(tools / "pip", "install", "--no-compile", "-c", pins, package, cwd=tmp_path)
+    where = "from tred_stages.workflow.launch import snakefile; print(snakefile())"
+    assert run(tools / "python", "-c", where, cwd=tmp_path).startswith(str(tmp_path / "env"))
+
+    path = write_segments(tmp_path / "a.h5", few_tracks())
+    options = ["--profile", "workstation", "--cores", "1", *set_options(QUICK)]
+    run(tools / "tred-stages", "run", path, *options, cwd=tmp_path)
+    run_in_process(QUICK, {"inputs": [path], "output": tmp_path / "expected"})
+    hits = read_hits(tmp_path / "results/a")
+    assert len(hits) > 20
+    assert hits.tobytes() == read_hits(tmp_path / "expected/a").tobytes()
+
+    # These need files that are not Python, and libraries that a run does not.
+    run(tools / "tred-stages", "report", "results/a", cwd=tmp_path)
+    assert (tmp_path / "results/a/report.html").stat().st_size > 0
+    run(tools / "tred-stages", "run", path, *options, "--", "--report", "r.html", cwd=tmp_path)
+    assert "convolve" in (tmp_path / "results/r.html").read_text()

@@ -1,0 +1,123 @@
+"""The rules and profiles, as Snakemake sees them. No job runs here."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import QUICK, ROOT, few_tracks, write_segments
+from tred_stages import InputError
+from tred_stages.settings import load_settings
+from tred_stages.studies.catalog import study_names
+from tred_stages.workflow import resources
+from tred_stages.workflow.profiles import machine_arguments
+from tred_stages.workflow.studies import write_settings
+
+SNAKEFILE = ROOT / "Snakefile"
+
+
+@pytest.fixture
+def snakemake(tmp_path):
+    """A function that runs Snakemake on a small input in two shards, and returns what it said."""
+    path = write_segments(tmp_path / "a.h5", few_tracks())
+
+    def run(*arguments, **settings):
+        values = QUICK | {"inputs": path, "output": tmp_path / "out", "shards": 2} | settings
+        (tmp_path / "c.yaml").write_text("".join(f"{k}: {v}\n" for k, v in values.items()))
+        command = [sys.executable, "-m", "snakemake", *arguments]
+        command += ["--configfile", tmp_path / "c.yaml"]
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout + done.stderr
+
+    return run
+
+
+@pytest.fixture
+def three_cards(tmp_path, monkeypatch):
+    """Makes new processes find a driver, and a torch that counts three cards."""
+    fake = tmp_path / "fake"
+    fake.mkdir()
+    (fake / "nvidia-smi").touch(0o755)
+    (fake / "torch.py").write_text("class cuda:\n    device_count = lambda: 3\n")
+    monkeypatch.setenv("PATH", str(fake), prepend=os.pathsep)
+    monkeypatch.setenv("PYTHONPATH", str(fake), prepend=os.pathsep)
+
+
+def asked(output):
+    """The threads and resources of each rule in a dry run's output."""
+    found = {}
+    for rule, text in re.findall(r"rule (\w+):\n(.*?resources: [^\n]*)", output, re.DOTALL):
+        pairs = re.findall(r"(threads|runtime|mem_mb|gpu)(?:=|: )(\d+)", text)
+        found[rule] = {"threads": 1} | {name: int(value) for name, value in pairs}
+    return found
+
+
+def test_the_workflow_has_no_lint(snakemake):
+    assert "good condition" in snakemake("--lint")
+
+
+def test_spare_cores_become_threads_and_a_study_takes_them_all(snakemake):
+    options = ["-n", "--profile", "workflow/profiles/workstation", "--cores", "6"]
+    rules = asked(snakemake("all", "studies", *options, memory_gb=1.5, device="cpu"))
+    assert rules["convolve"] == {"threads": 3, "runtime": 30, "mem_mb": 1500}
+    studies = {rule: asks["threads"] for rule, asks in rules.items() if rule.startswith("study_")}
+    assert studies
+    assert studies == {f"study_{name.replace('-', '_')}": 6 for name in study_names()}
+
+
+@pytest.mark.parametrize(("device", "gpu"), [("auto", {}), ("cuda", {"gpu": 1})])
+def test_on_slurm_only_the_settings_decide_what_a_job_asks(snakemake, three_cards, device, gpu):
+    options = ["-n", "--profile", "workflow/profiles/slurm", "--cores", "64", "--attempt", "3"]
+    rules = asked(snakemake(*options, device=device))
+    assert rules["convolve"] == {"threads": 1, "runtime": 120, "mem_mb": 16000} | gpu
+    assert "gpu" not in rules["collect"]
+
+
+@pytest.mark.parametrize(("options", "limit"), [([], 3), (["--resources", "gpu=6"], 6)])
+def test_local_cards_limit_the_jobs_at_one_time(snakemake, three_cards, options, limit):
+    output = snakemake("--cores", "8", "--touch", "--forceall", *options, shards=7)
+    assert max(map(int, re.findall(r"Execute (\d+) jobs", output))) == limit
+    assert asked(output)["convolve"]["gpu"] == 1
+
+
+@pytest.mark.parametrize(("device", "count"), [("auto", 3), ("cuda", 3), ("cuda:2", 1), ("cpu", 0)])
+def test_the_device_setting_limits_the_cards(three_cards, device, count):
+    assert resources.local_gpus(device) == count
+
+
+def test_a_study_gets_the_settings_input_and_cache_of_the_run(tmp_path):
+    path = write_segments(tmp_path / "$a {b}.h5", few_tracks())
+    settings = load_settings(QUICK, {"inputs": [path], "output": tmp_path, "cache.step": 1e-5})
+    write_settings(tmp_path / "elsewhere/study.yaml", settings)
+    read = load_settings(tmp_path / "elsewhere/study.yaml", {"output": tmp_path / "studies"})
+    assert read.cache_dir == tmp_path / "cache"
+    places = {"output": True, "cache": {"dir"}}
+    assert read.model_dump(exclude=places) == settings.model_dump(exclude=places)
+
+
+def test_profiles_are_found_by_name_or_path_and_set_the_cores(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("workstation", "mine"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "config.yaml").write_text("retries: 5\n")
+    ours = ["--profile", str(ROOT / "workflow/profiles/workstation/profile.yaml")]
+    mine = ["--profile", str(tmp_path / "mine/config.yaml")]
+    assert machine_arguments([], None, SNAKEFILE) == ["--cores", "all"]
+    assert machine_arguments(["mine"], None, SNAKEFILE) == [*mine, "--cores", "all"]
+    assert machine_arguments(["workstation", "mine"], None, SNAKEFILE) == ours + mine
+    assert machine_arguments(["workstation"], 3, SNAKEFILE) == [*ours, "--cores", "3"]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("slrum", "did you mean 'slurm'"), ("slurm", "sbatch is not"), ("a.yaml", "not valid YAML")],
+)
+def test_a_profile_that_cannot_work_is_refused(tmp_path, monkeypatch, name, message):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    (tmp_path / "a.yaml").write_text("jobs: [")
+    with pytest.raises(InputError, match=message):
+        machine_arguments([name], None, SNAKEFILE)
