@@ -8,6 +8,7 @@ from __future__ import annotations
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tred_stages.calibrate.sums import Array, Sums
 
@@ -17,6 +18,7 @@ _NO_EFFECT = 1e-7
 _FLAT = 1e-5
 # A constant takes part in such a combination if its share of the unit vector exceeds this.
 _MEMBER = 1e-3
+_LEAST_VARIANCE = 1e-30  # electrons², where the residuals are exactly zero
 
 
 class Estimate:
@@ -38,7 +40,7 @@ class Estimate:
         # [p] each error over what it would be with the other constants held.
         self.entanglement = np.linalg.norm(white, axis=1) * size
         measured, axes = np.linalg.eigh(white.T @ sums.scatter @ white)
-        variances = np.maximum(measured, max(sums.variance, np.finfo(np.float32).tiny))
+        variances = np.maximum(measured, max(sums.variance, _LEAST_VARIANCE))
         self._errors = white @ axes * np.sqrt(variances)  # [p, seen] independent displacements
         self._pulls = (white @ axes).T @ sums.curvature / np.sqrt(variances)[:, None]
         # By how much residuals that run together widen the errors, at most.
@@ -50,7 +52,7 @@ class Estimate:
         return self._errors @ self._errors.T
 
     @property
-    def undetermined(self) -> Array:
+    def undetermined(self) -> NDArray[np.bool_]:
         """[p] whether a constant has no effect, or none that others cannot cancel."""
         return np.diag(self._flat) > _MEMBER**2
 
@@ -90,6 +92,6 @@ class Estimate:
                 continue
             if not sides.any():
                 return step
-            if (value := step @ (2 * gradient - curvature @ step)) > gain:
+            if (value := float(step @ (2 * gradient - curvature @ step))) > gain:
                 best, gain = step, value
         return best

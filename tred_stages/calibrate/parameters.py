@@ -12,6 +12,13 @@ from tred_stages.transport.module import Transport
 
 # For a setting that has no limit of its own.
 _LEAST, _MOST = 1e-30, 1e30
+# Far beyond any argon. A fit to the wrong reference would else blur its charge without end, and
+# the cost of a step grows with the blur.
+_RANGES = {
+    "longitudinal_diffusion": (_LEAST, 100.0),
+    "transverse_diffusion": (_LEAST, 100.0),
+    "drift_speed": (0.02, 1.0),
+}
 
 
 def chosen(texts: Iterable[str], settings: TransportSettings) -> list[str]:
@@ -39,13 +46,18 @@ def starting_values(setup: Setup, names: Sequence[str]) -> tuple[dict[str, float
         start[name] = float(each.mean())
         if start[name] == 0:
             raise InputError(f"transport.{name}: a fit cannot start from 0; set a rough value")
+        low, high = limits(name)
+        if not low <= start[name] <= high:
+            raise InputError(f"transport.{name}: a fit must start between {low:g} and {high:g}")
         if len(each) > 1:
             notices.append(f"{name} differs among the TPCs, but one value is fitted for them all")
     return start, notices
 
 
 def limits(name: str) -> tuple[float, float]:
-    """The positive range that a constant's setting accepts."""
+    """The positive range in which a constant is sought. Its setting accepts all of it."""
+    if name in _RANGES:
+        return _RANGES[name]
     rules = TransportSettings.model_fields[name].metadata
     low = max((getattr(rule, "ge", 0) for rule in rules), default=0)
     return max(low, _LEAST), min((getattr(rule, "le", _MOST) for rule in rules), default=_MOST)

@@ -29,7 +29,7 @@ def write_results(folder: Path, summary: Mapping[str, Any], settings: Settings) 
         "settings": settings.model_dump(mode="json", exclude={"inputs", "output", "cache"}),
         "versions": versions(),
     }
-    write_text(folder / NUMBERS, json.dumps(record, indent=1, ensure_ascii=False) + "\n")
+    write_text(folder / NUMBERS, json.dumps(record, indent=1) + "\n")
     write_text(folder / FRAGMENT, fragment(summary, settings.transport.recombination))
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     draw_history(summary, *figure.subplots(1, 2))
@@ -41,7 +41,8 @@ def fragment(summary: Mapping[str, Any], recombination: str) -> str:
     """The fitted values as a config file."""
     parameters = summary["parameters"]
     lines = ["# Fitted by tred-stages calibrate. Give it to -c after the settings of the fit."]
-    lines += [f"# Warning: {' '.join(warning.split())}" for warning in summary["warnings"]]
+    for warning in summary["warnings"]:  # which may hold a file's name
+        lines.append("# Warning: " + "".join(c if c.isprintable() else " " for c in warning))
     lines.append("transport:")
     if parameters.keys() & MODELS[recombination][1]:
         lines.append(f"  recombination: {recombination}")
@@ -57,8 +58,8 @@ def with_error(parameter: Mapping[str, Any]) -> str:
     value, error, unit = parameter["value"], parameter["error"], parameter["unit"]
     if error is None:
         return f"{value:.6g} {unit}".rstrip() + " (not determined)"
-    digits = 2 + math.floor(math.log10(value)) - math.floor(math.log10(max(error, 1e-7 * value)))
-    return f"{value:.{max(3, digits)}g} ± {error:.2g} {unit}".rstrip()
+    decimals = max(0, 1 - math.floor(math.log10(max(error, 1e-9 * value))))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f} {unit}".rstrip()
 
 
 def draw_history(summary: Mapping[str, Any], loss: Axes, values: Axes) -> None:

@@ -78,7 +78,7 @@ def _of_constants(fit: Fit, estimate: Estimate) -> Iterator[str]:
         elif n in known and relative[n] > _LOOSE:
             yield f"{name} is barely constrained, so its error is only a rough guide"
         if any(math.isclose(fit.minimum.values[n], limit) for limit in limits(name)):
-            yield f"{name} ends at the limit of its setting, so its error is only a rough guide"
+            yield f"{name} ends at the limit of its range, so its error is only a rough guide"
 
 
 def _of_the_fit(fit: Fit, estimate: Estimate) -> Iterator[str]:

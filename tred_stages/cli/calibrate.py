@@ -76,7 +76,8 @@ def calibrate(
         )
         bars.remove_task(task)
 
-    summary = summarize(fitted) | {"segments": str(segments), "events": events.numbers}
+    summary = summarize(fitted)
+    summary |= {"segments": str(segments), "events": events.numbers}
     results.write_results(output, summary, settings)
     print(
         f"\n{len(events):,} event{'s' * (len(events) != 1)}, {summary['samples']:,} samples: "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,7 @@ class WaveformFile:
     tick: float  # µs
     electrodes: NDArray[np.int64]  # [rows, columns]
     tick0: NDArray[np.int64]
-    charge: NDArray[np.float64] | NDArray[np.float32]
+    charge: NDArray[Any]  # float32 or float64
 
 
 def read_waveform_file(path: Path, columns: Sequence[str]) -> WaveformFile:
