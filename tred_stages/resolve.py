@@ -17,6 +17,7 @@ from tred_stages.detector_source import build_detector
 from tred_stages.digitiser_source import build_digitiser
 from tred_stages.errors import InputError
 from tred_stages.formats.response import read_response, unused_settings
+from tred_stages.readout.pixel_files import check_pixel_readout
 from tred_stages.resolve_wires import (
     FileWires,
     SolvedWires,
@@ -81,6 +82,7 @@ def resolve(settings: Settings) -> Setup:
         digitiser = build_digitiser(settings, detector.wiring)
     else:
         notices += check_pixel_settings(settings) + unused_settings(settings.response)
+        notices += check_pixel_readout(settings, detector)
         responses = _pixel_responses(settings, detector, notices)
     members: dict[tuple[Grid, ResponseSource], list[int]] = {}
     for number, response in enumerate(responses):

@@ -40,8 +40,8 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
 def _pixels(work: Work, setup: Setup, group: int, stem: str, currents: Iterable[Current]) -> None:
     module = readout(setup, group, stem).to(work.device)
     for current in currents:
-        for _, hits in work.computed(fitted(module, current, Current.halves)):
-            work.count({"hits": len(hits), "in_hits": float(hits.charge.sum())})
+        for _, (hits, counts) in work.computed(fitted(module.read, current, Current.halves)):
+            work.count(counts)
             write_columns(work.writer, "hits", hits, _UNITS)
 
 
