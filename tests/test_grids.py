@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 from tests.reference import signals_of, worst_deviation
 from tests.support import QUICK, current_of, segment, segments, simulation
+from tred_stages.studies.runner import run_study
 
 PITCH = 0.4434
 GRADED = [0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 1]
@@ -78,3 +79,11 @@ def test_boundary_aware_charge_splits_as_the_error_function_says(grid, quadratur
 
 def test_plain_interpolation_smears_a_border():
     assert split_errors({}) > 0.02
+
+
+def test_the_study_compares_four_kinds_of_grid(tmp_path):
+    result = run_study("grid", tmp_path, QUICK, quick=True)
+    errors = {row["kind"]: row["rms_e"] for row in result["grids"]}
+    assert len(errors) == 4
+    assert 0 < errors["uniform, boundary-aware"] < errors["uniform"]
+    assert (tmp_path / "grid.png").exists()
