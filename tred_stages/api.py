@@ -130,8 +130,8 @@ class Simulation:
     ) -> Iterator[Hits]:
         module = readout(self.setup, group, stem).to(self.device)
         for current in self._currents(group, pieces, ledgers):
-            for _, hits in fitted(module, current, Current.halves):
-                ledgers.append({"hits": len(hits), "in_hits": float(hits.charge.sum())})
+            for _, (hits, counts) in fitted(module.read, current, Current.halves):
+                ledgers.append(counts)
                 yield hits
 
     def _regions(

@@ -11,6 +11,12 @@ from tred_stages.errors import InputError
 
 FORMAT_VERSION = 1
 
+# Why a digitisation may not be recorded.
+LOSSES = {
+    "no_channel": "on pixels with no channel",
+    "bad_channel": "on bad channels",
+    "outside_window": "outside readout.window",
+}
 _COUNTS = ("events", "segments", "skipped_segments", "hits")
 _ELECTRONS = (
     *("ionized", "recombined", "outside", "attached", "arrived"),
@@ -27,9 +33,16 @@ def totals(ledgers: Sequence[Mapping[str, float]]) -> dict[str, Any]:
     return {
         **{name: int(total(name)) for name in _COUNTS},
         **({"regions": int(total("regions"))} if any("regions" in x for x in ledgers) else {}),
+        "lost_hits": {cause: int(total(f"lost_{cause}")) for cause in LOSSES},
         "track_cm": total("track_cm"),
         "electrons": {name: total(name) for name in _ELECTRONS},
     }
+
+
+def loss_notices(summary: Mapping[str, Any]) -> list[str]:
+    """A sentence for each cause by which hits were lost."""
+    lost = summary.get("lost_hits", {})
+    return [f"hits lost {where}: {lost[c]:,}" for c, where in LOSSES.items() if lost.get(c)]
 
 
 def stage_totals(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
