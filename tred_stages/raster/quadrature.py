@@ -12,6 +12,8 @@ from torch import Tensor, nn
 
 # Denormal numbers are slow. exp(-25) is nothing, yet three such factors make a normal float32.
 _LOWEST_EXPONENT = -25.0
+# Numbers per array in one round of weights, so that they stay in a CPU's cache.
+_CPU_ROUND = 2**17
 
 
 class AxisRule(nn.Module):
@@ -51,15 +53,23 @@ class AxisRule(nn.Module):
     def forward(self, centre: Tensor, sigma: Tensor) -> Tensor:
         """Weights [n, cells] for Gaussians at `centre` [n] from the block's lower edge."""
         centre, sigma = centre.to(self.nodes.dtype)[:, None], sigma.to(self.nodes.dtype)[:, None]
+        if not self.exact:
+            size = max(1, _CPU_ROUND // len(self.nodes) if centre.is_cpu else len(centre))
+            return torch.cat(list(map(self._sampled, centre.split(size), sigma.split(size))))
         scale = math.sqrt(0.5) / sigma
         pull = (self.nodes - centre) * scale
         bell = pull.square().clamp(max=-_LOWEST_EXPONENT).neg().exp()
-        if not self.exact:
-            return (bell @ self.spread) * (scale / math.sqrt(math.pi))
         mass = pull.erf().diff(dim=1) / 2
         moment = centre * mass - sigma * bell.diff(dim=1) / math.sqrt(2 * math.pi)
         weights = mass @ self.spread + moment @ self.slope
         return weights.clamp(min=math.exp(_LOWEST_EXPONENT)).to(self.dtype)
+
+    def _sampled(self, centre: Tensor, sigma: Tensor) -> Tensor:
+        """In powers of 2, which a CPU takes several times faster than powers of e."""
+        pull = self.nodes - centre
+        exponent = pull.square().mul_(-0.5 / math.log(2) / sigma.square())
+        bell = exponent.clamp_(min=_LOWEST_EXPONENT / math.log(2)).exp2_()
+        return (bell @ self.spread).mul_(1 / math.sqrt(2 * math.pi) / sigma)
 
     def _interpolation(self, positions: NDArray[np.float64]) -> NDArray[np.float64]:
         """The share [positions, cells] that each of the block's grid points takes."""

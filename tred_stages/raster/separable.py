@@ -12,7 +12,7 @@ from tred_stages.detector.grid import Grid
 from tred_stages.raster.base import Rasterizer
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, pick, ragged_product, ragged_range
+from tred_stages.sparse.index import Groups, column_keys, pick, ragged_product, ragged_range
 from tred_stages.transport.tables import Pieces
 
 # The longest panel, in standard deviations, that 1, 2, ... Gauss-Legendre points along a piece
@@ -90,17 +90,18 @@ class Separable(Rasterizer):
         owner, share = pick(piece, point), pick(share, point)
 
         # Each piece is scaled as a whole, so that it keeps its charge.
-        totals = Groups.of(owner).sum(share * mass)
+        totals = Groups.of_sorted(owner).sum(share * mass)
         amplitude = (share * pick(pieces.electrons / totals, owner)).to(self.dtype)
 
-        block = torch.stack([pick(n, row) for n, row in zip(numbers, rows, strict=True)], 1)
-        event, plane, birth = (
-            pick(label, owner) for label in (pieces.event, pieces.plane, self.birth_ticks(pieces))
-        )
-        corners = self.corners(event, plane, block, birth)
-        groups = Groups.of(corners)
+        block = [pick(n, row) for n, row in zip(numbers, rows, strict=True)]
+        place, birth = column_keys([pieces.event, pieces.plane]), self.birth_ticks(pieces)
+        rank = birth.unique(return_inverse=True)[1]
+        groups = Groups.of(column_keys([pick(place, owner), *block, pick(rank, owner)]))
         data = self._blocks(groups, amplitude, weights, rows)
-        return Blocks(pick(corners, groups.first), data.view(len(groups), *self.block_shape))
+        lead = groups.first
+        event, plane, birth = (pick(x, owner[lead]) for x in (pieces.event, pieces.plane, birth))
+        corners = self.corners(event, plane, torch.stack([pick(n, lead) for n in block], 1), birth)
+        return Blocks(corners, data.view(len(groups), *self.block_shape))
 
     def _panels(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """Panels in each piece, and points in each of its panels."""

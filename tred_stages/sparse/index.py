@@ -20,13 +20,17 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
 
 def row_keys(rows: Tensor) -> Tensor:
     """One int64 per row of `rows` [n, d], which orders and compares as the rows do."""
-    key = rows.new_zeros(len(rows))
-    if len(rows) == 0:
+    return column_keys(rows.T.contiguous().unbind())
+
+
+def column_keys(columns: Sequence[Tensor]) -> Tensor:
+    """`row_keys` of the rows that `columns`, each [n], would form."""
+    key = torch.zeros_like(columns[0])
+    if len(key) == 0:
         return key
-    columns = rows.T.contiguous()
-    lows, highs = torch.stack([columns.amin(1), columns.amax(1)]).tolist()
+    limits = torch.stack([torch.stack(column.aminmax()) for column in columns]).tolist()
     span = 1
-    for column, low, high in zip(columns, lows, highs, strict=True):
+    for column, (low, high) in zip(columns, limits, strict=True):
         width = high - low + 1
         if width == 1:
             continue
@@ -54,7 +58,13 @@ class Groups:
     def of(cls, keys: Tensor) -> Groups:
         """Group by `keys` [n], or by the rows of `keys` [n, d]."""
         ordered, order = (keys if keys.ndim == 1 else row_keys(keys)).sort(stable=True)
-        counts = ordered.unique_consecutive(return_counts=True)[1]
+        return cls.of_sorted(ordered, order)
+
+    @classmethod
+    def of_sorted(cls, keys: Tensor, order: Tensor | None = None) -> Groups:
+        """Group by ascending `keys` [n]: those of the items in `order`, or of all in turn."""
+        counts = keys.unique_consecutive(return_counts=True)[1]
+        order = torch.arange(len(keys), device=keys.device) if order is None else order
         return cls(order, counts, counts.cumsum(0) - counts)
 
     def __len__(self) -> int:
