@@ -72,7 +72,7 @@ def run_peer(
     np.savez(
         source,
         place=np.column_stack([arrays["event"], arrays["plane"]]),
-        birth=arrays["birth"],
+        birth=arrays["birth"] + grid.tick / 2,  # its grid points are in the middle of a tick
         electrons=arrays["electrons"].round(),
         start=in_space(arrays["start"]),
         end=in_space(arrays["end"]),
