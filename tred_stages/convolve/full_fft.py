@@ -19,6 +19,7 @@ from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import lattice
+from tred_stages.sparse.merge import merged
 from tred_stages.sparse.stream import RunningSum
 
 # Copies of a block that are alive at once while it is binned.
@@ -93,10 +94,12 @@ class FullFft(Convolver):
             channels = torch.complex(own, opposite.flip(0, *across))
 
         total = self.spectra.new_zeros(len(charge), *self.padded)
+        padded = torch.zeros_like(total)
         for channel, response in zip(channels, self.spectra, strict=True):
             # Across first: those transforms are cheap while time is not yet padded.
-            spectrum = torch.fft.fftn(channel, self.padded[:-1], across)
-            total.addcmul_(torch.fft.fft(spectrum, self.padded[-1]), response)
+            padded[..., : channel.shape[-1]] = torch.fft.fftn(channel, self.padded[:-1], across)
+            total.addcmul_(torch.fft.fft(padded), response)
+        del padded
         both = torch.fft.ifftn(total, dim=(*across, -1))[(..., *map(slice, self.induced_shape))]
         return both.real + both.imag.flip(across) if self.settings.mpcp else both.real
 
@@ -114,7 +117,7 @@ class FullFft(Convolver):
         with record_function("binning charge"):
             if charge.shape == self.block_shape:
                 return charge
-            return charge.rebin(self.block_shape).prune()
+            return merged(charge, self.block_shape).prune()
 
     def _rebinned(self, charge: Iterable[Blocks], batch_bytes: int) -> Iterator[Blocks]:
         """A sorted stream of blocks of any shape, as one of unique blocks of ours."""

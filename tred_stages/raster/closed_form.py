@@ -15,6 +15,7 @@ from tred_stages.raster.base import Rasterizer
 from tred_stages.raster.quadrature import AxisRule
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
+from tred_stages.sparse.merge import merged
 from tred_stages.transport.tables import Pieces
 
 # Denormal numbers are slow, and exp(-30) of a piece's peak is nothing.
@@ -139,7 +140,7 @@ class ClosedForm(Rasterizer):
     def binned(self, boxes: Blocks) -> Blocks:
         """Boxes summed into unique blocks. Going by single pixels pads far fewer zeros."""
         pixels = boxes.rebin(self.pixel_shape).prune()
-        return pixels if self.pixel_shape == self.block_shape else pixels.rebin(self.block_shape)
+        return pixels if self.pixel_shape == self.block_shape else merged(pixels, self.block_shape)
 
     def _extent(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The first cell [n, axes + 1] of each piece's box, and how many on each axis."""

@@ -1,4 +1,4 @@
-"""The look that all the studies' figures share."""
+"""A study's figure: its title and caption, and repeats as error bars."""
 
 from __future__ import annotations
 
@@ -6,35 +6,21 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tred_stages.files import replacing
+from tred_stages.plots.style import COLOURS, figure_file
 
-# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+__all__ = ["COLOURS", "MARKERS", "error_bars", "plot_spreads", "write_figure"]
+
 MARKERS = "os^Dv<>P"
-
-_STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": cycler(color=COLOURS),
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "grid.alpha": 0.3,
-    "legend.fontsize": "small",
-    "image.cmap": "cividis",
-}
 
 
 def write_figure(
     path: Path, result: dict[str, Any], draw: Callable[[dict[str, Any], Figure], None]
 ) -> None:
     """Draw a result under its title, and above a line that says what it was measured on."""
-    with matplotlib.rc_context(_STYLE), replacing(path) as temporary:
-        figure = Figure(figsize=(11, 4.8), layout="constrained")
+    with figure_file(path, 11, 4.8) as figure:
         figure.suptitle(result["description"].removesuffix("."), wrap=True)
         draw(result, figure)
         machine = result["machine"]
@@ -44,7 +30,6 @@ def write_figure(
         )
         caption += "; quick version" * result["quick"]
         figure.supxlabel(caption, fontsize="x-small", color="0.35", parse_math=False)
-        figure.savefig(temporary, format="png", dpi=130)
 
 
 def error_bars(spreads: Sequence[Mapping[str, Any]]) -> list[list[float]]:
