@@ -59,6 +59,21 @@ class ChannelMap:
             found[own] = self._renumbered(self.anodes[number][iy[own], iz[own]], number)
         return found
 
+    def pixels(self, addresses: NDArray[np.void]) -> NDArray[np.int64]:
+        """The inverse of `at`: [n, 3] of TPC, iy and iz; -1 for an address that no pixel has."""
+        wanted = np.ascontiguousarray(addresses).view(np.uint32)
+        found = np.full((len(wanted), 3), -1)
+        for tpc in range(len(self.anodes)):
+            own = np.isin(addresses["io_group"], self.groups[tpc]).nonzero()[0]
+            if len(own):
+                known = self.of(tpc).view(np.uint32)
+                order = known.argsort(None)
+                at = order[np.searchsorted(known.ravel(), wanted[own], sorter=order) % known.size]
+                iy, iz = np.unravel_index(at, known.shape)
+                match = known[iy, iz] == wanted[own]
+                found[own[match]] = np.stack([np.full_like(iy, tpc), iy, iz], 1)[match]
+        return found
+
     def _renumbered(self, addresses: NDArray[np.void], tpc: int) -> NDArray[np.void]:
         addresses["io_group"] = np.array([0, *self.groups[tpc]])[addresses["io_group"]]
         return addresses

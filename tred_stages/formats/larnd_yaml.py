@@ -31,9 +31,9 @@ def read_checked(path: Path, schema: type[S], kind: str) -> S:
         return schema.model_validate(entries)
     except ValidationError as error:
         first = error.errors()[0]
-    name, *inner = first["loc"]
+    entry, *inner = first["loc"]
     if first["type"] == "missing" and not inner:
-        raise InputError(f"{path}: no entry '{name}'; is it larnd-sim's {kind} file?")
+        raise InputError(f"{path}: no entry '{entry}'; is it larnd-sim's {kind} file?")
     where = "".join(f"[{part}]" for part in inner if isinstance(part, int))
     cause = first["msg"].removeprefix("Input ")
-    raise InputError(f"{path}: {name}{where}: {cause}, not {first['input']!r:.60}")
+    raise InputError(f"{path}: {entry}{where}: {cause}, not {first['input']!r:.60}")

@@ -24,6 +24,7 @@ class Schedule:
     shift: NDArray[np.float64]  # from the input's clock to the packets'
     trigger: NDArray[np.float64]  # on the packets' clock
     notices: tuple[str, ...] = ()
+    invented: bool = False  # the input does not say when its events happen
 
     def place(self, events: NDArray[Any]) -> NDArray[np.intp]:
         """The position of each of these events."""
@@ -50,7 +51,7 @@ def schedule(
         events = np.union1d(events, listed)
     # The half keeps events off the clock's restarts, where ndlar_flow drops packets.
     starts = (np.arange(len(events)) + 0.5) * settings.event_spacing
-    return Schedule(True, events, starts, starts)
+    return Schedule(True, events, starts, starts, invented=True)
 
 
 def _spills(events: NDArray[np.int64], first: NDArray[np.float64], period: float) -> Schedule:

@@ -40,7 +40,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
     ):
         clock = settings.readout.clock
         stream = PacketStream(hits, channels, events, clock, trajectories, export.sources)
-        packets = begin(file, _constants(setup))
+        packets = begin(file, larnd_constants(setup))
         kind = no_sources(0, export.sources).dtype
         sources = file.create_dataset(
             "mc_packets_assn",
@@ -68,7 +68,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
         )
 
 
-def _constants(setup: Setup) -> dict[str, Any]:
+def larnd_constants(setup: Setup) -> dict[str, Any]:
     """The first TPC's constants, under larnd-sim's names and in its units."""
     tpc, settings = setup.detector.tpcs[0], setup.settings
     medium = tpc.medium
