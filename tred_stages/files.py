@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
 def temporary_name(path: Path) -> Path:
     """A hidden sibling of `path` that no other writer uses."""
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.part")
+
+
+def intended_name(path: Path) -> str | None:
+    """The name that `path` was to get, if it is a temporary name."""
+    match = re.fullmatch(r"\.(.+)\.[0-9a-f]{12}\.part", path.name, re.DOTALL)
+    return match[1] if match else None
 
 
 @contextmanager
@@ -21,9 +28,16 @@ def replacing(path: Path) -> Iterator[Path]:
     temporary = temporary_name(path)
     try:
         yield temporary
+        with temporary.open("rb") as file:
+            os.fsync(file.fileno())  # A network file system may report a full disk only now.
         os.replace(temporary, path)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(temporary)):
+            raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
+        raise
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import hashlib
 import json
+import time
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -14,6 +15,8 @@ from tred_stages.files import write_text
 
 _PACKAGE = Path(__file__).parents[1]
 _LENGTH = 20  # hex digits
+# A file as young as this, in seconds, could change again and keep its time stamps.
+_COARSEST_CLOCK = 2.0
 
 
 def value_digest(value: Any) -> str:
@@ -27,27 +30,33 @@ class FileDigests:
     def __init__(self, memo: Path | None = None) -> None:
         self._memo = memo
         self._known: dict[str, list[Any]] = {}
-        if memo is not None:
-            try:
-                self._known = json.loads(memo.read_bytes())
-            except (OSError, ValueError):
-                self._known = {}
+        self._learnt: dict[str, list[Any]] = {}
+        self._known |= self._remembered()
 
     def __call__(self, path: Path) -> str:
         """The digest of a file's content."""
         status = path.stat()
         # Unlike the modification time, the change time cannot be set back by a copy.
-        look = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+        look = [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
         if self._known.get(str(path), [])[:-1] != look:
+            settled = time.time() - status.st_ctime > _COARSEST_CLOCK
             with path.open("rb") as file:
                 digest = hashlib.file_digest(file, "sha256").hexdigest()[:_LENGTH]
             self._known[str(path)] = [*look, digest]
+            if settled:
+                self._learnt[str(path)] = self._known[str(path)]
         return str(self._known[str(path)][-1])
 
     def save(self) -> None:
-        """Keep what is known for the next run."""
-        if self._memo is not None:
-            write_text(self._memo, json.dumps(self._known))
+        """Keep what is new for the next run, with what other runs have learnt meanwhile."""
+        if self._memo is not None and self._learnt:
+            write_text(self._memo, json.dumps(self._remembered() | self._learnt))
+
+    def _remembered(self) -> dict[str, list[Any]]:
+        try:
+            return dict(json.loads(self._memo.read_bytes())) if self._memo else {}
+        except (OSError, ValueError, TypeError):
+            return {}
 
 
 @cache

@@ -12,6 +12,11 @@ FORMAT = "tred-stages-store"
 VERSION = 1
 
 
+def chunk_file(number: int, axes: int) -> str:
+    """The file of an array's chunk. Only the first axis is split."""
+    return f"c/{number}" + "/0" * (axes - 1)
+
+
 def file_checksum(path: Path) -> int:
     """The CRC-32 of a file."""
     return zlib.crc32(path.read_bytes())

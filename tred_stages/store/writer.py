@@ -13,8 +13,9 @@ import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
+from tred_stages.errors import InputError
 from tred_stages.files import temporary_name
-from tred_stages.store.format import FORMAT, VERSION, attribute_checksum, file_checksum
+from tred_stages.store.format import FORMAT, VERSION, attribute_checksum, chunk_file, file_checksum
 
 # Before compression. One file per chunk is then a few MiB, which suits cluster file systems.
 CHUNK_BYTES = 2**25
@@ -51,6 +52,9 @@ class StoreWriter:
         """Record attributes and checksums, and give the store its name."""
         self.close_arrays()
         files = {f.relative_to(self._temporary).as_posix(): file_checksum(f) for f in self._files()}
+        expected = {name for table in self._tables.values() for name in table.files}
+        if lost := sorted(expected - files.keys()):
+            raise InputError(f"{self.path}: {lost[0]} was removed while the store was written")
         del files["zarr.json"]
         record = {"format": FORMAT, "format_version": VERSION, **attributes, "files": files}
         record = json.loads(json.dumps(record))
@@ -77,6 +81,7 @@ class _Table:
         self._buffer = np.empty((max(1, CHUNK_BYTES // row_bytes), *like.shape[1:]), like.dtype)
         self._filled = 0
         self._array: zarr.Array[Any] | None = None
+        self.files = [f"{name}/zarr.json"]
 
     def append(self, rows: NDArray[Any]) -> None:
         while len(rows):
@@ -101,4 +106,7 @@ class _Table:
             )
         if self._filled:
             self._array.append(self._buffer[: self._filled])
+            if self._buffer.size:
+                last = self._array.cdata_shape[0] - 1
+                self.files.append(f"{self._name}/{chunk_file(last, self._array.ndim)}")
             self._filled = 0

@@ -1,0 +1,41 @@
+"""How stores leave a cache: in one step, so that no one finds half of one under its name."""
+
+from __future__ import annotations
+
+import re
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from tred_stages.files import temporary_name
+
+# The folder in a cache where damaged stores wait to be looked at, or pruned.
+DAMAGED = "damaged"
+
+STORE_NAME = re.compile(r"[0-9a-f]{20}-\d+\.zarr")
+
+
+def in_cache(path: Path) -> bool:
+    """Whether a store is named by its key, as a run names it."""
+    return STORE_NAME.fullmatch(path.name) is not None
+
+
+def set_aside(path: Path, inode: int) -> bool:
+    """Move a damaged store out of the way, unless it has been replaced since it had `inode`."""
+    folder = path.absolute().parent
+    target = folder.parent / DAMAGED / f"{folder.name}-{path.stem}"
+    with suppress(OSError):
+        if path.stat().st_ino == inode:
+            target.parent.mkdir(exist_ok=True)
+            shutil.rmtree(target, ignore_errors=True)
+            path.rename(target)
+            return True
+    return False
+
+
+def remove_store(path: Path) -> None:
+    """Delete a store, if it is there."""
+    doomed = temporary_name(path)
+    with suppress(FileNotFoundError):
+        path.rename(doomed)
+        shutil.rmtree(doomed)
