@@ -10,6 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from tred_stages.detector.wires import WireDetector
 from tred_stages.resolve import Setup
 from tred_stages.store.digests import FileDigests, source_digest, value_digest
 
@@ -18,7 +19,17 @@ Recipe = dict[str, Any]
 # These act only through the groups' grids and sources, which are in the recipes themselves.
 _RESOLVED = {
     f"response.{name}"
-    for name in ("file", "tick", "plane", "bin_size", "pixels", "ticks", "sub_cells", "pad")
+    for name in (
+        "file",
+        "tick",
+        "plane",
+        "bin_size",
+        "pixels",
+        "ticks",
+        "sub_cells",
+        "pad",
+        "edges",
+    )
 }
 
 
@@ -55,6 +66,10 @@ class Keys:
             ]
         if stage == "readout":
             extra["readout.scheme"] = setup.settings.readout.scheme_for(setup.detector)
+        if stage == "readout" and isinstance(setup.detector, WireDetector):
+            extra |= {f"continuous.{n}": self._plain(v) for n, v in setup.settings.continuous}
+            wiring = vars(setup.detector.wiring).values()
+            extra["wiring"] = value_digest([column.round().tolist() for column in wiring])
         if stage == "transport":
             extra["geometry"] = geometry_digest(setup)
         if stage in ("rasterize", "convolve"):
