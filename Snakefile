@@ -2,15 +2,13 @@
 
 from pathlib import Path
 
-from tred_stages.workflow.rules import job_command, load_plan, log_file, receipt, threads_per_job
+from tred_stages.workflow.paths import log_file, receipt
+from tred_stages.workflow.rules import job_command, load_plan, threads_per_job
 
-plan = load_plan(
-    [Path(workflow.basedir, "config/config.yaml"), *workflow.config_settings.configfiles],
-    workflow.config_settings.config,
-)
+plan = load_plan(workflow)
 
 
-workdir: plan.settings.output_dir
+workdir: plan.folder
 
 
 include: "workflow/rules/common.smk"

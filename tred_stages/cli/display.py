@@ -1,91 +1,129 @@
-"""What `run` shows in the terminal."""
+"""What `run` and `cache` show in the terminal. Users' text is printed as it is."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import sys
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
-from tred_stages.errors import InputError
 from tred_stages.results.summary import read_summary
-from tred_stages.stages.job import STAGES
-from tred_stages.workflow.plan import Plan
-from tred_stages.workflow.rules import receipt
-from tred_stages.workflow.worker import report_file
+from tred_stages.workflow.frozen import receipts
+from tred_stages.workflow.paths import SCAN_TABLE
+from tred_stages.workflow.plan import Plan, Result
+from tred_stages.workflow.reasons import reasons
+from tred_stages.workflow.reports import reports
+from tred_stages.workflow.running import scan_rows
+from tred_stages.workflow.scan import columns, value_text
 
-_MOST_RESULTS_SHOWN = 8
+_MOST_RESULTS, _MOST_REASONS, _MOST_NOTICES, _MOST_ROWS = 8, 4, 10, 60
+_QUIET_S = 60  # between the lines that a log gets about a long stage
+_RESULT_FILES = ("hits.h5", "frames.h5", "packets.h5", "report.html", "summary.json")
 
 
 def show_notices(notices: Sequence[str]) -> None:
     """Tell the user how their settings were read."""
-    for notice in notices:
+    for notice in _first(notices, _MOST_NOTICES):
         print(f"note: {notice}")
 
 
-def show_pending(plan: Plan) -> None:
-    """Say which jobs would run."""
-    stages = _by_stage(plan, plan.pending())
-    for stage, names in stages.items():
-        print(f"{stage}: {len(names)} to run")
-    if not stages:
+def show_warnings(warnings: Sequence[str]) -> None:
+    """Tell the user what looks wrong in their inputs."""
+    sys.stdout.flush()
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    for warning in _first(warnings, _MOST_NOTICES, "in the inputs' summary.json"):
+        console.print(f"warning: {warning}", style="bold yellow")
+
+
+def show_dry_run(plan: Plan) -> None:
+    """Say which stages would run, and why."""
+    show_notices(plan.notices)
+    pending = plan.pending()
+    why = reasons(plan, pending)
+    for stage, names in plan.by_stage(pending).items():
+        because = "; ".join(_first(why[stage], _MOST_REASONS))
+        print(f"{stage + ':':<10} {counted(len(names), 'job')} to run: {because}")
+    if not pending:
         print("Nothing to run: all results are up to date.")
+    show_warnings(plan.warnings)
 
 
 def progress_bars() -> Progress:
     """Bars on standard error, which appear only in a terminal."""
     console = Console(stderr=True)
-    columns = ("{task.description:<10}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    return Progress(*columns, console=console, disable=not console.is_terminal)
+    parts = ("{task.description:<10}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    return Progress(*parts, console=console, disable=not console.is_terminal)
 
 
 @contextmanager
 def watching(plan: Plan, pending: Sequence[str]) -> Iterator[Callable[[], None]]:
-    """A function that updates one bar per stage. Outside a terminal it prints a line per step."""
-    folder, stages = plan.settings.output_dir, _by_stage(plan, pending)
-    said = dict.fromkeys(stages, -1)
+    """A function that updates one bar per stage. Outside a terminal it prints a line per stage."""
+    folder, stages = plan.settings.output_dir, plan.by_stage(pending)
+    said = time.monotonic()
     with progress_bars() as bars:
         tasks = {s: bars.add_task(s, total=len(names), start=False) for s, names in stages.items()}
 
         def watch() -> None:
-            for stage, names in stages.items():
-                started = [f for name in names if (f := _fraction(folder, name)) is not None]
-                if started:
-                    bars.start_task(tasks[stage])
-                    bars.update(tasks[stage], completed=sum(started))
-                    half = int(2 * sum(started) / len(names))
-                    if bars.disable and half > max(0, said[stage]):
-                        said[stage] = half
-                        print(f"{stage}: {sum(started) / len(names):.0%}", flush=True)
+            nonlocal said
+            fractions = _fractions(folder)
+            overdue = time.monotonic() - said > _QUIET_S
+            for stage, names in list(stages.items()):
+                if not (started := [fractions[name] for name in names if name in fractions]):
+                    continue
+                bars.start_task(tasks[stage])
+                bars.update(tasks[stage], completed=sum(started))
+                share, jobs = sum(started) / len(names), counted(len(names), "job")
+                if share == 1:
+                    del stages[stage]
+                if bars.disable and (share == 1 or overdue):
+                    said = time.monotonic()
+                    state = f"{jobs} done" if share == 1 else f"{share:.0%} of {jobs}"
+                    print(f"{stage + ':':<10} {state}", flush=True)
 
         yield watch
 
 
-def show_results(plan: Plan, ran: Sequence[str]) -> None:
+def show_results(plan: Plan, ran: Collection[str]) -> None:
     """The closing summary."""
-    fresh = _by_stage(plan, ran)
-    folders = [plan.jobs[name].output for name in plan.targets]
-    for folder in folders[:_MOST_RESULTS_SHOWN]:
-        try:
-            summary = read_summary(folder)
-        except InputError:  # Snakemake was told to do something else.
-            continue
-        stages = (
-            f"{s} {summary['stages'][s]['wall_s']:.1f} s" if s in fresh else f"{s} cached"
-            for s in STAGES
-        )
+    folder = plan.settings.output_dir
+    if rows := scan_rows(plan):
+        names = [name for name in columns(rows) if name != "folder"]
+        scanned = plan.settings.scan
+        cells = [
+            [value_text(row[n]) if n in scanned else row.get(n, "") for n in names]
+            for row in rows[:_MOST_ROWS]
+        ]
+        print()
+        show_table(names, cells)
         print(
-            f"\n{folder.name}: {summary['events']:,} events, {summary['segments']:,} segments, "
-            f"{summary['track_cm'] / 100:,.1f} m of track: {summary['hits']:,} hits\n"
-            f"  {', '.join(stages)}\n"
-            f"  hits     {short_path(folder / 'hits.h5')}\n"
-            f"  summary  {short_path(folder / 'summary.json')}"
+            f"\n{counted(len(rows), 'row')}, with their folders: {short_path(folder / SCAN_TABLE)}"
         )
-    if more := len(folders[_MOST_RESULTS_SHOWN:]):
-        print(f"\nand {more} more in {short_path(plan.settings.output_dir)}")
+    elif not plan.settings.scan:
+        results = list(plan.collected())
+        for result in results[:_MOST_RESULTS]:
+            _show_result(plan, result, set(ran))
+        if more := len(results[_MOST_RESULTS:]):
+            print(f"\nand {more:,} more in {short_path(folder)}")
+    show_warnings(plan.warnings)
+
+
+def show_table(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Aligned columns: the first to the left, the others to the right, numbers rounded."""
+    cells = [[v if isinstance(v, str) else f"{v:,.0f}" for v in row] for row in (names, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for first, *others in cells:
+        print(first.ljust(widths[0]), *map(str.rjust, others, widths[1:]), sep="  ")
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 job" and "2 jobs"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def short_path(path: Path) -> str:
@@ -93,18 +131,33 @@ def short_path(path: Path) -> str:
     return os.path.relpath(path) if path.is_relative_to(Path.cwd()) else str(path)
 
 
-def _by_stage(plan: Plan, names: Sequence[str]) -> dict[str, list[str]]:
-    stages: dict[str, list[str]] = {}
-    for name in names:
-        stages.setdefault(plan.jobs[name].stage, []).append(name)
-    return stages
+def _show_result(plan: Plan, result: Result, ran: set[str]) -> None:
+    summary = read_summary(result.folder)
+    fresh = plan.by_stage(ran.intersection(result.names))
+    stages = (
+        f"{stage} {entry['wall_s']:.1f} s" if stage in fresh else f"{stage} cached"
+        for stage, entry in summary["stages"].items()
+    )
+    item = "region" if "regions" in summary else "hit"
+    print(
+        f"\n{result.folder.name}: {counted(summary['events'], 'event')}, "
+        f"{counted(summary['segments'], 'segment')}, {summary['track_cm'] / 100:,.1f} m of track: "
+        f"{counted(summary[f'{item}s'], item)}\n  {', '.join(stages)}"
+    )
+    for path in (result.folder / name for name in _RESULT_FILES):
+        if path.exists():
+            print(f"  {path.stem:<8} {short_path(path)}")
 
 
-def _fraction(folder: Path, name: str) -> float | None:
-    """How far a job is; None if it has not started."""
-    if (folder / receipt(name)).exists():
-        return 1.0
-    try:
-        return min(0.99, float((folder / report_file(name, "progress")).read_text()))
-    except (OSError, ValueError):
-        return None
+def _first(texts: Sequence[str], most: int, where: str = "") -> list[str]:
+    more = len(texts) - most
+    return [*texts[:most], *([f"and {more:,} more {where}".strip()] if more > 0 else [])]
+
+
+def _fractions(folder: Path) -> dict[str, float]:
+    """How far each job that has started is."""
+    found = {}
+    for name, text in reports(folder, "progress").items():
+        with suppress(ValueError):
+            found[name] = min(0.99, float(text))
+    return found | dict.fromkeys(receipts(folder), 1.0)

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated, Any
 
 import typer
@@ -12,6 +16,8 @@ from typer.core import TyperCommand
 from tred_stages.cli.options import Assignments, Config, DetectorName, setting_sources
 
 _SNAKEMAKE_ARGUMENTS = "tred_stages.snakemake_arguments"
+# Snakemake's options whose whole point is what they print.
+_ONLY_LOOKS = {"-n", "--dry-run", "--dryrun", "--dag", "--rulegraph", "--summary", "--lint", "-h"}
 
 
 class RunCommand(TyperCommand):
@@ -37,7 +43,18 @@ def run(
     detector: DetectorName = None,
     assignments: Assignments = None,
     cores: Annotated[int | None, typer.Option(min=1, help="Cores to use. Default: all.")] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", "-n", help="Say what would run.")] = False,
+    profiles: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--profile",
+            metavar="NAME",
+            help="workstation, slurm, or a Snakemake profile of your own. Later ones overlay "
+            "earlier ones.",
+        ),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", "-n", help="Say what would run, and why.")
+    ] = False,
     verbose: Annotated[
         bool, typer.Option("--verbose", "-v", help="Show Snakemake's output.")
     ] = False,
@@ -45,23 +62,31 @@ def run(
     """Simulate input files, rerunning only what changed. Arguments after -- go to Snakemake."""
     from tred_stages.cli import display
     from tred_stages.settings import load_settings
-    from tred_stages.workflow.launch import exclusive, launch
+    from tred_stages.workflow.launch import launch, snakefile
     from tred_stages.workflow.plan import make_plan
-    from tred_stages.workflow.rules import freeze
+    from tred_stages.workflow.profiles import machine_arguments
+    from tred_stages.workflow.running import running
 
+    machine = machine_arguments(profiles or [], cores, snakefile())
     given = {name: value for name, value in (("inputs", inputs), ("output", output)) if value}
-    plan = make_plan(load_settings(*setting_sources(config, detector, assignments), given))
-    display.show_notices(plan.notices)
+    settings = load_settings(*setting_sources(config, detector, assignments), given)
     if dry_run:
-        display.show_pending(plan)
+        with TemporaryDirectory() as scratch:
+            display.show_dry_run(make_plan(settings, Path(scratch)))
         return
+    plan = make_plan(settings)
+    display.show_notices(plan.notices)
     arguments = context.meta[_SNAKEMAKE_ARGUMENTS]
-    with exclusive(plan.settings.output_dir):
-        pending = plan.pending()
-        if pending or arguments:
-            freeze(plan)
-            with display.watching(plan, [] if verbose else pending) as watch:
-                launch(plan, cores or _available_cores(), arguments, verbose or not pending, watch)
+    try:
+        with _interruptible(), running(plan) as pending:
+            if pending or arguments:
+                display.show_warnings(plan.warnings)
+                with display.watching(plan, [] if verbose else pending) as watch:
+                    shown = verbose or not pending or not _ONLY_LOOKS.isdisjoint(arguments)
+                    launch(plan, [*machine, *arguments], shown, watch)
+    except KeyboardInterrupt:
+        print("Interrupted. The same command resumes from the finished shards.", file=sys.stderr)
+        raise typer.Exit(128 + signal.SIGINT) from None
     display.show_results(plan, pending)
 
 
@@ -72,7 +97,13 @@ def job(name: str, threads: int = 1) -> None:
     run_job(name, threads)
 
 
-def _available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Make `kill` act like Ctrl-C. Both must also work when a script started us with `&`."""
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    earlier = [signal.signal(number, signal.default_int_handler) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, earlier, strict=True):
+            signal.signal(number, handler)

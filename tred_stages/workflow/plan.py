@@ -1,35 +1,74 @@
-"""The plan of a run: every job, with its key, frozen before any of them starts."""
+"""The plan of a run: every job, with its key, known before any of them starts."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
-
-from pydantic import BaseModel
+from typing import Any
 
 from tred_stages.formats.segments import SegmentFile
+from tred_stages.formats.text import plain_stem, require_file
 from tred_stages.resolve import Setup, resolve
 from tred_stages.sample import write_sample
 from tred_stages.settings import Settings
-from tred_stages.stages.job import Job
-from tred_stages.stages.keys import Keys, geometry_digest
-from tred_stages.stages.shards import survey
+from tred_stages.stages.job import STAGES, Job
+from tred_stages.stages.keys import Keys, Recipe, geometry_digest
 from tred_stages.store.digests import FileDigests, source_digest, value_digest
+from tred_stages.workflow.folders import result_folders
 from tred_stages.workflow.jobs import is_done, job_name, jobs_for
+from tred_stages.workflow.scan import Point, scan_points
+from tred_stages.workflow.surveys import Surveys
 
-# Folders of our own, beside the results in the output folder.
-RESERVED = ("cache", "logs")
+
+@dataclass(frozen=True)
+class Result:
+    """One input at one point: a folder of results, and the jobs that lead to it."""
+
+    folder: Path
+    source: Path
+    point: int
+    names: tuple[str, ...]
+    notices: tuple[str, ...]  # about the settings
+    warnings: tuple[str, ...]  # about the input
 
 
-class Plan(BaseModel):
+@dataclass
+class Plan:
     """Jobs by name (`stage/key-shard`), each after those that it needs."""
 
     settings: Settings
-    notices: tuple[str, ...]
-    jobs: dict[str, Job]
-    needs: dict[str, tuple[str, ...]]
-    targets: tuple[str, ...]
+    points: list[Point]
+    digests: FileDigests
+    surveys: Surveys
+    results: list[Result] = field(default_factory=list)
+    jobs: dict[str, Job] = field(default_factory=dict)
+    needs: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    recipes: dict[str, Recipe] = field(default_factory=dict)
+    # The first result that each job serves, whose settings it runs with.
+    serves: dict[str, Result] = field(default_factory=dict)
+
+    @property
+    def notices(self) -> list[str]:
+        """What the user should know about how the settings were read."""
+        texts = [text for result in self.results for text in result.notices]
+        texts += [
+            f"the name {stem} is taken, so the results of {result.source} are in {name}"
+            for result in self.results
+            if (name := result.folder.name) != (stem := plain_stem(result.source))
+        ]
+        return list(dict.fromkeys(texts))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What looks wrong in the inputs."""
+        return list(dict.fromkeys(text for result in self.results for text in result.warnings))
+
+    @property
+    def targets(self) -> list[str]:
+        """The jobs whose output a run leaves behind: results, and the stores that are kept."""
+        return [name for name, job in self.jobs.items() if self.settings.cache.keeps(job.stage)]
 
     def pending(self) -> list[str]:
         """The jobs that must run for the targets to be up to date."""
@@ -41,57 +80,95 @@ class Plan(BaseModel):
                 wanted.update(self.needs[name])
         return found[::-1]
 
+    def by_stage(self, names: Iterable[str]) -> dict[str, list[str]]:
+        """Jobs grouped by their stage, in the order in which stages run."""
+        stages: dict[str, list[str]] = {job.stage: [] for job in self.jobs.values()}
+        for name in names:
+            stages[self.jobs[name].stage].append(name)
+        return {stage: members for stage, members in stages.items() if members}
+
+    def collected(self) -> Iterator[Result]:
+        """The results whose summary is that of this plan."""
+        for result in self.results:
+            jobs = (self.jobs[name] for name in result.names)
+            if all(is_done(job) for job in jobs if job.stage == "collect"):
+                yield result
+
+
+def makes_store(job: Job) -> bool:
+    """Whether a job writes a store in the cache. The others write into a result folder."""
+    return job.output.suffix == ".zarr" and job.output.name.startswith(job.key)
+
 
 def file_digests(settings: Settings) -> FileDigests:
     """The cache's memory of files."""
     return FileDigests(settings.cache_dir / "digests.json")
 
 
-def make_plan(settings: Settings) -> Plan:
-    """Check the settings and the inputs, and work out every job."""
-    setup = resolve(settings)
-    files = [SegmentFile(path) for path in dict.fromkeys(settings.inputs or [_sample(setup)])]
-    digests = file_digests(settings)
-    keys = Keys(setup, digests)
-    jobs: dict[str, Job] = {}
-    needs: dict[str, tuple[str, ...]] = {}
-    for file, folder in zip(files, _result_names([file.path for file in files]), strict=True):
-        for job, upstream in jobs_for(file, settings.output_dir / folder, settings, keys):
-            jobs.setdefault(job_name(job), job)
-            needs[job_name(job)] = tuple(map(job_name, upstream))
-    targets = tuple(name for name, job in jobs.items() if job.stage == "collect")
-    plan = Plan(settings=settings, notices=setup.notices, jobs=jobs, needs=needs, targets=targets)
-    _survey_inputs(plan, files)
-    digests.save()
+def job_recipe(job: Job, keys: Keys, digests: FileDigests) -> Recipe:
+    """What a job takes from outside the cache."""
+    if job.stage in STAGES:
+        return keys.recipe(job.stage, job.stem, job.source, job.shards)
+    recipe: dict[str, Any] = {"code": source_digest(f"tred_stages.stages.{job.stage}")}
+    return recipe | ({"input": digests(job.source)} if job.source else {})
+
+
+def make_plan(settings: Settings, scratch: Path | None = None) -> Plan:
+    """Check the settings and the inputs, and work out every job.
+
+    Nothing is written but the sample, if there are no inputs; with `scratch`, it goes there.
+    """
+    points = scan_points(settings)
+    plan = Plan(settings, points, file_digests(settings), Surveys(settings.cache_dir))
+    setups = [resolve(point.settings) for point in points]
+    keys = [Keys(setup, plan.digests) for setup in setups]
+    inputs = list(dict.fromkeys(settings.inputs))
+    for path in inputs:
+        require_file(path)
+    uses = defaultdict(list)
+    for number, point in enumerate(points):
+        paths = inputs or [_sample(setups[number], scratch)]
+        folders = result_folders(paths, settings.output_dir / point.name, settings, plan.digests)
+        for path, folder in zip(paths, folders, strict=True):
+            uses[path].append((number, folder))
+    for path, places in uses.items():
+        file = SegmentFile(path)  # One at a time: a text file is parsed whole.
+        for number, folder in places:
+            _add_result(plan, file, folder, number, setups[number], keys[number])
     return plan
 
 
-def _survey_inputs(plan: Plan, files: Sequence[SegmentFile]) -> None:
-    """Read the inputs that are to be transported, so that a bad row stops the run now."""
-    waiting = [plan.jobs[name] for name in plan.pending() if plan.jobs[name].stage == "transport"]
-    shards = {job.source: job.shards for job in waiting}
-    surveys = {file.path: survey(file, shards[file.path]) for file in files if file.path in shards}
-    for job in waiting:
-        assert job.source is not None
-        portions = surveys[job.source][job.shard]
-        plan.jobs[job_name(job)] = job.model_copy(update={"portions": portions})
+def _add_result(
+    plan: Plan, file: SegmentFile, folder: Path, point: int, setup: Setup, keys: Keys
+) -> None:
+    def name_of(job: Job) -> str:
+        # Points may give the same results, and each still needs them in its own folder.
+        return job_name(job) + (f"-{point}" if plan.settings.scan and not makes_store(job) else "")
+
+    found = list(jobs_for(file, folder, setup.settings, keys))
+    shards = max(job.shards for job, _ in found)
+    survey = plan.surveys(file, plan.digests(file.path), shards, setup)
+    warnings = tuple(f"{file.path.name}: {text}" for text in survey.notices)
+    names = tuple(name_of(job) for job, _ in found)
+    result = Result(folder, file.path, point, names, setup.notices, warnings)
+    plan.results.append(result)
+    for name, (job, upstream) in zip(names, found, strict=True):
+        if name not in plan.jobs:
+            if job.stage == "transport":
+                job = job.model_copy(update={"portions": survey.portions[job.shard]})
+            elif not makes_store(job):
+                job = job.model_copy(update={"notices": warnings})
+            plan.jobs[name], plan.serves[name] = job, result
+            plan.needs[name] = tuple(map(name_of, upstream))
+            plan.recipes[name] = job_recipe(job, keys, plan.digests)
 
 
-def _result_names(paths: Sequence[Path]) -> list[str]:
-    """Each input's stem, with a digest of its path where the stem alone would collide."""
-    uses = Counter(name.casefold() for name in (*RESERVED, *(path.stem for path in paths)))
-    return [
-        path.stem
-        if uses[path.stem.casefold()] == 1
-        else f"{path.stem}-{value_digest(str(path))[:8]}"
-        for path in paths
-    ]
-
-
-def _sample(setup: Setup) -> Path:
+def _sample(setup: Setup, scratch: Path | None) -> Path:
     """The generated sample for this detector, in the cache."""
     name = value_digest([geometry_digest(setup), source_digest("tred_stages.sample")])
     path = setup.settings.cache_dir / "sample" / name / "sample.h5"
+    if scratch is not None and not path.exists():
+        path = scratch / path.relative_to(setup.settings.cache_dir)
     if not path.exists():
         write_sample(path, setup.detector)
     return path

@@ -7,82 +7,92 @@ that another run is reading, and no user's text gets into a pattern or a shell c
 
 from __future__ import annotations
 
+import atexit
+import os
 import shlex
-import shutil
 import sys
-from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from tred_stages.errors import InputError
-from tred_stages.files import write_text
 from tred_stages.settings import load_settings
-from tred_stages.workflow.jobs import is_done
-from tred_stages.workflow.plan import Plan, make_plan
+from tred_stages.workflow.frozen import FrozenPlan, freeze
+from tred_stages.workflow.plan import make_plan
+from tred_stages.workflow.reports import failure_cause
+from tred_stages.workflow.running import running
+from tred_stages.workflow.worker import when_false
 
-# Relative to the output folder, which is Snakemake's working directory.
-STATE = Path(".workflow")
-PLAN_FILE = STATE / "plan.json"
-
-# The config key by which `tred-stages run` says that the plan is already frozen.
+# The config key by which `tred-stages run` says that it has frozen the plan, and gives its pid.
 FROZEN = "frozen"
+# The variable that leads the Snakemake of a remote job to the plan, past the config files.
+_FOLDER = "TRED_STAGES_OUTPUT"
 
 
-def receipt(name: str) -> str:
-    """The output of the job `name`, which may be a pattern."""
-    return f"{STATE}/done/{name}"
-
-
-def log_file(name: str) -> str:
-    """The log of the job `name`, which may be a pattern."""
-    return f"logs/{name}.log"
+def python_command() -> str:
+    """This interpreter, as a word of a rule's shell command."""
+    return shlex.quote(sys.executable).replace("{", "{{").replace("}", "}}")
 
 
 def job_command(stage: str) -> str:
     """The shell command of a stage's rule."""
-    python = shlex.quote(sys.executable).replace("{", "{{").replace("}", "}}")
     return (
-        f"{python} -m tred_stages job {stage}/{{wildcards.job}} --threads {{threads}}"
+        f"{python_command()} -m tred_stages job {stage}/{{wildcards.job}} --threads {{threads}}"
         " > {log:q} 2>&1"
     )
 
 
-def freeze(plan: Plan) -> None:
-    """Write the plan for the jobs to read, and a receipt for each job that is done."""
-    folder = plan.settings.output_dir
-    write_text(folder / PLAN_FILE, plan.model_dump_json())
-    shutil.rmtree(folder / STATE / "reports", ignore_errors=True)
-    for name, job in plan.jobs.items():
-        path = folder / receipt(name)
-        if not is_done(job):
-            path.unlink(missing_ok=True)
-        elif not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch()
-
-
-def frozen_plan() -> Plan:
-    """The plan of the run whose output folder is the working directory."""
-    return Plan.model_validate_json(PLAN_FILE.read_bytes())
-
-
-def load_plan(files: Sequence[Path], overrides: Mapping[str, Any]) -> Plan:
-    """The plan for Snakemake's config files and `--config` values."""
-    if overrides.get(FROZEN):
-        return frozen_plan()
+def load_plan(workflow: Any) -> FrozenPlan:
+    """The plan of the run that Snakemake's `workflow` is, or is a part of."""
     try:
-        plan = make_plan(load_settings(*files, overrides))
+        return _load_plan(workflow)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
-        raise SystemExit(2) from None
-    freeze(plan)
-    return plan
+    except OSError as error:
+        print(f"error: {error.filename}: {error.strerror}", file=sys.stderr)
+    raise SystemExit(2)
 
 
-def threads_per_job(plan: Plan, cores: int) -> int:
+def threads_per_job(plan: FrozenPlan, cores: int) -> int:
     """Shards side by side use cores better than threads do, so threads get what is left over."""
-    pending = [plan.jobs[name] for name in plan.pending()]
-    widest = max(
-        (sum(job.stage == s for job in pending) for s in {j.stage for j in pending}), default=1
-    )
-    return max(1, cores // widest)
+    return max(1, cores // max(plan.widths.values(), default=1))
+
+
+def _load_plan(workflow: Any) -> FrozenPlan:
+    config, main = workflow.config_settings, workflow.is_main_process
+    if launcher := config.config.get(FROZEN):
+        if main:  # Alone, Snakemake would go on starting jobs in a folder that is no longer held.
+            when_false(lambda: os.getppid() == int(launcher), lambda: os._exit(1))
+        return FrozenPlan(Path.cwd(), whole=main)
+    if not main and _FOLDER in os.environ:
+        return FrozenPlan(Path(os.environ[_FOLDER]))
+    defaults = Path(workflow.basedir, "config/config.yaml")
+    settings = load_settings(defaults, *config.configfiles, config.config)
+    folder = settings.output_dir
+    if not main:
+        return FrozenPlan(folder)
+    if workflow.overwrite_workdir is not None:
+        raise InputError("--directory: give the folder as a setting: --config output=DIR")
+
+    # Snakemake has no hook that runs however it ends, so this is undone when the process does.
+    stack = ExitStack()
+    atexit.register(stack.close)
+    if workflow.output_settings.dryrun:
+        folder = Path(stack.enter_context(TemporaryDirectory()))
+        plan = make_plan(settings, scratch=folder)
+        freeze(plan, plan.pending(), (), folder)
+    else:
+        plan = make_plan(settings)
+        if stack.enter_context(running(plan)):
+            stack.callback(lambda: _show(failure_cause(settings)))
+        os.environ[_FOLDER] = str(folder)
+    for kind, texts in (("note", plan.notices), ("warning", plan.warnings)):
+        for text in texts:
+            print(f"{kind}: {text}", file=sys.stderr)
+    return FrozenPlan(folder, whole=True)
+
+
+def _show(cause: Exception | None) -> None:
+    if cause is not None:
+        print(f"error: {cause}", file=sys.stderr)

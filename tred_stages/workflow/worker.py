@@ -1,65 +1,141 @@
-"""Run one job of a frozen plan, and report on it through small files."""
+"""Run one job of a frozen plan, making again any store that it finds missing or damaged."""
 
 from __future__ import annotations
 
 import os
+import signal
+import sys
+import threading
 import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
-from tred_stages.errors import InputError
-from tred_stages.files import write_text
+from tred_stages.errors import InputError, WorkflowError
 from tred_stages.resolve import Setup, resolve
-from tred_stages.stages.job import STAGES, execute
-from tred_stages.stages.keys import Keys, stage_key
+from tred_stages.stages.job import execute
+from tred_stages.stages.keys import Keys
+from tred_stages.store.cache import remove_store
+from tred_stages.store.digests import value_digest
+from tred_stages.store.reader import DamagedStoreError
+from tred_stages.workflow.frozen import FrozenPlan, Step
 from tred_stages.workflow.jobs import is_done
-from tred_stages.workflow.plan import Plan, file_digests
-from tred_stages.workflow.rules import STATE, frozen_plan
+from tred_stages.workflow.locks import cache_lock, locked
+from tred_stages.workflow.paths import WRITERS_LOCK, receipt
+from tred_stages.workflow.plan import file_digests, job_recipe, makes_store
+from tred_stages.workflow.reports import report, withdraw
 
-_REPORT_INTERVAL = 0.25  # s
-
-
-def report_file(name: str, kind: str) -> Path:
-    """Where a job leaves its `progress`, a user's `mistake`, or a `failure`."""
-    return STATE / "reports" / f"{name}.{kind}"
+_INTERVAL = 0.25  # s
+_MOST_REBUILDS = 3  # of one store, by one job
 
 
 def run_job(name: str, threads: int) -> None:
-    """Run the job `name`, in the output folder, unless another run has done it meanwhile."""
+    """Be the process of the job `name`, in the output folder. It ends when its run does."""
     os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(threads)
-    plan = frozen_plan()
-    job = plan.jobs[name]
-    last = 0.0
+    plan = FrozenPlan(Path.cwd())
+    # Leaving by an exception removes what is half written.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped before it had finished"))
+    when_false(plan.is_current, lambda: os.kill(os.getpid(), signal.SIGTERM))
+    perform(plan, name)
 
-    def progress(fraction: float) -> None:
-        nonlocal last
-        if time.monotonic() - last > _REPORT_INTERVAL:
-            last = time.monotonic()
-            write_text(report_file(name, "progress"), f"{fraction:.3f}")
 
+def when_false(condition: Callable[[], bool], action: Callable[[], object]) -> None:
+    """Watch `condition` in the background, and call `action` once it fails."""
+
+    def watch() -> None:
+        while condition():
+            time.sleep(_INTERVAL)
+        action()
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def perform(plan: FrozenPlan, name: str) -> None:
+    """Run the job `name`, unless another run has done it meanwhile, and report on it."""
+    step = plan.step(name)
+    withdraw(plan.folder, name, "mistake", "failure")
+    report(plan.folder, name, "progress", "0")
     try:
-        if not is_done(job):
-            print(f"{job.stage}: {job.source}, shard {job.shard + 1} of {job.shards}", flush=True)
-            progress(0.0)
-            setup = resolve(plan.settings)
-            _check_key(plan, name, setup)
-            execute(job, setup, progress)
-        print(f"{job.stage}: done: {job.output}")
-    except InputError as error:
-        write_text(report_file(name, "mistake"), str(error))
+        if step.pending:
+            with locked(cache_lock(plan.settings.cache_dir), shared=True):
+                _Worker(plan, name).make(step)
+    except (InputError, OSError) as error:
+        report(plan.folder, name, "mistake", _explain(error, step))
         raise
     except Exception as error:
-        write_text(report_file(name, "failure"), f"{type(error).__name__}: {error}")
+        report(plan.folder, name, "failure", f"{type(error).__name__}: {error}")
         raise
+    withdraw(plan.folder, name, "progress")
 
 
-def _check_key(plan: Plan, name: str, setup: Setup) -> None:
-    """Refuse to file a result under a key that no longer describes it."""
-    job = plan.jobs[name]
-    if job.stage in STAGES:
-        keys = Keys(setup, file_digests(plan.settings))
-        recipe = keys.recipe(job.stage, job.stem, job.source, job.shards)
-        upstream = [plan.jobs[needed].key for needed in plan.needs[name]]
-        if stage_key(job.stage, recipe, upstream) != job.key:
+def _explain(error: Exception, step: Step) -> str:
+    if isinstance(error, OSError) and error.errno:
+        return f"{error.filename or step.job.output}: {os.strerror(error.errno)}"
+    return str(error)
+
+
+class _Worker:
+    def __init__(self, plan: FrozenPlan, name: str) -> None:
+        self._plan, self._name = plan, name
+        self._notes: list[str] = []
+        self._rebuilds: Counter[Path] = Counter()
+        self._reported = 0.0
+
+    def make(self, step: Step) -> None:
+        """Bring a job's output about."""
+        needed = [self._plan.step(name) for name in step.needs]
+        while not is_done(step.job):
+            for earlier in needed:
+                if not is_done(earlier.job):
+                    self.make(earlier)
+            try:
+                self._execute(step)
+                break
+            except DamagedStoreError as error:
+                self._rebuilds[error.path] += 1
+                ours = any(earlier.job.output == error.path for earlier in needed)
+                if not ours or self._rebuilds[error.path] > _MOST_REBUILDS:
+                    raise
+                self._notes.append(str(error))
+                report(self._plan.folder, self._name, "note", "\n".join(self._notes))
+                print(error, flush=True)
+        for earlier in needed:
+            if earlier.last_readers is not None and all(map(self._has_run, earlier.last_readers)):
+                remove_store(earlier.job.output)
+
+    def _execute(self, step: Step) -> None:
+        job = step.job
+        print(f"{job.stage}: {job.source}, shard {job.shard + 1} of {job.shards}", flush=True)
+        setup = resolve(self._plan.point_settings(step.point))
+        self._check_recipe(step, setup)
+        with ExitStack() as stack:
+            if not makes_store(job):
+                stack.enter_context(locked(self._plan.folder / WRITERS_LOCK, shared=True))
+                if not self._plan.is_current():
+                    raise WorkflowError("a later run has taken the folder")
+            execute(job, setup, self._progress)
+        if makes_store(job):
+            try:
+                self._check_recipe(step, setup)
+            except (InputError, OSError):
+                remove_store(job.output)
+                raise
+        print(f"{job.stage}: done: {job.output}", flush=True)
+
+    def _check_recipe(self, step: Step, setup: Setup) -> None:
+        """Refuse to file a result under a key that no longer describes it."""
+        digests = file_digests(setup.settings)
+        if value_digest(job_recipe(step.job, Keys(setup, digests), digests)) != step.recipe:
             raise InputError(
-                f"a file or the code that {job.stage} uses changed during the run; run it again"
+                f"{step.job.source}: a file or the code that {step.job.stage} uses changed during "
+                "the run; run it again"
             )
+
+    def _has_run(self, name: str) -> bool:
+        return (self._plan.folder / receipt(name)).exists() or is_done(self._plan.step(name).job)
+
+    def _progress(self, fraction: float) -> None:
+        if time.monotonic() - self._reported > _INTERVAL:
+            self._reported = time.monotonic()
+            report(self._plan.folder, self._name, "progress", f"{fraction:.3f}")

@@ -1,0 +1,156 @@
+"""What is in a cache, which of it current results refer to, and what may go."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import shutil
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from tred_stages.errors import InputError
+from tred_stages.files import intended_name, write_text
+from tred_stages.store.cache import DAMAGED, STORE_NAME, in_cache, remove_store
+from tred_stages.store.digests import value_digest
+from tred_stages.store.reader import DamagedStoreError, Store
+from tred_stages.workflow.locks import cache_lock, locked
+
+# The folder in a cache that names the output folders that use it, one per file.
+_OUTPUTS = "outputs"
+_SET_ASIDE = re.compile(r"([a-z]+)-[0-9a-f]{20}-\d+")
+
+State = Literal["in use", "unused", "unfinished", "damaged"]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A store that a run wrote, or began to write."""
+
+    path: Path
+    stage: str
+    state: State
+    size: int  # bytes
+
+
+def register(cache: Path, output: Path) -> None:
+    """Tell a cache that the results in `output` refer to it."""
+    name = str(output.resolve())
+    if not (path := cache / _OUTPUTS / value_digest(name)).exists():
+        write_text(path, name)
+
+
+def output_folders(cache: Path) -> list[Path]:
+    """The output folders that have used a cache, whether or not they are still there."""
+    records = sorted((cache / _OUTPUTS).glob("[0-9a-f]" * 20))
+    return [Path(record.read_text(encoding="utf-8")) for record in records]
+
+
+def store_label(path: Path) -> str:
+    """A store's place within its cache."""
+    return f"{path.parent.name}/{path.name}"
+
+
+def referred_stores(cache: Path, output: Path, but: Collection[Path] = ()) -> dict[str, Path]:
+    """The labels of the stores that any known result refers to, each with one such result."""
+    outputs = {output.resolve(), *output_folders(cache)}
+    if cache.name == "cache":  # An output folder may have been moved, with its cache inside.
+        outputs.add(cache.resolve().parent)
+    return {
+        store_label(store): folder
+        for place in sorted(outputs)
+        for folder, stores in result_references(place)
+        if folder not in but
+        for store in stores
+    }
+
+
+def result_references(output: Path, depth: int = 2) -> Iterator[tuple[Path, list[Path]]]:
+    """Each result folder in an output folder, with the stores that its summary names."""
+    try:
+        folders = [Path(entry) for entry in os.scandir(output) if entry.is_dir()]
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    for folder in sorted(folders):
+        if (stores := _summary_stores(folder)) is not None:
+            yield folder.resolve(), stores
+        elif depth > 1 and "=" in folder.name:  # a point of a scan
+            yield from result_references(folder, depth - 1)
+
+
+def _summary_stores(folder: Path) -> list[Path] | None:
+    try:
+        stores: dict[str, Any] = json.loads((folder / "summary.json").read_bytes())["stores"]
+        return [folder.resolve() / name for names in stores.values() for name in names]
+    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+
+
+def find_cache(folder: Path) -> Path:
+    """The cache of the output folder `folder`, or `folder` itself if it is a cache."""
+    used = (s.resolve().parents[1] for _, stores in result_references(folder) for s in stores[:1])
+    for cache in (*used, folder / "cache", folder):
+        if cache_lock(cache).exists() or any(map(in_cache, cache.glob("*/*.zarr"))):
+            return cache
+    raise InputError(f"{folder}: neither an output folder with a cache, nor a cache")
+
+
+def entries(cache: Path, output: Path) -> list[Entry]:
+    """The stores in a cache. Other files are not ours to list, or to remove."""
+    used = referred_stores(cache, output)
+    found = []
+    for path in sorted(cache.glob("*/*")):
+        stage = path.parent.name
+        state: State
+        if path.is_symlink() or not path.is_dir():
+            continue
+        if stage == DAMAGED and (match := _SET_ASIDE.fullmatch(path.name)):
+            stage, state = match[1], "damaged"
+        elif STORE_NAME.fullmatch(intended_name(path) or ""):
+            state = "unfinished"
+        elif in_cache(path):
+            state = "in use" if store_label(path) in used else "unused"
+        else:
+            continue
+        found.append(Entry(path, stage, state, sum(_files(path).values())))
+    return found
+
+
+def prune(cache: Path, output: Path, dry_run: bool) -> tuple[list[Entry], list[str]]:
+    """Remove what no result refers to. Returns that, and why any more of it was left."""
+    removed, left = [], []
+    with locked(cache_lock(cache), refusal=f"{cache}: a run is using this cache; prune it later"):
+        for entry in entries(cache, output):
+            if entry.state == "unused" and (objection := _objection(entry)):
+                left.append(objection)
+            elif entry.state != "in use":
+                removed.append(entry)
+                if not dry_run:
+                    (remove_store if entry.state == "unused" else shutil.rmtree)(entry.path)
+    return removed, left
+
+
+def _objection(entry: Entry) -> str | None:
+    """Why a folder that is named like a store may not be ours alone."""
+    try:
+        attributes = Store(entry.path, entry.stage, tidy=False).attributes
+    except DamagedStoreError as error:
+        return f"{error}; `cache verify` sets it aside"
+    except InputError as error:
+        return str(error)
+    foreign = sorted(_files(entry.path).keys() - {"zarr.json", *attributes["files"]})
+    return f"{entry.path}: holds {foreign[0]}, which tred-stages did not write" if foreign else None
+
+
+def _files(folder: Path) -> dict[str, int]:
+    """The size of every file below a folder. A run may be removing them."""
+    sizes = {}
+    for parent, _, names in os.walk(folder):
+        for path in (Path(parent, name) for name in names):
+            try:
+                sizes[path.relative_to(folder).as_posix()] = path.lstat().st_size
+            except FileNotFoundError:
+                continue
+    return sizes

@@ -1,0 +1,47 @@
+"""Surveys of inputs, remembered so that an input is read once however often it is planned."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from tred_stages.files import write_text
+from tred_stages.formats.segments import SegmentFile
+from tred_stages.resolve import Setup
+from tred_stages.stages.survey import Survey, survey_input
+from tred_stages.store.digests import source_digest, value_digest
+
+
+class Surveys:
+    """The surveys in a cache, and those made since."""
+
+    def __init__(self, cache: Path) -> None:
+        self._folder = cache / "surveys"
+        self._new: dict[Path, Survey] = {}
+
+    def __call__(self, file: SegmentFile, digest: str, shards: int, setup: Setup) -> Survey:
+        """The survey of a file whose content has this `digest`. A bad row raises here."""
+        detector = setup.detector
+        boxes = [detector.name, [(tpc.low, tpc.high) for tpc in detector.tpcs]]
+        code = source_digest("tred_stages.stages.survey")
+        key = value_digest([digest, file.path.suffixes, shards, boxes, code])
+        path = self._folder / key
+        if path not in self._new:
+            try:
+                return _checked(path.read_text(encoding="utf-8"))
+            except (OSError, ValueError):
+                self._new[path] = survey_input(file, shards, detector)
+        return self._new[path]
+
+    def save(self) -> None:
+        """Keep the new surveys for later runs."""
+        for path, survey in self._new.items():
+            text = survey.model_dump_json()
+            write_text(path, f"{value_digest(text)} {text}")
+
+
+def _checked(content: str) -> Survey:
+    """A survey says which rows are read, so an altered one could lose some."""
+    digest, _, text = content.partition(" ")
+    if value_digest(text) != digest:
+        raise ValueError("altered")
+    return Survey.model_validate_json(text)
