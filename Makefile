@@ -1,7 +1,8 @@
-# The first of these that is new enough, unless you say `make PYTHON=...`.
-PYTHONS := python3 python3.11 python3.12 python3.13 python3.14 python
-NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
-PYTHON ?= $(shell for p in $(PYTHONS); do $$p $(NEW_ENOUGH) 2>/dev/null && echo $$p && break; done)
+# The first of these that will do, unless you say `make PYTHON=...`. After 3.13, pip has to compile
+# one of Snakemake's dependencies.
+PYTHONS := python3.11 python3.12 python3.13 python3 python
+WILL_DO := -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))'
+PYTHON ?= $(shell for p in $(PYTHONS); do $$p $(WILL_DO) 2>/dev/null && echo $$p && break; done)
 
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c envs/constraints.txt
@@ -10,7 +11,8 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c envs/
 .NOTPARALLEL:
 
 demo: .venv/installed
-	$(BIN)/tred-stages run -o results
+	$(BIN)/tred-stages run -o results --set export.report=true
+	$(BIN)/tred-stages show results/sample --event 0 -o results/sample/event-0.png
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadgroup
@@ -35,8 +37,9 @@ settings: .venv/installed
 # An environment stops working when its folder moves or its Python goes. It is then made again.
 MADE_HERE := test "$$(cat .venv/folder)" = "$$(pwd -P)" && $(BIN)/python -c ''
 .venv/folder: $(shell { $(MADE_HERE); } 2>/dev/null || echo stale)
-	@python="$(PYTHON)"; "$$python" $(NEW_ENOUGH) 2>/dev/null || \
-		{ echo "Python 3.11 or later is needed: make PYTHON=/path/to/python" >&2; exit 1; }; \
+	@python="$(PYTHON)"; "$$python" $(WILL_DO) 2>/dev/null || \
+		{ echo "Python 3.11 or later is needed, with venv (on Debian: apt install python3-venv)." \
+			"To name it: make PYTHON=/path/to/python" >&2; exit 1; }; \
 	"$$python" -m venv $$(test -e $@ && echo --clear) .venv
 	@pwd -P > $@
 
