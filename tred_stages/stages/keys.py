@@ -66,16 +66,13 @@ class Keys:
             ]
         if stage == "readout":
             extra["readout.scheme"] = setup.settings.readout.scheme_for(setup.detector)
-<<<<<<< ours
+            extra["detector.layout"] = self._plain(setup.settings.detector.layouts)
+            if setup.settings.readout.bad_channels_file:  # whose io groups the properties give
+                extra["detector.properties"] = self._plain(setup.settings.detector.properties)
         if stage == "readout" and isinstance(setup.detector, WireDetector):
             extra |= {f"continuous.{n}": self._plain(v) for n, v in setup.settings.continuous}
             wiring = vars(setup.detector.wiring).values()
             extra["wiring"] = value_digest([column.round().tolist() for column in wiring])
-=======
-            extra["detector.layout"] = self._plain(setup.settings.detector.layouts)
-            if setup.settings.readout.bad_channels_file:  # whose io groups the properties give
-                extra["detector.properties"] = self._plain(setup.settings.detector.properties)
->>>>>>> theirs
         if stage == "transport":
             extra["geometry"] = geometry_digest(setup)
         if stage in ("rasterize", "convolve"):
