@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -23,16 +23,18 @@ from tred_stages.resolve import resolve
 from tred_stages.response.module import Response
 from tred_stages.results.frames import REGION, region_table
 from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
-from tred_stages.results.summary import totals
+from tred_stages.results.summary import loss_notices, totals
 from tred_stages.runtime import batch_budget, choose_device, fitted
 from tred_stages.settings.load import Source, load_settings
 from tred_stages.sparse import Blocks
 from tred_stages.stages.survey import survey_input
-from tred_stages.transport.module import Transport
+from tred_stages.transport.module import Transport, Transported
 from tred_stages.transport.portion import transport_events
 from tred_stages.transport.tables import Pieces, Segments
 from tred_stages.truth.events import match_hits
 from tred_stages.truth.matcher import Matcher
+
+Part = TypeVar("Part", Blocks, Current)
 
 
 @dataclass(frozen=True)
@@ -74,33 +76,24 @@ class Simulation:
         file = SegmentFile(Path(path))
         survey = survey_input(file, 1, self.setup.detector)
         notices = [*self.setup.notices, *(f"{file.path.name}: {text}" for text in survey.notices)]
-        for notice in notices:
-            warnings.warn(notice, stacklevel=2)
+        export = self.settings.export
+        if export.packets or export.report:
+            notices.append("export.packets and export.report write files: only the workflow does")
         transport = self.transport(file.stem)
-        ledgers: list[dict[str, float]] = []
-        tables, truth = [np.zeros(0, HIT)], [np.zeros(0, SOURCE)]
-        regions = [np.zeros(0, REGION)]
         with torch.inference_mode():
+            run = _Run(self, file.stem)
             for portion in survey.portions[0]:
-                moved = transport_events(transport, file.slices(*portion.rows), portion.events)
-                ledgers.append(moved.ledger)
-                if self.setup.digitiser is not None:
-                    regions.append(self._regions(moved.pieces, file.stem, ledgers))
-                    continue
-                hits = [
-                    part
-                    for group, pieces in enumerate(moved.pieces)
-                    for part in self._hits(group, pieces, file.stem, ledgers)
-                ]
-                if hits:
-                    found = Hits.cat(hits)
-                    if self.settings.export.truth:
-                        truth.append(self._truth(moved.pieces, found, sum(map(len, tables))))
-                    tables.append(hit_table(found.to_numpy(), self.setup.detector))
-        summary = totals(ledgers) | {"notices": notices}
-        sources = np.concatenate(truth) if self.settings.export.truth else None
-        frames = np.concatenate(regions) if self.setup.digitiser else None
-        return Result(np.concatenate(tables), summary, sources, frames)
+                run.add(transport_events(transport, file.slices(*portion.rows), portion.events))
+        summary = totals(run.ledgers)
+        summary["notices"] = notices + loss_notices(summary)
+        for notice in summary["notices"]:
+            warnings.warn(notice, stacklevel=2)
+        return Result(
+            np.concatenate(run.hits),
+            summary,
+            np.concatenate(run.truth) if export.truth else None,
+            np.concatenate(run.regions) if self.setup.digitiser else None,
+        )
 
     def waveforms(self, segments: Segments, **constants: torch.Tensor | float) -> Blocks:
         """The noiseless electrons induced per tick, differentiable in segments and constants.
@@ -119,46 +112,64 @@ class Simulation:
             return self.convolvers[-1](self.rasterizers[-1](pieces[:0])).ticks()
         return Blocks.cat(parts)
 
-    def _truth(self, pieces: list[Pieces], hits: Hits, first_hit: int) -> NDArray[np.void]:
-        planes, budget = self.setup.detector.planes, batch_budget(self.settings, self.device)
-        matchers = [Matcher(r, planes, self.settings).to(self.device) for r in self.responses]
-        sources = match_hits(matchers, [[part] for part in pieces], hits, budget)
-        return truth_table(sources.to_numpy(), first_hit)
 
-    def _hits(
-        self, group: int, pieces: Pieces, stem: str, ledgers: list[dict[str, float]]
-    ) -> Iterator[Hits]:
-        module = readout(self.setup, group, stem).to(self.device)
-        for current in self._currents(group, pieces, ledgers):
-            for _, (hits, counts) in fitted(module.read, current, Current.halves):
-                ledgers.append(counts)
-                yield hits
+class _Run:
+    """The stages after transport for one input, and what they have yielded so far."""
 
-    def _regions(
-        self, groups: list[Pieces], stem: str, ledgers: list[dict[str, float]]
-    ) -> NDArray[np.void]:
+    def __init__(self, simulation: Simulation, stem: str) -> None:
+        self._simulation = simulation
+        setup, device = simulation.setup, simulation.device
+        self._budget = batch_budget(setup.settings, device)
+        groups = range(len(setup.groups))
+        self._wires = [Continuous(setup, n, stem).to(device) for n in groups if setup.digitiser]
+        self._pixels = [readout(setup, n, stem).to(device) for n in groups if not setup.digitiser]
+        self._matchers = [
+            Matcher(response, setup.detector.planes, setup.settings).to(device)
+            for response in simulation.responses
+            if setup.settings.export.truth
+        ]
+        self.ledgers: list[dict[str, float]] = [{"regions": 0}] if setup.digitiser else []
+        self.hits, self.truth = [np.zeros(0, HIT)], [np.zeros(0, SOURCE)]
+        self.regions = [np.zeros(0, REGION)]
+
+    def add(self, moved: Transported) -> None:
+        """Simulate whole events that come after all earlier ones."""
+        self.ledgers.append(moved.ledger)
+        (self._read_wires if self._wires else self._read_pixels)(moved.pieces)
+
+    def _read_pixels(self, pieces: list[Pieces]) -> None:
+        parts = []
+        for group, module in enumerate(self._pixels):
+            for current in self._currents(group, pieces[group]):
+                for _, (part, counts) in fitted(module.read, current, Current.halves):
+                    self.ledgers.append(counts)
+                    parts.append(part)
+        if not parts:
+            return
+        hits = Hits.cat(parts)
+        if self._matchers:
+            sources = match_hits(self._matchers, [[each] for each in pieces], hits, self._budget)
+            self.truth.append(truth_table(sources.to_numpy(), sum(map(len, self.hits))))
+        self.hits.append(hit_table(hits.to_numpy(), self._simulation.setup.detector))
+
+    def _read_wires(self, pieces: list[Pieces]) -> None:
         tables = [np.zeros(0, REGION)]
-        ledgers.append({"regions": 0})
-        for group, pieces in enumerate(groups):
-            module = Continuous(self.setup, group, stem).to(self.device)
-            for regions, counts in module.stream(self._currents(group, pieces, ledgers)):
-                ledgers.append(counts)
+        for group, module in enumerate(self._wires):
+            for regions, counts in module.stream(self._currents(group, pieces[group])):
+                self.ledgers.append(counts)
                 tables.append(region_table(regions.to_numpy()))
         table = np.concatenate(tables)
-        return table[np.argsort(table["event_id"], kind="stable")]
+        self.regions.append(table[np.argsort(table["event_id"], kind="stable")])
 
-    def _currents(
-        self, group: int, pieces: Pieces, ledgers: list[dict[str, float]]
-    ) -> Iterator[Current]:
-        budget = batch_budget(self.settings, self.device)
+    def _currents(self, group: int, pieces: Pieces) -> Iterator[Current]:
+        simulation = self._simulation
 
-        def charge() -> Iterator[Blocks]:
-            for blocks in self.rasterizers[group].stream(pieces, budget):
-                if self.setup.collects(group):
-                    ledgers.append({"rasterized": float(blocks.total())})
-                yield blocks
+        def counted(name: str, part: Part) -> Part:
+            if simulation.setup.collects(group):
+                self.ledgers.append({name: float(part.total())})
+            return part
 
-        for current in self.convolvers[group].stream(charge(), budget):
-            if self.setup.collects(group):
-                ledgers.append({"induced": float(current.total())})
-            yield current
+        charge = simulation.rasterizers[group].stream(pieces, self._budget)
+        charge = (counted("rasterized", blocks) for blocks in charge)
+        for current in simulation.convolvers[group].stream(charge, self._budget):
+            yield counted("induced", current)

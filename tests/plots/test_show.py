@@ -75,7 +75,11 @@ def test_wires_get_their_three_planes(tmp_path):
     run_in_process({"detector.name": "protodune-sp", "inputs": [path], "output": tmp_path})
     figure = Figure()
     draw_planes(figure, read_frames(tmp_path / "a"), 0)
-    assert [axes.get_ylabel() for axes in figure.axes[:3]] == ["U channel", "V channel", "W channel"]
+    assert [axes.get_ylabel() for axes in figure.axes[:3]] == [
+        "U channel",
+        "V channel",
+        "W channel",
+    ]
     induction, collection = (figure.axes[n].images[0].get_array() for n in (1, 2))
     assert induction.min() < -15 < 15 < induction.max()
     assert collection.max() > 3 * -collection.min()

@@ -61,7 +61,9 @@ def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
         drift += np.histogram2d(time, clipped, [time_edges, _CHARGE_EDGES])[0]
         drift_sum += np.histogram(time, time_edges, weights=charge)[0]
         anode += np.histogram2d(hits["z"], hits["y"], anode_edges)[0]
-        events.update(dict(np.column_stack(np.unique(hits["event_id"], return_counts=True)).tolist()))
+        events.update(
+            dict(np.column_stack(np.unique(hits["event_id"], return_counts=True)).tolist())
+        )
     if not events:
         return [], events
 
@@ -75,15 +77,25 @@ def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
     per_event = [*events.values(), *[0] * (view.summary["events"] - len(events))]
     left_out = int(charges.sum() - drift.sum())
     charts = [
-        _chart("Hit charge", "The last bin holds all larger hits.", _steps(charges, _CHARGE_EDGES, _CHARGE, "hits")),
+        _chart(
+            "Hit charge",
+            "The last bin holds all larger hits.",
+            _steps(charges, _CHARGE_EDGES, _CHARGE, "hits"),
+        ),
         _chart("ADC", "", _steps(adcs, _ADC_EDGES, "ADC (counts)", "hits")),
         _chart(
             "Charge against drift time",
             f"From the event's median birth time. Hits outside this range of times: {left_out:,}.",
             against_drift,
         ),
-        _chart("Occupancy of events", "", _steps(*np.histogram(per_event, 30), "hits", "events", False)),
-        _chart("Occupancy of TPCs", "", _steps(per_tpc, np.arange(len(tpcs) + 1) - 0.5, "TPC", "hits", False)),
+        _chart(
+            "Occupancy of events", "", _steps(*np.histogram(per_event, 30), "hits", "events", False)
+        ),
+        _chart(
+            "Occupancy of TPCs",
+            "",
+            _steps(per_tpc, np.arange(len(tpcs) + 1) - 0.5, "TPC", "hits", False),
+        ),
         _chart(
             "Occupancy of the anodes",
             "All TPCs, seen along the drift.",

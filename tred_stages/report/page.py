@@ -87,7 +87,9 @@ def _setting_rows(view: ResultView) -> list[dict[str, str]]:
         section, _, field = name.partition(".")
         origin = "default" if value == defaults[name] else "given"
         if value is None and section in parts:
-            each = {getattr(getattr(t, parts[section]), field, None) for t in view.setup.detector.tpcs}
+            each = {
+                getattr(getattr(t, parts[section]), field, None) for t in view.setup.detector.tpcs
+            }
             if None not in each:
                 value, origin = sorted(each) if len(each) > 1 else each.pop(), "detector"
         text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
