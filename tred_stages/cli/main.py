@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli import calibrate, frame, inspect, run, show, stages, study, waveforms
+from tred_stages.cli import cache, calibrate, frame, inspect, run, show, stages, study, waveforms
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -27,6 +27,7 @@ app.command()(frame.frame)
 app.command()(study.study)
 app.command()(calibrate.calibrate)
 app.add_typer(stages.app)
+app.add_typer(cache.app, name="cache")
 app.command(hidden=True)(run.job)
 
 
