@@ -13,6 +13,7 @@ Every approximation is measured on accumulated charge, the quantity that a reado
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -27,6 +28,12 @@ _CHANNEL_SHARE, _COARSE_SHARE, _RANK_SHARE = 0.8, 0.4, 0.25
 # The last accumulated value counts this many times more, so that total charge is kept.
 _TOTAL_WEIGHT = 100.0
 _FIT_TICKS, _TAPER_TICKS = 48, 128
+# A table may take 100 MB, and four times that unfolded, so it is worked on in parts of this size.
+_PART_NUMBERS = 2**20
+# Noise above the tolerance raises a tail's rank, until factoring it takes minutes and gigabytes.
+_MOST_TAIL_CHANNELS, _MOST_TAIL_NUMBERS = 24, 2**25
+
+TailFactors = tuple[Tensor, Tensor, Tensor]
 
 
 @dataclass(frozen=True)
@@ -62,24 +69,36 @@ def compress(table: Tensor, sub_cells: int, tolerance: float) -> Kernel:
 
     One electron's accumulated charge stays within `tolerance`, on any pad at any tick.
     """
-    active = table.flatten(0, -2).abs().amax(0).nonzero()
+    active = table.flatten(0, -2).any(0).nonzero()
     table = table[..., : int(active[-1]) + 1 if len(active) else 1]
-    delay, tail = _split(table, tolerance * _COARSE_SHARE)
-    sharp = unfold(table[..., delay:] - tail[..., delay : table.shape[-1]], sub_cells)
-
-    # What the sum and the difference of a mirror pair induce: [2, pairs, half the pads, ticks].
-    pads, pairs = (len(sharp) + 1) // 2, sharp.shape[1] // 2
-    own, mirrored = sharp[:pads, :pairs], sharp[:pads].flip(1)[:, :pairs]
-    parts = torch.stack([own + mirrored, own - mirrored]).transpose(1, 2) / 2
+    delay, sharp, factors = _split(table, sub_cells, tolerance)
+    parts = _unfolded(_mirror_parts, sharp, sub_cells)
     even, odd = bases = mixtures(parts, tolerance * _CHANNEL_SHARE)
     packing = torch.stack([torch.cat([even, even.flip(0)]), torch.cat([odd, -odd.flip(0)])], 2)
 
     length = BLOCK_TICKS * math.ceil((sharp.shape[-1] - 1) / BLOCK_TICKS + 1)
-    spectra = torch.fft.rfft(torch.einsum("sjc,sjpk->skcp", bases, parts), length, dim=1)
-    factors = _tail_factors(tail, delay, sub_cells, tolerance * _RANK_SHARE)
-    return Kernel(
-        packing.flatten(1), spectra.contiguous(), torch.tensor(delay, device=table.device), *factors
-    )
+    shape = (2, length // 2 + 1, bases.shape[2], parts.shape[2])
+    spectra = parts.new_empty(shape, dtype=parts.dtype.to_complex())
+    for number, part in enumerate(parts.unbind(2)):
+        spectra[..., number] = torch.fft.rfft(part.mT @ bases, length, dim=1)
+    return Kernel(packing.flatten(1), spectra, torch.tensor(delay, device=table.device), *factors)
+
+
+def _unfolded(function: Callable[[Tensor], Tensor], table: Tensor, sub_cells: int) -> Tensor:
+    """`function` of the unfolded table, which it takes some ticks at a time."""
+    step = max(1, _PART_NUMBERS // table[..., 0].numel())
+    first = function(unfold(table[..., :1], sub_cells))
+    result = first.new_empty(*first.shape[:-1], table.shape[-1])
+    for part, target in zip(table.split(step, -1), result.split(step, -1), strict=True):
+        target.copy_(function(unfold(part, sub_cells)))
+    return result
+
+
+def _mirror_parts(unfolded: Tensor) -> Tensor:
+    """What the sum and the difference of a mirror pair induce: [2, pairs, half the pads, ticks]."""
+    pads, pairs = (len(unfolded) + 1) // 2, unfolded.shape[1] // 2
+    own, mirrored = unfolded[:pads, :pairs], unfolded[:pads].flip(1)[:, :pairs]
+    return torch.stack([own + mirrored, own - mirrored]).transpose(1, 2) / 2
 
 
 def mixtures(signals: Tensor, tolerance: float) -> Tensor:
@@ -90,28 +109,48 @@ def mixtures(signals: Tensor, tolerance: float) -> Tensor:
     sets, inputs = signals.shape[:2]
     if tolerance == 0:
         return torch.eye(inputs, dtype=signals.dtype, device=signals.device).repeat(sets, 1, 1)
-    accumulated = signals.cumsum(-1)
-    weighted = torch.cat([accumulated.flatten(2), accumulated[..., -1] * _TOTAL_WEIGHT], 2)
-    vectors = torch.linalg.eigh(weighted @ weighted.mT)[1].flip(2)
-    residual, rank = accumulated.flatten(2), 0
-    while rank < inputs and (rank == 0 or residual.abs().sum(0).max() > tolerance):
-        vector = vectors[:, :, rank, None]
-        residual.addcmul_(vector, vector.mT @ residual, value=-1)
-        rank += 1
+    parts = signals.split(max(1, _PART_NUMBERS // signals[:, :, 0].numel()), 2)
+    gram = signals.new_zeros(sets, inputs, inputs)
+    for part in parts:
+        accumulated = part.cumsum(-1)
+        weighted = torch.cat([accumulated.flatten(2), accumulated[..., -1] * _TOTAL_WEIGHT], 2)
+        gram.baddbmm_(weighted, weighted.mT)
+    vectors = torch.linalg.eigh(gram)[1].flip(2)
+
+    # One more vector can raise a part's largest error, so all must pass at the same rank.
+    rank, checked = 1, 0
+    while rank != checked:
+        checked = rank
+        for part in parts:
+            residual, kept = part.cumsum(-1).flatten(2), vectors[:, :, :rank]
+            residual = residual - kept @ (kept.mT @ residual)
+            while rank < inputs and residual.abs().sum(0).max() > tolerance:
+                vector = vectors[:, :, rank, None]
+                residual.addcmul_(vector, vector.mT @ residual, value=-1)
+                rank += 1
     return vectors[:, :, :rank].contiguous()
 
 
-def _split(table: Tensor, tolerance: float) -> tuple[int, Tensor]:
-    """The latest delay whose tail survives coarse ticks, and that tail; or no tail at all."""
+def _split(table: Tensor, sub_cells: int, tolerance: float) -> tuple[int, Tensor, TailFactors]:
+    """The latest delay whose tail is smooth, the sharp part, and that tail if its rank is low."""
     ticks = table.shape[-1]
     latest = (ticks - BLOCK_TICKS) // BLOCK_TICKS * BLOCK_TICKS
-    skipped = 0
+    parts = table.split(max(1, _PART_NUMBERS // table[0].numel()))
+    shifts, skipped = range(0, BLOCK_TICKS, 7), 0
     while tolerance > 0 and (delay := latest - skipped * BLOCK_TICKS) >= 2 * BLOCK_TICKS:
+        tails = (_fade_out(part, delay) for part in parts)
+        errors = (_coarse_error(tail, shift) for tail in tails for shift in shifts)
+        if any(error > tolerance * _COARSE_SHARE for error in errors):
+            skipped += 1 + skipped // 4
+            continue
         tail = _fade_out(table, delay)
-        if all(_coarse_error(tail, shift) <= tolerance for shift in range(0, BLOCK_TICKS, 7)):
-            return delay, tail
-        skipped += 1 + skipped // 4
-    return 0, torch.zeros_like(table)
+        if factors := _tail_factors(tail, sub_cells, tolerance * _RANK_SHARE):
+            fading = pad(tail[..., delay:], (0, ticks - tail.shape[-1]))
+            return delay, table[..., delay:] - fading, factors
+        break
+    neighbours, cells, _ = unfold(table[..., :1], sub_cells).shape
+    empty = table.new_zeros
+    return 0, table, (empty(cells, 0), empty(0, 0), empty(0, neighbours, 0))
 
 
 def _fade_out(table: Tensor, delay: int) -> Tensor:
@@ -122,10 +161,10 @@ def _fade_out(table: Tensor, delay: int) -> Tensor:
     # The accumulated charge stays constant after the taper.
     roughness = torch.cat([identity, identity[-1:].expand(4, -1)]).diff(n=4, dim=0) * 3.0**4
     smoother = torch.linalg.pinv(torch.cat([identity[:_FIT_TICKS], roughness]), rtol=1e-14)
-    known = table[..., :delay].cumsum(-1)[..., -_FIT_TICKS:]
+    before = table[..., : delay - _FIT_TICKS].sum(-1, keepdim=True)
+    known = before + table[..., delay - _FIT_TICKS : delay].cumsum(-1)
     continued = known @ smoother[_FIT_TICKS:, :_FIT_TICKS].T
-    faded = torch.cat([table[..., :delay], continued.diff(dim=-1, prepend=known[..., -1:])], -1)
-    return pad(faded, (0, table.shape[-1] - faded.shape[-1]))
+    return torch.cat([table[..., :delay], continued.diff(dim=-1, prepend=known[..., -1:])], -1)
 
 
 def _coarse_error(tail: Tensor, shift: int) -> float:
@@ -133,21 +172,31 @@ def _coarse_error(tail: Tensor, shift: int) -> float:
     return float((refine(coarsen(shifted)) - shifted).cumsum(-1).abs().max())
 
 
-def _tail_factors(
-    tail: Tensor, delay: int, sub_cells: int, tolerance: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`tail_basis`, `tail_in` and `tail_out` of a kernel."""
-    if delay == 0:
-        neighbours, cells, _ = unfold(tail[..., :1], sub_cells).shape
-        return tail.new_zeros(cells, 0), tail.new_zeros(0, 0), tail.new_zeros(0, neighbours, 0)
-    tail = tail[..., : delay + _TAPER_TICKS]
+def _tail_factors(tail: Tensor, sub_cells: int, tolerance: float) -> TailFactors | None:
+    """`tail_basis`, `tail_in` and `tail_out` of a kernel, or None if the rank is not low."""
     ticks = BLOCK_TICKS * math.ceil((tail.shape[-1] - 1) / BLOCK_TICKS + 1)
-    tail = pad(tail, (0, ticks - tail.shape[-1]))
-    (basis,) = mixtures(unfold(coarsen(tail), sub_cells).transpose(0, 1)[None], tolerance)
+    padding = (0, ticks - tail.shape[-1])
+    coarse = unfold(torch.stack([coarsen(pad(row, padding)) for row in tail]), sub_cells)
+    (basis,) = mixtures(coarse.transpose(0, 1)[None], tolerance)
+    count = basis.shape[1]
+    if (
+        count > _MOST_TAIL_CHANNELS
+        or BLOCK_TICKS * count * coarse[:, 0].numel() > _MOST_TAIL_NUMBERS
+    ):
+        return None
     # Scaled so that an electron in any sub-cell is at most a unit vector of channels.
     scale = basis.norm(dim=1).max()
-    channels = torch.einsum("jc,pjk->cpk", basis * scale, unfold(tail, sub_cells))
+    channels = _unfolded(
+        lambda part: torch.einsum("jc,pjk->cpk", basis * scale, part), tail, sub_cells
+    )
+    channels = pad(channels, padding)
     # What charge in each tick of a run induces: [run tick and channel, neighbour, coarse tick].
-    operator = torch.cat([coarsen(channels.roll(tick, -1)) for tick in range(BLOCK_TICKS)])
+    operator = channels.new_empty(BLOCK_TICKS * count, len(coarse), coarse.shape[-1])
+    for tick, rows in enumerate(operator.split(count)):
+        rows.copy_(coarsen(channels.roll(tick, -1)))
     (tail_in,) = mixtures(operator[None], tolerance)
-    return basis / scale, tail_in, torch.einsum("ir,ipk->rpk", tail_in, operator).contiguous()
+    return (
+        basis / scale,
+        tail_in,
+        (tail_in.T @ operator.flatten(1)).unflatten(1, operator.shape[1:]),
+    )
