@@ -20,7 +20,7 @@ def shower(data, tmp_path_factory):
 
 
 def test_electrons_channels_and_charge_agree_with_larnd_sim(shower):
-    assert shower["notices"] == []
+    assert not any("was simulated with" in notice for notice in shower["notices"])
     assert shower["electrons"]["segments"] > 2000
     assert shower["electrons"]["largest_difference"] < 2
     assert shower["channels"]["shared_fraction"] >= 0.9
@@ -45,9 +45,7 @@ def test_larnd_sims_hits_lie_between_those_of_a_sharp_and_a_broad_response(data,
 
 def test_other_constants_than_the_files_are_pointed_out(data, tmp_path):
     result = study_of(data, tmp_path, QUICK | {"transport.lifetime": 2200}, "singlecube_small")
-    assert result["notices"] == [
-        "singlecube_small.h5 was simulated with lifetime = 2600, not our 2200"
-    ]
+    assert result["notices"][0].endswith("was simulated with lifetime = 2600, not our 2200")
     assert result["electrons"]["largest_difference"] > 2
 
 

@@ -6,6 +6,7 @@ Both add noise, so a second seed of ours shows how well two equal simulations wo
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,16 +57,17 @@ def measure(context: Context) -> dict[str, Any]:
     simulation = Simulation(context.settings)
     setup = simulation.setup
     notices = _other_constants(file, setup)
+    electrons = _electrons(simulation, file)
+    ours, read = _our_hits(simulation, file, events)
+    notices += read
     for notice in notices:
         context.say(f"note: {notice}")
-    electrons = _electrons(simulation, file)
-    ours = _our_hits(simulation, file, events)
     result = _compare(ours, theirs, setup, timed=not events.invented)
     result |= {"electrons": electrons, "other_seed": None, "notices": notices}
     if not context.quick:
         context.say("simulating them with another seed")
         other = Simulation(context.settings, {"seed": context.settings.seed + 1})
-        result["other_seed"] = _compare(ours, _our_hits(other, file, events), setup, timed=True)
+        result["other_seed"] = _compare(ours, _our_hits(other, file, events)[0], setup, timed=True)
     return result
 
 
@@ -95,11 +97,17 @@ def _their_hits(file: SegmentFile, channels: ChannelMap, events: Schedule, clock
     return _Hits(np.column_stack([hits["event_id"], pixels]), time, hits["adc"])
 
 
-def _our_hits(simulation: Simulation, file: SegmentFile, events: Schedule) -> _Hits:
-    hits = simulation.run(file.path).hits
+def _our_hits(
+    simulation: Simulation, file: SegmentFile, events: Schedule
+) -> tuple[_Hits, list[str]]:
+    """The hits, and the notices about the input."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = simulation.run(file.path)
+    hits, known = result.hits, simulation.setup.notices
+    notices = [notice for notice in result.summary["notices"] if notice not in known]
     start = (events.trigger - events.shift)[events.place(hits["event_id"])]
     pixel = np.column_stack([hits[name] for name in ("event_id", "tpc", "iy", "iz")])
-    return _Hits(pixel, hits["t"] - HIT_LEAD - start, hits["adc"])
+    return _Hits(pixel, hits["t"] - HIT_LEAD - start, hits["adc"]), notices
 
 
 def _electrons(simulation: Simulation, file: SegmentFile) -> dict[str, Any]:
