@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tred_stages.errors import InputError
 from tred_stages.formats.text import read_json
 
@@ -20,7 +22,8 @@ def wirecell_file(path: Path, kind: str) -> Iterator[Any]:
     """A file's JSON, for a block that takes it apart. What the block trips over is refused."""
     tree = read_json(path)
     try:
-        yield tree
+        with np.errstate(all="ignore"):  # the block refuses what is not finite
+            yield tree
     except InputError:
         raise
     except KeyError as error:

@@ -63,7 +63,7 @@ class Response(nn.Module):
             table = solve_pixels(self.grid, self.source, device)
         else:
             current = read_response(self.source, self.settings).current
-            table = torch.as_tensor(current, device=device) * self.grid.tick
+            table = torch.as_tensor(current, device=device).mul_(self.grid.tick)
         return self._compressed(table)
 
     def _wire_table(self, source: SolvedWires | FileWires, device: torch.device) -> Tensor:

@@ -27,7 +27,7 @@ class ContinuousSettings(Section):
     post_gain: PositiveFloat = 1.1365
     """A further factor between the amplifier and the ADC."""
     white_noise: list[NonNegativeFloat] = Field(
-        default=[550.0, 550.0, 450.0], min_length=3, max_length=3
+        default=[550.0, 550.0, 500.0], min_length=3, max_length=3
     )
     """Noise on the planes U, V and W, as the sudden charge whose pulse is as high; electrons."""
     noise_file: UserPath | None = None

@@ -1,0 +1,166 @@
+"""Cosmic muons in ProtoDUNE-SP: sparse blocks beside a dense baseline of our own.
+
+Both start from the same pieces of track, use the same rasterizer, response, tick and precision,
+and end with the shaped signal on every wire. The baseline follows Wire-Cell's method, but is not
+Wire-Cell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from tred_stages.api import Simulation
+from tred_stages.convolve.current import Current
+from tred_stages.detector.wires import VIEWS
+from tred_stages.layout import BLOCK_TICKS
+from tred_stages.readout.continuous import Continuous
+from tred_stages.runtime import keep_freed_memory
+from tred_stages.sample import Tracks, write_rows
+from tred_stages.sparse import Blocks
+from tred_stages.studies.context import Context
+from tred_stages.studies.dense_plane import DensePlane
+from tred_stages.studies.figure import COLOURS, error_bars
+from tred_stages.studies.measure import clock, spread, timed
+from tred_stages.studies.wire_setup import wire_settings
+from tred_stages.studies.workload import transported
+from tred_stages.transport.tables import Pieces
+
+_WINDOW, _QUICK_WINDOW = 3000.0, 100.0  # µs
+_WIRE_CELL_TICK = 0.5  # µs
+_BASELINE = (
+    "ours, not Wire-Cell itself: each whole plane rasterized, then convolved by FFT, "
+    "in the same torch and precision"
+)
+
+
+def measure(context: Context) -> dict[str, Any]:
+    """Time both ways over one readout window, and compare their signals."""
+    keep_freed_memory()
+    settings, window = wire_settings(context), _QUICK_WINDOW if context.quick else _WINDOW
+    # Wire-Cell rasterizes at the ADC's period, so that is the tick of both, unless one is set.
+    given = settings.get("response", {}).get("tick")
+    tick = given or min(_WIRE_CELL_TICK, context.settings.continuous.period)
+    simulation = Simulation(settings, {"response.tick": tick, "rasterize.block_pixels": 1})
+    with torch.inference_mode():
+        groups = _cosmics(context, simulation, window)
+        context.say("sparse blocks")
+        currents = [list(_sparse(simulation, n, pieces)) for n, pieces in enumerate(groups)]
+
+        def sparse() -> None:
+            for number, pieces in enumerate(groups):
+                for _ in _sparse(simulation, number, pieces):
+                    pass
+
+        def readout() -> None:
+            for number, parts in enumerate(currents):
+                module = Continuous(simulation.setup, number, "").to(simulation.device)
+                for _ in module.stream(parts):
+                    pass
+
+        sparse_s, readout_s = timed(sparse, context.repeats), timed(readout, context.repeats)
+        context.say("dense baseline")
+        dense_s, deviation = _dense(simulation, groups, window)
+    wires = sum(plane.shape[0] for plane in simulation.setup.detector.planes)
+    blocks = sum(len(part.ticks()) for parts in currents for part in parts)
+    return {
+        "detector": simulation.setup.detector.name,
+        "baseline": _BASELINE,
+        "window_us": window,
+        "tick_us": tick,
+        "pieces": sum(map(len, groups)) // len(VIEWS),
+        "occupancy": blocks * BLOCK_TICKS * tick / (wires * window),
+        "sparse_s": sparse_s,
+        "dense_s": spread([dense_s]),
+        "speedup": dense_s / sparse_s["median"],
+        "readout_s": readout_s,
+        "deviation": deviation,
+    }
+
+
+def _cosmics(context: Context, simulation: Simulation, window: float) -> list[Pieces]:
+    """The pieces that reach the response plane in the window, also those of earlier muons."""
+    detector = simulation.setup.detector
+    longest = max(tpc.high[0] - tpc.low[0] for tpc in detector.tpcs)
+    tracks = Tracks(detector)
+    tracks.cosmic_muons(0, -longest / float(simulation.transport().drift_speed.min()), window)
+    write_rows(path := context.scratch / "cosmics.h5", tracks.rows())
+    slices = [part.moved.pieces for part in transported(simulation.setup, path, simulation.device)]
+    groups = [Pieces.cat(parts) for parts in zip(*slices, strict=True)]
+    return [each[(each.start[:, -1] >= 0) & (each.start[:, -1] < window)] for each in groups]
+
+
+def _charge(simulation: Simulation, group: int, pieces: Pieces) -> Iterator[Blocks]:
+    return simulation.rasterizers[group].stream(pieces, simulation.settings.batch_bytes)
+
+
+def _sparse(simulation: Simulation, group: int, pieces: Pieces) -> Iterator[Current]:
+    charge = _charge(simulation, group, pieces)
+    return simulation.convolvers[group].stream(charge, simulation.settings.batch_bytes)
+
+
+def _dense(
+    simulation: Simulation, groups: list[Pieces], window: float
+) -> tuple[float, dict[str, float]]:
+    """The baseline's time, and for each view the largest deviation of a plane, over its peak.
+
+    The baseline makes no birth cut, so the comparison is with blocks that have none either.
+    """
+    setup, elapsed, worst = simulation.setup, 0.0, dict.fromkeys(VIEWS, 0.0)
+    block = simulation.settings.rasterize.block_ticks
+    for number, (group, pieces) in enumerate(zip(setup.groups, groups, strict=True)):
+        tick, rasterizer = group.grid.tick, simulation.rasterizers[number]
+        pieces = replace(pieces, birth=pieces.birth - 1e6)
+        low, count = (x[:, -1] for x in rasterizer.block_range(*rasterizer.in_grid_units(pieces)))
+        first = min([0, *low.tolist()]) * block
+        ticks = max([int(window / tick) // block, *(low + count).tolist()]) * block - first
+        wires = max(setup.detector.planes[plane].shape[0] for plane in group.planes)
+        dtype = simulation.convolvers[number].dtype
+        module = DensePlane(simulation.responses[number], wires, first, ticks, dtype)
+        module([])  # The first call also plans the transforms.
+        for plane in group.planes:
+            own, start = pieces[pieces.plane == plane], clock()
+            signal = module(_charge(simulation, number, own))
+            elapsed += clock() - start
+            if len(own):
+                signal = signal[: setup.detector.planes[plane].shape[0]]
+                view = VIEWS[plane % len(VIEWS)]
+                found = _deviation(signal, first, _sparse(simulation, number, own))
+                worst[view] = max(worst[view], found)
+    return elapsed, worst
+
+
+def _deviation(dense: Tensor, first: int, currents: Iterator[Current]) -> float:
+    """The largest difference over the peak of `dense` [wires, ticks from `first`]. Alters it."""
+    peak = dense.abs().max()
+    for current in currents:
+        blocks = current.ticks()
+        tick = blocks.corners[:, 3:] - first + torch.arange(BLOCK_TICKS, device=dense.device)
+        # What the blocks hold beyond the dense window counts against its outermost ticks.
+        place = (blocks.corners[:, 2:3].expand_as(tick), tick.clamp(0, dense.shape[1] - 1))
+        dense.index_put_(place, -blocks.flat, accumulate=True)
+    return float(dense.abs().max() / peak)
+
+
+def draw(result: dict[str, Any], figure: Figure) -> None:
+    """The two times, and how closely the signals agree."""
+    times, agreement = figure.subplots(1, 2, width_ratios=(2, 1))
+    spreads = [result["dense_s"], result["sparse_s"]]
+    labels = ["dense FFT\n(ours, not Wire-Cell)", "sparse blocks"]
+    medians = [each["median"] for each in spreads]
+    bars = times.barh(labels, medians, xerr=error_bars(spreads), color=COLOURS[1::-1])
+    times.bar_label(bars, fmt="%.2f s", padding=4)
+    times.margins(x=0.15)
+    times.set_xlabel("rasterize and convolve, s")
+    times.set_title(
+        f"{result['speedup']:.1f} times faster: {result['window_us'] / 1000:g} ms, "
+        f"{result['occupancy']:.0%} of the samples in blocks"
+    )
+    deviation = result["deviation"]
+    agreement.bar(list(deviation), [100 * value for value in deviation.values()])
+    agreement.set(xlabel="plane", ylabel="largest difference, % of the plane's peak")
