@@ -203,7 +203,7 @@ continuous:
   # A further factor between the amplifier and the ADC.
   post_gain: 1.1365
   # Noise on the planes U, V and W, as the sudden charge whose pulse is as high; electrons.
-  white_noise: [550.0, 550.0, 450.0]
+  white_noise: [550.0, 550.0, 500.0]
   # Wire-Cell noise spectra, in place of `white_noise`. `readout.noise` turns either off.
   noise_file: null
   # frames.h5 keeps 64 samples of a channel if their noiseless signal exceeds this, counts.
