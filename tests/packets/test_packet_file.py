@@ -3,6 +3,8 @@
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from larpix.format import hdf5format
 
 from tests.larnd import decoder, real_files, small_files, small_layout
@@ -10,6 +12,7 @@ from tests.support import segment, write_segments
 from tred_stages.formats.larnd_tiles import ADDRESS
 from tred_stages.formats.larpix_packets import data_packets
 from tred_stages.packets import stream
+from tred_stages.packets.sources import list_sources, no_sources
 from tred_stages.resolve import resolve
 from tred_stages.results.hits import MEASURED, SOURCE, hit_table, write_hits
 from tred_stages.results.packets import packet_notices
@@ -194,6 +197,22 @@ def test_the_largest_sources_are_listed_and_the_rest_reported(tmp_path):
     (notice,) = packet_notices(tmp_path)
     assert "1 hits have more sources than the 3 of export.sources, up to 5" in notice
     assert "at most 0.3 of a hit" in notice
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 3), st.floats(-9, 9, width=32)), max_size=30),
+    st.integers(1, 5),
+)
+def test_sources_are_those_that_plain_sorting_picks(pairs, width):
+    truth = np.zeros(len(pairs), SOURCE)
+    truth["hit"], truth["fraction"] = np.reshape(pairs, (-1, 2)).T
+    rows = no_sources(4, width)
+    cut = list_sources(rows, truth["hit"], truth, np.full(len(pairs), -1))
+    for packet, row in enumerate(rows):
+        own = sorted((f for p, f in pairs if p == packet), key=abs, reverse=True)
+        assert row["fraction"][row["segment_ids"] == 0].tolist() == sorted(own[:width])[::-1]
+        assert cut[packet] == pytest.approx(sum(map(abs, own[width:])))
+    assert (rows["file_traj_ids"] == -1).all()
 
 
 def test_the_size_of_slices_changes_nothing(tmp_path, monkeypatch):

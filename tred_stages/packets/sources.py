@@ -44,15 +44,23 @@ def _largest(
     fraction: NDArray[np.float64],
 ) -> NDArray[np.float64]:
     """Fill [packets, width] with the sources of greatest magnitude, in descending order."""
-    order = np.lexsort((-np.abs(fraction), packet))
+    order = _descending(packet, np.abs(fraction))
     fits = _ranks(packet[order]) < ids.shape[1]
     kept, cut = order[fits], order[~fits]
-    kept = kept[np.lexsort((-fraction[kept], packet[kept]))]
+    kept = kept[_descending(packet[kept], fraction[kept])]
     place = packet[kept], _ranks(packet[kept])
     ids[place], fractions[place] = source[kept], fraction[kept]
     return np.bincount(packet[cut], np.abs(fraction[cut]), len(ids)).astype(np.float64)
 
 
+def _descending(packet: NDArray[np.intp], values: NDArray[np.float64]) -> NDArray[np.intp]:
+    """The order by packet, then by falling value. One integer key is far quicker than lexsort."""
+    bits = values.astype(np.float32).view(np.int32).astype(np.int64)
+    rising = np.where(bits < 0, -(bits & 0x7FFF_FFFF), bits)
+    return np.argsort((packet << 32) - rising, kind="stable")
+
+
 def _ranks(ascending: NDArray[np.intp]) -> NDArray[np.intp]:
     """How many equal values come before each one."""
-    return np.arange(len(ascending)) - np.searchsorted(ascending, ascending)
+    counts = np.bincount(ascending)
+    return np.arange(len(ascending)) - (counts.cumsum() - counts)[ascending]
