@@ -19,7 +19,7 @@ from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import lattice
-from tred_stages.sparse.merge import merged
+from tred_stages.sparse.scatter import scattered
 from tred_stages.sparse.stream import RunningSum
 
 # Copies of a block that are alive at once while it is binned.
@@ -117,7 +117,7 @@ class FullFft(Convolver):
         with record_function("binning charge"):
             if charge.shape == self.block_shape:
                 return charge
-            return merged(charge, self.block_shape).prune()
+            return scattered(charge, self.block_shape)
 
     def _rebinned(self, charge: Iterable[Blocks], batch_bytes: int) -> Iterator[Blocks]:
         """A sorted stream of blocks of any shape, as one of unique blocks of ours."""

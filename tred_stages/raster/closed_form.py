@@ -15,13 +15,14 @@ from tred_stages.raster.base import Rasterizer
 from tred_stages.raster.quadrature import AxisRule
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.merge import merged
+from tred_stages.sparse.scatter import scattered
 from tred_stages.transport.tables import Pieces
 
 # Denormal numbers are slow, and exp(-30) of a piece's peak is nothing.
 _LARGEST_EXPONENT = 30.0
-# Arrays that are alive at once: as large as a chunk's nodes, and as large as a piece's bins.
-_NODE_ARRAYS, _BIN_ARRAYS = 4, 4
+# Arrays that are alive at once: as large as a chunk's nodes, and as large as a piece's box.
+_NODE_ARRAYS, _BOX_ARRAYS = 4, 8
+_BLOCKS_PER_PIECE = 4
 
 
 class Stencil(nn.Module):
@@ -79,7 +80,6 @@ class ClosedForm(Rasterizer):
         self.across_stencil = Stencil(self.across, grid.edges)
         self.along_stencil = Stencil(self.along, (0.0, 1.0))
         self.stencils = [self.across_stencil] * grid.axes + [self.along_stencil]
-        self.pixel_shape = (1, 1, *[grid.sub_cells] * grid.axes, settings.block_ticks, 1)
 
     def cost(self, pieces: Pieces) -> Tensor:
         """The same for all pieces, since any two may be padded to one shape."""
@@ -88,9 +88,8 @@ class ClosedForm(Rasterizer):
         widths = self._extent(*self.in_grid_units(pieces))[1].amax(0).tolist()
         rows = min(widths[0], self.settings.chunk_cells or widths[0])
         nodes = rows * math.prod(widths[1:]) * self.along_stencil.nodes.shape[1] ** len(widths)
-        bins = math.prod(w + size for w, size in zip(widths, self.pixel_shape[2:-1], strict=True))
-        size = (nodes * _NODE_ARRAYS + bins * _BIN_ARRAYS) * self.dtype.itemsize
-        return torch.full_like(pieces.event, size + self.block_bytes)
+        size = (nodes * _NODE_ARRAYS + math.prod(widths) * _BOX_ARRAYS) * self.dtype.itemsize
+        return torch.full_like(pieces.event, size + _BLOCKS_PER_PIECE * self.block_bytes)
 
     def stream(
         self, pieces: Pieces, batch_bytes: int, advance: Callable[[int], None] | None = None
@@ -108,7 +107,7 @@ class ClosedForm(Rasterizer):
         with record_function("effective charge"):
             boxes = self.boxes(pieces)
         with record_function("binning charge"):
-            return self.binned(boxes)
+            return scattered(boxes, self.block_shape)
 
     def boxes(self, pieces: Pieces) -> Blocks:
         """Each piece's effective charge, as one block that begins where the piece does."""
@@ -136,11 +135,6 @@ class ClosedForm(Rasterizer):
         data = (charge.flatten(1) * scale[:, None]).view(len(pieces), 1, 1, *charge.shape[1:], 1)
         labels = torch.stack([pieces.event, pieces.plane], 1)
         return Blocks(torch.cat([labels, first, self.birth_ticks(pieces)[:, None]], 1), data)
-
-    def binned(self, boxes: Blocks) -> Blocks:
-        """Boxes summed into unique blocks. Going by single pixels pads far fewer zeros."""
-        pixels = boxes.rebin(self.pixel_shape).prune()
-        return pixels if self.pixel_shape == self.block_shape else merged(pixels, self.block_shape)
 
     def _extent(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The first cell [n, axes + 1] of each piece's box, and how many on each axis."""

@@ -24,7 +24,7 @@ def measure(context: Context) -> dict[str, Any]:
     keep_freed_memory()
     workload = Workload.of(Simulation(context.settings), context.input)
     grid, device = workload.simulation.responses[workload.group].grid, workload.simulation.device
-    pieces = workload.hot_spot(4 if context.quick else 100)
+    pieces = workload.hot_spot(20 if context.quick else 100)
     points: list[dict[str, Any]] = []
     for cells in _CHUNKS:
         context.say(f"chunks of {cells} sub-cells" if cells else "no chunks")
