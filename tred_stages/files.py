@@ -31,13 +31,22 @@ def replacing(path: Path) -> Iterator[Path]:
         with temporary.open("rb") as file:
             os.fsync(file.fileno())  # A network file system may report a full disk only now.
         os.replace(temporary, path)
-    except OSError as error:
-        if error.errno and error.filename in (None, str(temporary)):
-            raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
+    except (OSError, RuntimeError) as error:
+        if number := _write_errno(error, temporary):
+            raise OSError(number, os.strerror(number), str(path)) from None
         raise
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _write_errno(error: Exception, temporary: Path) -> int | None:
+    """The system's error number, if `error` is about writing `temporary`."""
+    if isinstance(error, OSError):
+        return error.errno if error.filename in (None, str(temporary)) else None
+    # HDF5 reports a write that fails on closing only in words.
+    match = re.search(r"errno = (\d+)", str(error))
+    return int(match[1]) if match else None
 
 
 def write_text(path: Path, text: str) -> None:

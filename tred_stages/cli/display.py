@@ -13,7 +13,8 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
-from tred_stages.results.summary import read_summary
+from tred_stages.results.packets import packet_notices
+from tred_stages.results.summary import loss_notices, read_summary
 from tred_stages.workflow.frozen import receipts
 from tred_stages.workflow.paths import SCAN_TABLE
 from tred_stages.workflow.plan import Plan, Result
@@ -91,7 +92,7 @@ def watching(plan: Plan, pending: Sequence[str]) -> Iterator[Callable[[], None]]
 
 def show_results(plan: Plan, ran: Collection[str]) -> None:
     """The closing summary."""
-    folder = plan.settings.output_dir
+    folder, results = plan.settings.output_dir, list(plan.collected())
     if rows := scan_rows(plan):
         names = [name for name in columns(rows) if name != "folder"]
         scanned = plan.settings.scan
@@ -105,11 +106,11 @@ def show_results(plan: Plan, ran: Collection[str]) -> None:
             f"\n{counted(len(rows), 'row')}, with their folders: {short_path(folder / SCAN_TABLE)}"
         )
     elif not plan.settings.scan:
-        results = list(plan.collected())
         for result in results[:_MOST_RESULTS]:
             _show_result(plan, result, set(ran))
         if more := len(results[_MOST_RESULTS:]):
             print(f"\nand {more:,} more in {short_path(folder)}")
+    show_notices(_result_notices(plan, results))
     show_warnings(plan.warnings)
 
 
@@ -147,6 +148,15 @@ def _show_result(plan: Plan, result: Result, ran: set[str]) -> None:
     for path in (result.folder / name for name in _RESULT_FILES):
         if path.exists():
             print(f"  {path.stem:<8} {short_path(path)}")
+
+
+def _result_notices(plan: Plan, results: Sequence[Result]) -> list[str]:
+    """What was lost on the way to the results, or left out of them."""
+    return [
+        f"{result.folder.relative_to(plan.settings.output_dir)}: {text}"
+        for result in results
+        for text in (*loss_notices(read_summary(result.folder)), *packet_notices(result.folder))
+    ]
 
 
 def _first(texts: Sequence[str], most: int, where: str = "") -> list[str]:

@@ -64,6 +64,8 @@ def referred_stores(cache: Path, output: Path, but: Collection[Path] = ()) -> di
         for folder, stores in result_references(place)
         if folder not in but
         for store in stores
+        # A copied cache still lists the original's folder, which has stores of its own.
+        if not store.is_dir() or store.parents[1].resolve() == cache.resolve()
     }
 
 

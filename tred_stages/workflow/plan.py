@@ -73,9 +73,14 @@ class Plan:
     def pending(self) -> list[str]:
         """The jobs that must run for the targets to be up to date."""
         wanted = set(self.targets)
+        # New results take the place of the files that were derived from the old ones.
+        outdated: set[str] = set()
+        for name, job in self.jobs.items():
+            if not makes_store(job) and (outdated & set(self.needs[name]) or not is_done(job)):
+                outdated.add(name)
         found = []
-        for name in reversed(self.jobs):
-            if name in wanted and not is_done(self.jobs[name]):
+        for name, job in reversed(self.jobs.items()):
+            if name in outdated or (name in wanted and makes_store(job) and not is_done(job)):
                 found.append(name)
                 wanted.update(self.needs[name])
         return found[::-1]
