@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel
@@ -10,8 +12,10 @@ from tred_stages.detector.model import Detector
 from tred_stages.detector.presets import PRESETS, preset
 from tred_stages.formats.census import Census, share_inside
 from tred_stages.formats.segments import SegmentFile
+from tred_stages.settings.detector import DetectorSettings
 from tred_stages.stages.job import Portion
 from tred_stages.stages.shards import survey
+from tred_stages.wire_source import wire_detector
 
 # Shares of the energy: less than the first inside is a miss, and more than the second is a fit.
 _MISS, FIT = 0.1, 0.5
@@ -94,7 +98,7 @@ def other_readings(points: NDArray[np.float64]) -> list[str]:
 
 def preset_shares(points: NDArray[np.float64]) -> dict[str, float]:
     """The share of `points` in each preset: the best first, and of equals the smallest."""
-    detectors = {name: preset(name) for name in PRESETS}
+    detectors = _presets()
     shares = {name: share_inside(points, detector) for name, detector in detectors.items()}
 
     def rank(name: str) -> tuple[float, float]:
@@ -102,3 +106,9 @@ def preset_shares(points: NDArray[np.float64]) -> dict[str, float]:
         return -round(shares[name], 2), float(sum(volumes))
 
     return {name: shares[name] for name in sorted(shares, key=rank)}
+
+
+@cache
+def _presets() -> dict[str, Detector]:
+    detectors = [*map(preset, PRESETS), wire_detector(DetectorSettings())]
+    return {detector.name: detector for detector in detectors}
