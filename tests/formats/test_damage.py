@@ -19,7 +19,9 @@ from tred_stages.settings.response import ResponseSettings
 
 CSV = b'event_id,x_start,y_start,z_start,x_end,y_end,z_end,dE\n1,"0.5",0,0,1,1,1,2.5\n'
 JSON = json.dumps({"depos": [{"t": 1, "x": 2.5, "y": 3, "z": 4, "q": 0.5, "s": 1}] * 2}).encode()
-YAML = b"seed: 1e3\nreadout: &a {threshold: 6000, noise: no}\ninputs:\n  - 'a.h5'\nshards: !!int 2\n"
+YAML = (
+    b"seed: 1e3\nreadout: &a {threshold: 6000, noise: no}\ninputs:\n  - 'a.h5'\nshards: !!int 2\n"
+)
 
 
 def saved(save, *arrays, **named):

@@ -23,7 +23,12 @@ def notices(path, detector):
 @pytest.mark.parametrize(
     ("start", "end", "detector", "advice"),
     [
-        ((-20, -80, 5), (-10, -70, 9), "ndlar", "100.0% is outside .*--detector module0 holds 100%"),
+        (
+            (-20, -80, 5),
+            (-10, -70, 9),
+            "ndlar",
+            "100.0% is outside .*--detector module0 holds 100%",
+        ),
         ((-200, -800, 50), (-100, -700, 90), "module0", "100% would be inside if .* were mm"),
         ((0.2, 0.3, 5.0), (0.3, 0.4, 6.0), "ndlar", "would be inside if .* were m "),
         ((510, 0, 20), (540, 0, 30), "ndlar", "would be inside if x and z were swapped"),

@@ -26,6 +26,7 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 # To YAML 1.1, 1e3 and 5.0e3 are text.
 _EXPONENT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)[eE][-+]?[0-9]+")
 _MERGE = "<<"
+_TOO_DEEP = f"is nested deeper than the limit of {MOST_DEPTH} levels"
 
 
 def parse_yaml(text: str, where: str, *, config: bool = False) -> Any:
@@ -46,6 +47,8 @@ def parse_yaml(text: str, where: str, *, config: bool = False) -> Any:
             cause = f"not valid YAML: {' '.join(filter(None, (error.context, cause)))}"
             if re.match(r" *\t", "".join(text.split("\n")[number : number + 1])):
                 cause = "is indented with a tab; YAML needs spaces"
+            elif "nesting depth" in cause:  # libyaml reads ahead, and has a limit of its own.
+                cause = _TOO_DEEP
             elif "escape" in cause or "hexdecimal" in cause:
                 cause += "; put a path with backslashes in single quotes"
         raise InputError(f"{where}: line {number + 1}: {cause}") from None
@@ -109,7 +112,7 @@ class _Builder:
         self._values += values
         self._deepest = max(self._deepest, depth)
         if depth > MOST_DEPTH:
-            raise _RefusalError(event, f"is nested deeper than the limit of {MOST_DEPTH} levels")
+            raise _RefusalError(event, _TOO_DEEP)
         if self._values > MOST_VALUES:
             raise _RefusalError(event, f"passes the limit of {MOST_VALUES:,} values")
 
