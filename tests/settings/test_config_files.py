@@ -73,6 +73,7 @@ def test_a_list_of_boxes_is_read_like_the_rest(tmp_path):
         (CLEAN.replace("data/a.h5", r'"C:\data"'), "line 2: .*single quotes"),
         (CLEAN.replace("data/a.h5", "a.h5, ''"), "inputs, item 2: must name a file"),
         ("detector: {boxes: [{x: [0, 1], y: [0, 1]}]}", "detector.boxes, item 1, z: is missing"),
+        ("seed:", "seed: is empty"),
         ("seed = 3", "'name: value'"),
     ],
 )
@@ -84,3 +85,5 @@ def test_a_slip_is_named_with_its_cause(tmp_path, text, message):
 def test_assignments_are_read_as_a_config_is():
     settings = load_settings(parse_assignments(["Seed=1", " seed =1e3", "inputs=[010, b]"]))
     assert (settings.seed, [path.name for path in settings.inputs]) == (1000, ["010", "b"])
+    settings = load_settings(parse_assignments(["output=[a]{b}", "inputs={c}.h5"]))
+    assert (settings.output.name, settings.inputs[0].name) == ("[a]{b}", "{c}.h5")

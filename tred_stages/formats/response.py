@@ -33,6 +33,8 @@ _SOLVER_SETTINGS = ("pixels", "ticks", "sub_cells", "pad")
 # How far the charge that a pad keeps may be from 1 above its own pixel, and from 0 above another.
 _OWN_TOLERANCE, _NEIGHBOUR_TOLERANCE = 0.1, 0.25
 _ARRIVAL_TOLERANCE = 0.2
+# The response stage's peak memory, measured on a table too noisy to compress.
+_BASE_GB, _TABLE_COPIES = 0.3, 12
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class ResponseFile:
         self._check_integrals(cells)
         return Grid(pitch, uniform_edges(cells), self.tick, self.plane)
 
-    def notices(self, grid: Grid, drift_speed: float) -> list[str]:
+    def notices(self, grid: Grid, drift_speed: float, memory_gb: float = math.inf) -> list[str]:
         """What the user should know about using the table on `grid`, at that speed in cm/µs."""
         found = []
         if not math.isclose(grid.widest_cell, self.bin_size, rel_tol=1e-4):
@@ -82,6 +84,8 @@ class ResponseFile:
                 f"drift, but its plane is given as {self.plane:g} cm; all hit times shift by the "
                 "difference"
             )
+        if (needed := _BASE_GB + _TABLE_COPIES * self.current.nbytes / 1e9) > memory_gb:
+            found.append(f"a table this large may take {needed:.1f} GB, more than memory_gb")
         return [f"{self.path.name}: {text}" for text in found]
 
     def _check_integrals(self, cells: int) -> None:

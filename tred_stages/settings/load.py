@@ -65,9 +65,16 @@ def parse_assignments(texts: Iterable[str]) -> dict[str, Any]:
         name = name.strip().lower()
         values[name] = value
         # Other text is left to its setting's type, so that a path may hold any character.
-        if value.strip() in ("", "null", "~") or value.lstrip().startswith(("[", "{")):
+        if value.strip() in ("", "null", "~") or _is_collection(name, value):
             values[name] = parse_yaml(value, f"--set {name}", config=True)
     return values
+
+
+def _is_collection(name: str, text: str) -> bool:
+    field = all_settings().get(name)
+    is_path = field is not None and "Path" in (kind := str(field.annotation))
+    openers = ("[", "{") if not is_path else ("[",) if "list[" in kind else ()
+    return text.lstrip().startswith(openers)
 
 
 def _checked(tree: Mapping[str, Any], folder: Path, where: str) -> dict[str, Any]:
@@ -135,6 +142,8 @@ def _explain(error: ValidationError, origins: Mapping[str, str]) -> str:
     head = f"{origins.get(name, '')}{', '.join([name, *places])}"
     if first["type"] in ("missing", "extra_forbidden"):
         return f"{head}: {'is missing' if first['type'] == 'missing' else 'is not a known name'}"
+    if value is None:
+        return f"{head}: is empty; give it a value, or leave it out"
     slips = (advice for slip, advice in _SLIPS.items() if re.fullmatch(slip, str(value)[:100]))
     advice = f"; {next(slips, '')}".rstrip("; ") if first["type"].endswith("_parsing") else ""
     return f"{head}: {cause}, not {repr(value)[:100]}{advice}"
