@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import sys
 from typing import Annotated
 
@@ -48,6 +49,8 @@ def _root(
 
 def main() -> None:
     """Exit with status 2 for a user's mistake, and 1 for any other failure."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # An ASCII terminal has no µ.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="tred-stages")
     except (InputError, WorkflowError) as error:
