@@ -90,12 +90,13 @@ def test_with_the_real_files_only_collection_wires_net_the_charge(data):
 
 
 def test_nothing_precedes_a_birth_and_shaping_follows_the_cut():
-    found = waveforms_of(simulation(PROTODUNE), [segment((-359.3, 200, 50), t0=100.0)])
-    channel = found["channel"][np.abs(found["charge"]).max(1).argmax()]
-    pulse = channel_signal(found, channel, 100, 150)
+    # Born just above V, where the current is near its largest at once.
+    found = waveforms_of(simulation(PROTODUNE), [segment((-358.7, 200, 50), t0=100.0)])
+    strength = np.abs(found["charge"]).max(1) * (found["plane"] == 1)
+    pulse = channel_signal(found, found["channel"][strength.argmax()], 100, 150)
     assert not pulse[:100].any()
-    # The electrons arrive within a microsecond, so the amplifier sets the time of the peak.
-    assert (100 + pulse.argmax()) * 0.5 == pytest.approx(102.6, abs=0.6)
+    # A cut after the shaping would leave a step.
+    assert np.abs(pulse[100:102]).max() < 0.03 * np.abs(pulse).max()
 
 
 def check_point(sim, tree, point, arrival, passing):

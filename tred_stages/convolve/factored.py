@@ -19,6 +19,9 @@ from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, pick, row_keys
 
+# Diffused charge covers at least about this many adjacent wires, whose neighbours are the same.
+_SHARING = 3
+
 
 class Factored(Convolver):
     """Convolves charge that needs no birth cut. Neighbours are summed as amplitudes, not ticks."""
@@ -36,9 +39,9 @@ class Factored(Convolver):
             self.register_buffer(name, factor.to(self.dtype))
 
     def cost(self, shape: Sequence[int]) -> int:
-        """Bytes for a block's amplitudes, and for its signal on all neighbours if it is alone."""
+        """Bytes for a block's amplitudes, and for its share of the neighbours' signals."""
         runs = math.ceil(math.prod(shape) / len(self.features))
-        per_neighbour = len(self.waveforms) + 2 * self.waveforms[0].numel()
+        per_neighbour = len(self.waveforms) + 2 * self.waveforms[0].numel() // _SHARING
         return runs * self.amplitudes.shape[1] * per_neighbour * self.dtype.itemsize
 
     def forward(self, charge: Blocks) -> Current:
