@@ -105,7 +105,7 @@ def _pixel_responses(
             grid = tables[path].grid(plane.pitch)
             responses.append((grid, path))
             speed = settings.transport.drift_speed or drift_speed(medium.field, medium.temperature)
-            notices += tables[path].notices(grid, speed)
+            notices += tables[path].notices(grid, speed, settings.memory_gb)
         else:
             responses.append(_solved(settings.response, plane.pitch, medium))
     return responses
