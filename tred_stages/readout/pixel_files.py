@@ -132,7 +132,8 @@ def _status(settings: Settings, notices: list[str]) -> NDArray[np.uint8] | None:
             )
         return None
     bad = read_bad_channels(path) if path else None
-    listed = np.unique(bad.addresses.astype(np.uint8).view(np.uint32)) if bad else []
+    # An address is four bytes, so it compares as one number.
+    listed = np.unique(bad.addresses.astype(np.uint8).view(np.uint32)) if bad else np.zeros(0)
     parts, found, spared = [], 0, 0
     for tpc in range(len(channels.anodes)):
         addresses = channels.of(tpc).ravel()

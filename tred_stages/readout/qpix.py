@@ -47,10 +47,9 @@ class Qpix(PixelReadout):
         pixel = pixel.take(place // ROW)
         cycle = signal.first_cycle.take(rows.take(place // ROW)) + place % ROW
         since = cycle.roll(1).double().masked_fill(first_of_runs(pixel), -math.inf)
-        each = owners(new.take(place))
-        charge = since.new_full((len(each),), self.settings.quantum)
-        pixels = pick(signal.pixels, pixel.take(each))
-        return self.hits(pixels, cycle.take(each), since.take(each), charge, charge)
+        charge = torch.full_like(since, self.settings.quantum)
+        stamps = self.hits(pick(signal.pixels, pixel), cycle, since, charge, charge)
+        return stamps[owners(new.take(place))]
 
     def _quanta(self, signal: Signal, rows: Tensor, floor: Tensor) -> Tensor:
         """How many timestamps each cycle of `rows` would call for, had there been none yet."""
