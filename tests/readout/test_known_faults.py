@@ -190,7 +190,8 @@ def test_charge_that_is_still_drifting_is_cut_off_only_by_a_window_that_is_asked
     hits = run(module0, rows)
     assert hits["t"] == approx(np.array([0, 199, 9990]) + 30 / SPEED + 1.8, abs=0.7)
     assert hits["charge"] == approx(0.5 * PER_MEV * math.exp(-30 / SPEED / 2600), rel=2e-3)
-    assert np.array_equal(run(module0, rows, QUIET | {"readout.window": [0, 200]}), hits[:1])
+    with pytest.warns(UserWarning, match=r"hits lost outside readout\.window: 2"):
+        assert np.array_equal(run(module0, rows, QUIET | {"readout.window": [0, 200]}), hits[:1])
 
 
 def test_neighbours_of_a_dense_deposit_trigger_on_induction_alone(module0, run):

@@ -134,6 +134,8 @@ def test_a_periodic_reset_clears_charge_that_would_have_waited():
     apart = Current.cat([pulses([4000.0]), pulses([4000.0], 6400)])
     assert len(read_out(apart, periodic_reset_cycles=6400, **IDEAL)) == 0
     assert len(read_out(apart, periodic_reset_cycles=10**9, **IDEAL)) == 1
+    apart = Current.cat([pulses([4000.0]), pulses([8000.0], 6400)])
+    assert read_out(apart, periodic_reset_cycles=3000, **IDEAL)["charge"] == approx([8000])
 
 
 def test_periodic_resets_are_out_of_step_and_lose_the_pulses_that_they_meet():

@@ -6,7 +6,15 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from tests.readout.support import IDEAL, Loop, module, pulses, read_out
-from tests.support import QUICK, current_of, few_tracks, run_in_process, segment, write_segments
+from tests.support import (
+    QUICK,
+    current_of,
+    few_tracks,
+    run_in_process,
+    segment,
+    simulation,
+    write_segments,
+)
 from tred_stages.convolve.current import Current
 from tred_stages.results.hits import read_hits
 from tred_stages.sparse import Blocks
@@ -152,3 +160,19 @@ def test_a_setting_that_the_scheme_does_not_use_gets_a_notice():
     assert "readout.threshold has no effect" in notice
     assert "readout.quantum" in notice
     assert module(scheme="burst", threshold=3000, burst_samples=1)[1].notices == ()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"scheme": "burst"}, {"periodic_reset_cycles": 70}, {"scheme": "qpix"}],
+    ids=["burst", "periodic", "qpix"],
+)
+def test_truth_matching_finds_each_hits_charge_in_its_interval(tmp_path, options):
+    path = write_segments(tmp_path / "a.h5", [segment((-10, 0.2, 0.2), (-6, 0.3, 0.5), energy=9.0)])
+    result = simulation(QUICK | {"export.truth": True, "readout": options | {"noise": False}}).run(
+        path
+    )
+    found = np.bincount(result.truth["hit"], result.truth["electrons"], len(result.hits))
+    assert len(found) > 4
+    # A quantum is stamped at the end of its cycle, in which up to 1000 electrons arrive.
+    assert found == approx(result.hits["charge"], abs=1000 if "qpix" in options.values() else 30)

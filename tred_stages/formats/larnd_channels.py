@@ -80,11 +80,8 @@ def read_bad_channels(path: Path) -> BadChannels:
     if not isinstance(tree, dict):
         raise InputError(f'{path}: expected bad channels, like {{"1-5-20": [1, 2]}}')
     addresses, on_all_chips = [], []
-    for key, channels in tree.items():
-        if not isinstance(channels, list) or not all(
-            type(channel) is int and 0 <= channel < _CHANNELS for channel in channels
-        ):
-            raise InputError(f"{path}: {key!r:.40}: expected a list of channels from 0 to 63")
+    for key, listed in tree.items():
+        channels = _channels(listed, f"{path}: {key!r:.40}")
         found = _CHIP_KEY.fullmatch(str(key))
         if str(key).strip().lower() == "all":
             on_all_chips += channels
@@ -93,6 +90,15 @@ def read_bad_channels(path: Path) -> BadChannels:
         else:
             raise InputError(f"{path}: {key!r:.40} is not io_group-io_channel-chip, like '1-5-20'")
     return BadChannels(np.array(addresses, np.int64).reshape(-1, 4), tuple(on_all_chips))
+
+
+def _channels(listed: object, where: str) -> list[int]:
+    if not isinstance(listed, list):
+        raise InputError(f"{where}: expected a list of channels, like [1, 2]")
+    for channel in listed:
+        if isinstance(channel, bool) or channel not in range(_CHANNELS):
+            raise InputError(f"{where}: {channel!r:.40} is not a channel number from 0 to 63")
+    return [int(channel) for channel in listed]
 
 
 def _converted(

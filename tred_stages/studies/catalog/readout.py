@@ -49,7 +49,8 @@ def _readout(
     setup = simulation.setup
     changes |= {"quantum": threshold, "window": None}
     settings = setup.settings.readout.model_copy(update=changes)
-    own = {"threshold": threshold} | {n: v for n, v in changes.items() if n.endswith("_cycles")}
+    own = {name: value for name, value in changes.items() if name.endswith("_cycles")}
+    own["threshold"] = threshold
     tpcs = (replace(t, electronics=replace(t.electronics, **own)) for t in setup.detector.tpcs)
     detector, tick = replace(setup.detector, tpcs=tuple(tpcs)), setup.groups[group].grid.tick
     module = SCHEMES[scheme](detector, tick, settings, setup.settings.seed, stem)
