@@ -31,7 +31,7 @@ _SHARED_TICKS = {"white": 1, "correlated": 8}  # by kind of noise, the ticks tha
 
 def measure(context: Context) -> dict[str, Any]:
     """A fit without noise, and for each kind of noise the pulls (fitted - true) / error."""
-    cm, trials = (12, 2) if context.quick else (80, 50)
+    cm, trials = (12, 2) if context.quick else (50, 40)
     simulation = Simulation(context.settings)
     rows = Segments.cat(excerpts(simulation, context.input, cm, 4))
     recombination = MODELS[context.settings.transport.recombination][1][-1]
