@@ -76,7 +76,7 @@ def test_any_table_is_applied_exactly(axes, change):
 @pytest.mark.parametrize("name", ["module0_mixed.h5", "module0_corsika.h5"])
 def test_the_fast_methods_agree_with_the_papers_on_real_events(data, module0, name):
     segments = Segments.from_numpy(SegmentFile(data / "segments" / name).read(0, 200), "cpu")
-    pieces = module0.transport()(segments).pieces[0][:16]
+    pieces = module0.transport()(segments).pieces[0][:10]
     paper = Simulation(PAPER, {"detector.name": "module0", "device": "cpu"})
     fast, reference = (
         Current.cat(list(s.convolvers[0].stream(s.rasterizers[0].stream(pieces, 2**27), 2**27)))

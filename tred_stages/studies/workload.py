@@ -19,6 +19,7 @@ from tred_stages.transport.tables import Pieces, Segments
 
 # A study needs no more of an input than this, which bounds its time and memory.
 MOST_PIECES = 200_000
+_CUBE_CM = 8.0
 
 
 @dataclass(frozen=True)
@@ -76,10 +77,15 @@ class Workload:
         """In the plane and event with the most pieces, the `count` nearest to the most charged."""
         pieces = self.pieces if among is None else among
         groups = Groups.of(torch.stack([pieces.event, pieces.plane], 1))
-        pieces = pieces[groups.labels == groups.counts.argmax()]
-        place = self._in_cm(pieces, (pieces.start + pieces.end) / 2)
-        distance = (place - place[pieces.electrons.argmax()]).norm(dim=1)
-        return pieces[distance.argsort(stable=True)[:count]]
+        charge = pieces.electrons * (groups.labels == groups.counts.argmax())
+        return self._nearest(pieces, int(charge.argmax()), count)
+
+    def crowd(self, count: int) -> Pieces:
+        """The `count` pieces around the place where pieces lie closest together."""
+        pieces = self.pieces
+        cube = (self._in_cm(pieces, pieces.start) / _CUBE_CM).floor().long()
+        groups = Groups.of(torch.column_stack([pieces.event, pieces.plane, cube]))
+        return self._nearest(pieces, int(groups.first[groups.counts.argmax()]), count)
 
     def track_cm(self, pieces: Pieces) -> float:
         """The length of `pieces`, as their plane sees it."""
@@ -89,6 +95,13 @@ class Workload:
         """The size of a piece of work."""
         segments = len(pieces.row.unique())
         return {"pieces": len(pieces), "segments": segments, "track_cm": self.track_cm(pieces)}
+
+    def _nearest(self, pieces: Pieces, centre: int, count: int) -> Pieces:
+        """Of those in the same event and plane as piece number `centre`."""
+        place = self._in_cm(pieces, (pieces.start + pieces.end) / 2)
+        same = (pieces.event == pieces.event[centre]) & (pieces.plane == pieces.plane[centre])
+        distance = (place[same] - place[centre]).norm(dim=1)
+        return pieces[same][distance.argsort(stable=True)[:count]]
 
     def _in_cm(self, pieces: Pieces, points: Tensor) -> Tensor:
         tpc = pieces.plane.new_tensor(self.simulation.setup.detector.plane_tpcs)[pieces.plane]

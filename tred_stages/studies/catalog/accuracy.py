@@ -51,7 +51,7 @@ def _rules(context: Context, workload: Workload) -> dict[str, Any]:
 
 
 def _methods(context: Context, workload: Workload) -> dict[str, Any]:
-    events, count = (1, 4) if context.quick else (10, 40)
+    events, count = (1, 4) if context.quick else (10, 20)
     # The paper's method needs nodes, and both must use one rule.
     rule = context.settings.rasterize.quadrature
     same = {"rasterize.quadrature": 4 if rule == "exact" else rule}

@@ -25,7 +25,7 @@ def measure(context: Context) -> dict[str, Any]:
     """The stages run one after the other, so a scheme takes both times and the higher peak."""
     workload = Workload.of(Simulation(context.settings), context.input)
     device = workload.simulation.device
-    samples = [workload.hot_spot(n) for n in ((2, 4) if context.quick else (20, 100, 300))]
+    samples = [workload.crowd(n) for n in ((2, 4) if context.quick else (20, 100, 300))]
 
     def chain(**changes: Any) -> Chain:
         return Chain(workload, paper_settings(context.settings, changes))

@@ -61,7 +61,7 @@ def measure(context: Context) -> dict[str, Any]:
 
 def draw(result: dict[str, Any], figure: Figure) -> None:
     """Each operation's time and share."""
-    panels = {
+    panels: dict[str, dict[str, str | None]] = {
         "paper's method": {"mpcp_on": "MPCP on", "mpcp_off": "MPCP off"},
         "fast method": {"fast": None},
     }

@@ -94,7 +94,7 @@ def draw(result: dict[str, Any], figure: Figure) -> None:
     """Time per cm beside memory."""
     time, memory = figure.subplots(1, 2)
     points = list(result["points"].values())
-    place = np.arange(len(points))
+    place = np.arange(len(points), dtype=float)
     parts = {"all_stages": "all stages, with disk", "rasterize_convolve": "rasterize + convolve"}
     series = [
         (time, place + shift, 0.4, [point["ms_per_cm"][name] for point in points], label, "%.2f")
