@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from tred_stages.errors import WorkflowError
+from tred_stages.errors import InputError, WorkflowError
 from tred_stages.workflow.paths import log_file
 from tred_stages.workflow.plan import Plan
 from tred_stages.workflow.reports import ending, failure_cause, reports
@@ -93,6 +93,8 @@ def _cause(plan: Plan, log: Path, status: int) -> Exception:
         return type(cause)("\n".join([str(cause), *slurm]))
     if status < 0:
         return WorkflowError("Snakemake was killed; the same command resumes")
+    if status == 2 and (refused := re.search(r"^(?:\S+: )?error: (.*)", text, re.MULTILINE)):
+        return InputError(refused[1])  # by the Snakefile, or of an argument or a profile's option
     # A rule that is not in the plan, such as a study, has only its log to show.
     failed = re.search(r"^ +log: (logs/study/\S+)", text.partition("Error in ")[2], re.MULTILINE)
     told = ending(plan.settings.output_dir / failed[1]) if failed else ending(log, 15)
