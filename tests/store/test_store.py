@@ -1,7 +1,10 @@
+import shutil
+
 import numpy as np
 import pytest
 import zarr
 
+from tred_stages import InputError
 from tred_stages.store import writer
 from tred_stages.store.digests import imported_modules
 from tred_stages.store.reader import DamagedStoreError, Store
@@ -41,3 +44,38 @@ def test_a_stage_depends_on_the_source_that_it_runs_and_not_on_later_stages():
     assert {"tred_stages.transport.recombination", "tred_stages.detector.argon"} <= modules
     later = {"raster", "convolve", "readout", "response", "cli"}
     assert not [name for name in modules if name.partition(".")[2].partition(".")[0] in later]
+
+
+def test_a_store_that_loses_a_file_in_the_making_never_gets_its_name(tmp_path):
+    with writer.StoreWriter(tmp_path / "a.zarr") as store:
+        store.append("rows", ROWS)
+        store.close_arrays()
+        next(tmp_path.glob(".*/rows/c/0/0")).unlink()
+        with pytest.raises(InputError, match="rows/c/0/0 was removed"):
+            store.finish({"stage": "transport"})
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_second_writer_of_a_store_leaves_the_first_whole(path):
+    with writer.StoreWriter(path) as store:
+        store.append("table/rows", ROWS)
+        store.finish({"stage": "transport"})
+    Store(path).verify()
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_only_a_damaged_store_in_a_cache_is_moved(path, tmp_path):
+    cached = shutil.copytree(path, tmp_path / f"transport/{'0' * 20}-0.zarr")
+    for store in (path, cached):
+        (store / "table/rows/zarr.json").write_text("{}")
+        with pytest.raises(DamagedStoreError, match=r"zarr\.json has changed"):
+            Store(store).rows("table/rows")
+    assert (path.exists(), cached.exists()) == (True, False)
+
+
+def test_a_newer_store_is_refused_and_left_alone(path, tmp_path):
+    cached = shutil.copytree(path, tmp_path / f"transport/{'0' * 20}-0.zarr")
+    zarr.open_group(cached).attrs["format_version"] = 2
+    with pytest.raises(InputError, match=r"store format 2 is newer.*upgrade"):
+        Store(cached)
+    assert cached.exists()
