@@ -7,18 +7,19 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
 from tred_stages.detector.model import Plane
 from tred_stages.layout import BLOCK_TICKS
+from tred_stages.products import sliding_product, tall_product
 from tred_stages.response.factors import RUN_TICKS
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, pick, row_keys
+from tred_stages.sparse.index import Groups, owners, pick, ragged_range, row_keys
 
+_SLOTS = BLOCK_TICKS // RUN_TICKS
 # Diffused charge covers at least about this many adjacent wires, whose neighbours are the same.
 _SHARING = 3
 
@@ -51,44 +52,55 @@ class Factored(Convolver):
             charge = charge.rebin(shape).prune()
         event, plane, cell, tick, _ = charge.corners.unbind(1)
         first = cell // self.grid.sub_cells - self.reach
-        features = charge.flat.to(self.dtype) @ self.features
-        places, amplitudes = _overlap_add(
-            torch.stack([event, plane, tick // RUN_TICKS, first], 1),
-            (features @ self.amplitudes.flatten(1)).unflatten(1, self.amplitudes.shape[1:]),
-        )
-        places = torch.cat([places[:, :2], places[:, 2:].flip(1)], 1)
-        real = self.exists(places).nonzero()[:, 0]
-        signals = pick(amplitudes, real) @ self.waveforms.flatten(1)
-        places, runs = _overlap_add(
-            pick(places, real), signals.unflatten(1, self.waveforms.shape[1:])
-        )
-        return Current.from_fine(_blocks(places, runs))
+        features = tall_product(charge.flat.to(self.dtype), self.features)
+        amplitudes = tall_product(features, self.amplitudes.flatten(1))
+        places = torch.stack([event, plane, tick // RUN_TICKS, first], 1)
+        return Current.from_fine(self._signal(*self._summed(places, amplitudes)))
+
+    def _summed(self, places: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
+        """Each wire's amplitudes in each run, and their sorted places: event, plane, wire, run.
+
+        `places` [n, 4] are the event, plane, run and first neighbour of each block of charge.
+        """
+        _, width, waveforms = self.amplitudes.shape
+        order = row_keys(places).argsort()
+        places = pick(places, order)
+        # All neighbours lie along one line without gaps, where each block begins at `begin`.
+        added = _added(places[:, :3], places[:, 3], width)
+        begin = added.cumsum(0) - width
+        oldest = owners(added)
+        line = torch.arange(len(oldest), device=order.device)
+        counts = torch.zeros_like(line).index_fill_(0, begin, 1).cumsum(0) - oldest
+        event, plane, run, wire = pick(places, oldest).unbind(1)
+        targets = torch.stack([event, plane, wire + line - pick(begin, oldest), run], 1)
+
+        real = self.exists(targets).nonzero()[:, 0]
+        real = pick(real, pick(row_keys(targets), real).argsort())
+        counts = pick(counts, real)
+        target, step = ragged_range(counts)
+        block = pick(pick(oldest, real), target) + step
+        rows = pick(order * width - begin, block) + pick(real, target)
+        groups = Groups(rows, counts, counts.cumsum(0) - counts)
+        return pick(targets, real), groups.sum(amplitudes.view(-1, waveforms))
+
+    def _signal(self, places: Tensor, amplitudes: Tensor) -> Blocks:
+        """The blocks of current that the results of `_summed` give."""
+        run, runs = places[:, 3], self.waveforms.shape[1]
+        last = (run + runs - 1) // _SLOTS
+        # Likewise all blocks lie along one line, on which runs are then convolved.
+        added = _added(places[:, :3], last, last - run // _SLOTS + 1)
+        offset = added.cumsum(0) - 1 - last
+        owner = owners(added)
+        line = amplitudes.new_zeros(len(owner) * _SLOTS + runs - 1, amplitudes.shape[1])
+        line.index_copy_(0, offset * _SLOTS + run + runs - 1, amplitudes)
+        ticks = sliding_product(line, self.waveforms.transpose(0, 1).flip(0))
+        corners = pick(places, owner)
+        number = torch.arange(len(owner), device=owner.device) - pick(offset, owner)
+        corners[:, 3] = number * BLOCK_TICKS
+        return Blocks.from_rows(corners, ticks.view(len(owner), BLOCK_TICKS))
 
 
-def _overlap_add(places: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Sum `values` [n, width, m], of which row [i, k] lies k beyond the last of `places[i]`.
-
-    Returns the distinct places, sorted, and their sums [places, m].
-    """
-    width = values.shape[1]
-    order = row_keys(places).argsort()
-    places = pick(places, order)
-    # The items are laid along one line, without the gaps between them, so keys are cheap.
-    steps = places.diff(dim=0, prepend=places[:1])
-    steps = steps[:, -1].clamp(max=width).masked_fill(steps[:, :-1].ne(0).any(1), width)
-    offsets = torch.arange(width, device=places.device)
-    groups = Groups.of((steps.cumsum(0)[:, None] + offsets).flatten())
-    sums = groups.sum(values.flatten(0, 1), (order[:, None] * width + offsets).flatten())
-    first = groups.first
-    return pick(places, first // width) + pad((first % width)[:, None], (3, 0)), sums
-
-
-def _blocks(places: Tensor, runs: Tensor) -> Blocks:
-    """Distinct, sorted `runs` [n, RUN_TICKS] as blocks of BLOCK_TICKS."""
-    slots = BLOCK_TICKS // RUN_TICKS
-    corners = torch.cat([places[:, :-1], places[:, -1:] // slots * BLOCK_TICKS], 1)
-    begins = corners.diff(dim=0, prepend=corners[:1] - 1).ne(0).any(1)
-    corners = pick(corners, begins.nonzero()[:, 0])
-    rows = runs.new_zeros(len(corners) * slots, RUN_TICKS)
-    rows.index_copy_(0, (begins.cumsum(0) - 1) * slots + places[:, -1] % slots, runs)
-    return Blocks.from_rows(corners, rows.view(len(corners), BLOCK_TICKS))
+def _added(labels: Tensor, ends: Tensor, lengths: Tensor | int) -> Tensor:
+    """How much each of some sorted intervals adds to those before it that have its `labels`."""
+    fresh = labels.diff(dim=0, prepend=labels[:1] - 1).ne(0).any(1)
+    return torch.where(fresh, lengths, ends.diff(prepend=ends[:1]).clamp(max=lengths))
