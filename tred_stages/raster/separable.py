@@ -18,6 +18,8 @@ from tred_stages.transport.tables import Pieces
 # The longest panel, in standard deviations, that 1, 2, ... Gauss-Legendre points along a piece
 # integrate to 3e-5 of the panel's charge, wherever the Gaussian is cut.
 _PANEL_LENGTHS = (0.05, 0.69, 1.76, 2.94, 4.15, 5.36, 6.57, 7.77)
+# The error may be this many times larger for wires, whose shaping averages it away.
+_WIRE_ALLOWANCE = 10.0
 # Blocks are formed in classes of about equal numbers of points, padded to these sizes.
 _CLASS_SIZES = (2, 4, 8, 12, 16, 24, 32, *(48 * 2**k for k in range(28)))
 # Numbers in the arrays of one matrix product, so that they stay in a CPU's cache.
@@ -39,8 +41,9 @@ class Separable(Rasterizer):
         for order in range(1, orders + 1):
             roots, weights = np.polynomial.legendre.leggauss(order)
             rule[:, order - 1, :order] = (roots + 1) / 2, weights / 2
+        allowance = _WIRE_ALLOWANCE if grid.axes == 1 else 1.0
         for name, table in {
-            "panel_lengths": np.array(_PANEL_LENGTHS),
+            "panel_lengths": _PANEL_LENGTHS * allowance ** (0.5 / np.arange(1, orders + 1)),
             "line_nodes": rule[0],
             "line_weights": rule[1],
             "class_sizes": np.array(_CLASS_SIZES),
@@ -106,7 +109,7 @@ class Separable(Rasterizer):
     def _panels(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """Panels in each piece, and points in each of its panels."""
         length = ((end - start) / sigma).detach().norm(dim=1)
-        panels = (length / _PANEL_LENGTHS[-1]).ceil().clamp(min=1)
+        panels = (length / self.panel_lengths[-1]).ceil().clamp(min=1)
         order = torch.bucketize(length / panels, self.panel_lengths[:-1]) + 1
         return panels.long(), order
 

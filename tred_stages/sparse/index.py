@@ -91,6 +91,10 @@ class Groups:
         primal, tangent = unpack_dual(values)
         if tangent is not None:  # embedding_bag has no forward-mode derivative
             return make_dual(self.sum(primal, index), self.sum(tangent, index))
+        if values.ndim == 1:
+            return torch.segment_reduce(
+                pick(values, order), "sum", lengths=self.counts, unsafe=True
+            )
         # Several times faster than index_add, and its order of addition is fixed on CUDA too.
         total = embedding_bag(order, values.reshape(len(values), -1), self.starts, mode="sum")
         return total.view(len(self), *values.shape[1:])
