@@ -20,6 +20,7 @@ from tred_stages.transport.constants import check_constant
 from tred_stages.transport.recombination import MODELS
 from tred_stages.transport.tables import Pieces, Segments
 
+_LONGEST_PIECE = 1.0  # µs; all of a piece has one birth tick
 _PER_MICROSECOND = 1e-6  # diffusion constants are given in cm²/s
 
 
@@ -118,7 +119,8 @@ class Transport(nn.Module):
         spans = clip(active.start, active.end, self.low, self.high)
         length = (active.end - active.start).detach().norm(dim=1)[spans.segment]
         track = length * (spans.leave - spans.enter).detach()
-        parts, number = self._split(spans, track)
+        lasting = (active.duration[spans.segment] * (spans.leave - spans.enter)).detach().abs()
+        parts, number = self._split(spans, track, lasting)
 
         source, tpc, share = active[parts.segment], parts.box, parts.leave - parts.enter
         distance = self._position(source, (parts.enter + parts.leave) / 2)[:, 0] - self.anode[tpc]
@@ -152,9 +154,10 @@ class Transport(nn.Module):
         group = self.plane_group[pieces.plane].masked_fill(pieces.electrons <= 0, -1)
         return Transported([pieces[group == n] for n in range(self.groups)], ledger)
 
-    def _split(self, spans: Spans, length: Tensor) -> tuple[Spans, Tensor]:
+    def _split(self, spans: Spans, length: Tensor, lasting: Tensor) -> tuple[Spans, Tensor]:
         """Equal parts of each span, and their numbers within it."""
-        counts = (length / self.settings.max_piece - 1e-9).ceil().clamp(min=1).long()
+        counts = torch.maximum(length / self.settings.max_piece, lasting / _LONGEST_PIECE)
+        counts = (counts - 1e-9).ceil().clamp(min=1).long()
         span, number = ragged_range(counts)
         whole = spans[span]
         share = (whole.leave - whole.enter) / counts[span]
@@ -220,5 +223,5 @@ class Transport(nn.Module):
             end=coordinates(parts.leave),
             sigma=torch.maximum(variance, self.least_sigma[plane] ** 2).sqrt(),
             electrons=electrons[part],
-            birth=born((parts.enter + parts.leave) / 2),
+            birth=torch.minimum(born(parts.enter), born(parts.leave)),
         )

@@ -1,0 +1,11 @@
+import pytest
+
+from tests.support import QUICK, segment, simulation, write_segments
+
+
+@pytest.mark.parametrize("times", [(0, 200), (200, 0)])
+def test_a_segment_that_outlasts_the_response_keeps_its_charge(tmp_path, times):
+    row = segment((-10, 1, 1), (-10, 1.3, 1), t0=100) | {"t0_start": times[0], "t0_end": times[1]}
+    path = write_segments(tmp_path / "a.h5", [row])
+    electrons = simulation(QUICK).run(path).summary["electrons"]
+    assert electrons["induced"] == pytest.approx(electrons["arrived"], rel=1e-4)
