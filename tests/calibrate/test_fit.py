@@ -74,7 +74,10 @@ def test_the_box_model_is_fitted_with_meta_as_the_default_device():
 @pytest.mark.parametrize("factor", [0.8, 1.2])
 def test_a_drift_speed_is_found_though_no_pulse_overlaps_at_first(factor):
     true = {"drift_speed": 0.16, "lifetime": 800.0}
-    summary = fitted({"drift_speed": 0.16 * factor, "lifetime": 960.0}, true, noise=5.0)
+    # Half of the tracks lie inside this response's plane, where a wrong speed cuts pulses off.
+    start, settings = {"drift_speed": 0.16 * factor, "lifetime": 960.0}, {"response.plane": 15}
+    rows = Segments.of(**TRACKS | {"start": [[-14.9, -3, -2], *TRACKS["start"][1:]]})
+    summary = fitted(start, true, rows, noise=5.0, settings=settings)
     assert summary["converged"]
     assert values(summary)["drift_speed"] == approx(0.16, rel=1e-5)
     assert values(summary)["lifetime"] == approx(800, rel=0.01)
@@ -165,6 +168,13 @@ def test_a_wrong_setting_that_is_not_fitted_shows_in_the_residuals():
     assert warned(summary, "not white noise")
 
 
+@pytest.mark.parametrize("name", ["lifetime", "birks_k"])
+def test_a_fit_that_only_fades_misplaced_pulses_has_not_converged(name):
+    summary = fitted({name: TRUE[name]}, {"drift_speed": 0.15}, noise=5.0, steps=8)
+    assert not summary["converged"]
+    assert warned(summary, "does not resemble")
+
+
 def test_a_fit_that_runs_out_of_steps_says_so():
     summary = fitted(START, TRUE, steps=1)
     assert not summary["converged"]
@@ -217,6 +227,7 @@ def test_sums_over_ragged_overlapping_rows_match_dense_arrays():
     by_electrode = (jacobian * residual).sum(2)
     assert sums.samples == mask.sum()
     assert sums.squares == approx(residual.square().sum().item())
+    assert sums.fourths == approx(residual.pow(4).sum().item())
     assert sums.uncompared == approx(dense(signal)[~mask].square().sum().item())
     assert sums.gradient == approx(by_electrode.sum(1).numpy())
     assert sums.scatter == approx((by_electrode @ by_electrode.T).numpy())

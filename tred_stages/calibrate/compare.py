@@ -66,6 +66,7 @@ def compare(
     return Sums(
         samples=int(reference.recorded.sum()),
         squares=float(total[0, 0]),
+        fourths=sum(float(c.double().square().square().sum()) for c in columns[0].split(_CHUNK)),
         gradient=total[0, 1:],
         curvature=total[1:, 1:],
         scatter=(by_electrode.T @ by_electrode).cpu().numpy(),

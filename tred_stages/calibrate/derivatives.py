@@ -21,7 +21,6 @@ class Differentiated:
 
     def __init__(self, simulation: Simulation, values: Mapping[str, float], stem: str = "") -> None:
         self._simulation, self._values = simulation, values
-        self.detector = simulation.setup.detector
         self._budget = batch_budget(simulation.settings, simulation.device)
         self._transport = simulation.transport(stem)
 

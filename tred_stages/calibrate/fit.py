@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -15,16 +14,11 @@ from tred_stages.calibrate.electrodes import electrodes_of
 from tred_stages.calibrate.events import Event
 from tred_stages.calibrate.minimize import Minimum, minimize
 from tred_stages.calibrate.parameters import limits
+from tred_stages.calibrate.search import search_speed
 from tred_stages.calibrate.sums import Array, Sums
 from tred_stages.errors import InputError
+from tred_stages.resolve import Setup
 from tred_stages.sparse import Blocks
-
-DEFAULT_STEPS = 30
-
-# A pulse is a few ticks long, so a wrong drift speed leaves nothing to follow. It is first fitted
-# alone to waveforms blurred over these numbers of ticks, in a few steps each.
-_BLURS = (4096, 1024, 256, 64)
-_STEPS_PER_BLUR = 2
 
 
 @dataclass(frozen=True)
@@ -41,7 +35,7 @@ class Fit:
 
     names: tuple[str, ...]
     minimum: Minimum
-    history: list[Step]  # it begins with the start, and includes the steps that were taken back
+    history: list[Step]  # it begins with the start, and includes trials that were not kept
     notices: list[str]
 
 
@@ -51,7 +45,7 @@ def fit(
     start: Mapping[str, float],
     *,
     stem: str = "",
-    steps: int = DEFAULT_STEPS,
+    steps: int = 30,
     on_event: Callable[[], None] = lambda: None,
     on_step: Callable[[Step], None] = lambda step: None,
 ) -> Fit:
@@ -59,8 +53,13 @@ def fit(
     names, values, notices = tuple(start), dict(start), []
     passes = _Passes(simulation, events, stem, on_event, on_step)
     if "drift_speed" in names:
-        values = _aligned(passes, values)
-    minimum = passes.minimize(values, names, steps)
+        values = _aligned(passes, values, simulation.setup)
+
+    def evaluate(point: Array) -> Sums:
+        return passes.run(dict(zip(names, point.tolist(), strict=True)), names)[0]
+
+    low, high = np.array([limits(name) for name in names]).T
+    minimum = minimize(evaluate, np.array([values[name] for name in names]), low, high, steps)
     if passes.unseen:
         notices.append(
             "nothing is induced where these references have samples, so they constrain nothing: "
@@ -73,26 +72,6 @@ def fit(
             "together, and --detector"
         )
     return Fit(names, minimum, passes.history, notices)
-
-
-def event_sums(
-    model: Differentiated, event: Event, names: Sequence[str], blur: int | None = None
-) -> tuple[Sums, Sums]:
-    """An event's sums for the constants `names` at a `blur`, and those at full resolution."""
-    electrodes = electrodes_of(model.detector)
-
-    def viewed(parts: Iterable[Blocks]) -> Iterator[Blocks]:
-        renamed = map(electrodes.renamed, parts)
-        return map(partial(blurred, width=blur), renamed) if blur else renamed
-
-    signal: Iterable[Blocks] = model.signal(event.segments)
-    derivatives = [viewed(model.derivative(event.segments, name)) for name in names]
-    if blur is None:
-        sums = compare(event.reference, viewed(signal), derivatives)
-        return sums, sums
-    signal = list(signal)
-    sharp = compare(event.reference, map(electrodes.renamed, signal), [])
-    return compare(event.reference.blurred(blur), viewed(signal), derivatives), sharp
 
 
 class _Passes:
@@ -108,40 +87,46 @@ class _Passes:
     ) -> None:
         self._simulation, self._events, self._stem = simulation, events, stem
         self._on_event, self._on_step = on_event, on_step
+        self._renamed = electrodes_of(simulation.setup.detector).renamed
         self.history: list[Step] = []
         self.unseen: list[str] = []  # the events of the last pass that met no simulated signal
 
-    def minimize(
-        self, values: dict[str, float], names: Sequence[str], steps: int, blur: int | None = None
-    ) -> Minimum:
-        """Vary `names`, and hold the rest of `values`."""
-
-        def evaluate(point: Array) -> Sums:
-            return self._sums(values | dict(zip(names, point.tolist(), strict=True)), names, blur)
-
-        low, high = np.array([limits(name) for name in names]).T
-        return minimize(evaluate, np.array([values[name] for name in names]), low, high, steps)
-
-    def _sums(self, values: dict[str, float], names: Sequence[str], blur: int | None) -> Sums:
+    def run(
+        self, values: dict[str, float], names: Sequence[str] = (), blur: int = 0
+    ) -> tuple[Sums, float]:
+        """The sums with derivatives in `names`, and the residuals' squares at any `blur`."""
         model = Differentiated(self._simulation, values, self._stem)
-        total, whole, self.unseen = Sums.zero(len(names)), Sums.zero(0 if blur else len(names)), []
+        total, squares, self.unseen = Sums.zero(len(names)), 0.0, []
         for event in self._events:
-            sums, sharp = event_sums(model, event, names, blur)
-            total, whole = total + sums, whole + sharp
-            if not sharp.simulated:
+            sums, more = self._compare(model, event, names, blur)
+            total, squares = total + sums, squares + more
+            if not sums.simulated:
                 self.unseen.append(event.name)
             del event  # before the next is read
             self._on_event()
-        self.history.append(Step(values, whole.squares / whole.samples))
+        self.history.append(Step(values, total.squares / total.samples))
         self._on_step(self.history[-1])
-        return total
+        return total, squares
+
+    def _compare(
+        self, model: Differentiated, event: Event, names: Sequence[str], blur: int
+    ) -> tuple[Sums, float]:
+        signal: Iterable[Blocks] = map(self._renamed, model.signal(event.segments))
+        squares = 0.0
+        if blur:
+            signal = list(signal)
+            parts = (blurred(part, blur) for part in signal)
+            squares = compare(event.reference.blurred(blur), parts, []).squares
+        derivatives = [map(self._renamed, model.derivative(event.segments, n)) for n in names]
+        return compare(event.reference, signal, derivatives), squares
 
 
-def _aligned(passes: _Passes, start: dict[str, float]) -> dict[str, float]:
+def _aligned(passes: _Passes, start: dict[str, float], setup: Setup) -> dict[str, float]:
     """The start, with a drift speed at which the pulses overlap their references."""
-    values = start
-    for blur in _BLURS:
-        speed = passes.minimize(values, ["drift_speed"], _STEPS_PER_BLUR, blur).values.item()
-        values = values | {"drift_speed": speed}
+
+    def loss(speed: float, blur: int) -> float:
+        return passes.run(start | {"drift_speed": speed}, blur=blur)[1]
+
+    passes.run(start | {"drift_speed": search_speed(loss, start["drift_speed"], setup)})
     # Blurring can mislead, as where the reference is cut short. A good start is then kept.
     return min(passes.history, key=lambda step: step.loss).values

@@ -12,6 +12,7 @@ import numpy as np
 from tred_stages.calibrate.estimate import Estimate
 from tred_stages.calibrate.fit import Fit
 from tred_stages.calibrate.parameters import limits
+from tred_stages.calibrate.sums import Sums
 from tred_stages.transport.constants import CONSTANTS
 
 _NEARLY_DEGENERATE = 10.0  # times the error that a constant would have if fitted alone
@@ -20,7 +21,8 @@ _LOOSE = 0.5  # a relative error beyond which the loss is no parabola
 _WIDENED = 2.0  # times the errors that independent noise would give
 _ROUNDING = 1e-3  # residuals below this fraction of the reference are no misfit
 _UNCOMPARED = 0.01  # of the simulated signal's sum of squares
-_UNEXPLAINED = 0.5  # of the reference's sum of squares
+_EXPLAINED = 0.5  # of a signal's sum of squares
+_PULSED = 30.0  # a kurtosis of the residuals that is no longer noise's
 
 
 def summarize(fit: Fit) -> dict[str, Any]:
@@ -32,7 +34,7 @@ def summarize(fit: Fit) -> dict[str, Any]:
     errors = minimum.values * np.hypot(np.sqrt(np.diag(covariance)), minimum.remaining)
     numbers = range(len(fit.names))
     return {
-        "converged": minimum.converged,
+        "converged": minimum.converged and not _astray(sums),
         "parameters": {
             name: {
                 "start": fit.history[0].values[name],
@@ -83,6 +85,12 @@ def _of_constants(fit: Fit, estimate: Estimate) -> Iterator[str]:
 
 def _of_the_fit(fit: Fit, estimate: Estimate) -> Iterator[str]:
     sums = fit.minimum.sums
+    if _astray(sums):
+        yield (
+            "the simulation does not resemble the reference, so the values mean nothing; check "
+            "the start, and the settings that are not fitted, above all the drift speed"
+        )
+        return
     if not fit.minimum.converged:
         yield "the fit has not converged; go on from its result, or allow more --steps"
     if sums.squares <= _ROUNDING**2 * sums.reference:
@@ -95,14 +103,21 @@ def _of_the_fit(fit: Fit, estimate: Estimate) -> Iterator[str]:
             f"the residuals are not white noise, and widen the errors up to {estimate.widening:.1f}"
             " times; unless the noise is correlated in time, a setting that was not fitted is off"
         )
+    elif sums.kurtosis > _PULSED:
+        yield "the residuals are pulses, not noise; a setting that was not fitted may be off"
     if (share := sums.uncompared / (sums.uncompared + sums.simulated)) > _UNCOMPARED:
         yield (
             f"{share:.0%} of the simulated signal, by its square, lies where the reference has no "
             "samples, and is not compared"
         )
+
+
+def _astray(sums: Sums) -> bool:
+    """Whether the simulated pulses, or most of the reference's, have no counterpart."""
     # Noise adds to both sums alike, so their difference is the signal that the two share.
-    if sums.reference - sums.squares < _UNEXPLAINED * sums.simulated:
-        yield "the simulation does not resemble the reference; check the settings and the start"
+    shared = sums.reference - sums.squares
+    leftover = sums.kurtosis > _PULSED and shared < _EXPLAINED * sums.reference
+    return leftover or shared < _EXPLAINED * sums.simulated
 
 
 def _listed(names: list[str]) -> str:

@@ -16,6 +16,7 @@ class Sums:
 
     samples: int
     squares: float  # r·r
+    fourths: float  # r²·r²
     gradient: Array  # [p] J·r, which points downhill
     curvature: Array  # [p, p] J·J
     scatter: Array  # [p, p] each electrode's own J·r, times itself
@@ -27,10 +28,15 @@ class Sums:
     def zero(cls, constants: int) -> Sums:
         """The sums over no samples."""
         square = np.zeros((constants, constants))
-        return cls(0, 0.0, np.zeros(constants), square, square, 0.0, 0.0, 0.0)
+        return cls(0, 0.0, 0.0, np.zeros(constants), square, square, 0.0, 0.0, 0.0)
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+    @property
+    def kurtosis(self) -> float:
+        """Of the residuals: 3 for Gaussian noise, and far more where they are leftover pulses."""
+        return self.samples * self.fourths / self.squares**2 if self.squares else 0.0
 
     @property
     def variance(self) -> float:
