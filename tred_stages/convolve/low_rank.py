@@ -13,6 +13,7 @@ from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current, refined
 from tred_stages.detector.model import Plane
 from tred_stages.layout import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS
+from tred_stages.products import tall_product
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
@@ -80,8 +81,8 @@ class LowRank(Convolver):
         fine = _cut(Blocks.from_rows(_later(corners, self.delay), sharp), birth)
         if self.delay == 0:
             return Current.from_fine(fine.reduce())
-        features = runs[:, :, self.tails].flatten(1) @ self.tail_in
-        tails = (features @ self.tail_out.flatten(1)).view(-1, self.tail_out.shape[-1])
+        features = tall_product(runs[:, :, self.tails].flatten(1), self.tail_in)
+        tails = tall_product(features, self.tail_out.flatten(1)).view(-1, self.tail_out.shape[-1])
         coarse, newborn = _cut_tail(corners, groups.sum(tails, pairs), birth)
         return Current(Blocks.cat([fine, newborn]).reduce(), coarse)
 
