@@ -110,6 +110,14 @@ def test_a_setting_beside_a_file_agrees_with_it_or_is_remarked_on(tmp_path):
     assert "1.01 cm of drift, but its plane is given as 10 cm" in notice
 
 
+def test_a_table_that_may_outgrow_the_memory_setting_is_remarked_on(tmp_path):
+    table = np.pad(step_table().astype("f2"), [(0, 30), (0, 30), (0, 4000)])
+    file = {"response.file": table_file(tmp_path / "r.npz", response=table)}
+    (notice,) = setup(file | {"memory_gb": 1}).notices
+    assert "more than memory_gb" in notice
+    assert setup(file).notices == ()
+
+
 def ramo_table(pixels, ticks, noise, pitch=0.4434, tick=0.05, speed=0.1596):
     """Straight paths that stop on the anode, past a pad that fills its pixel; and their plane."""
     centres = (np.arange(5 * pixels) + 0.5) * pitch / 10

@@ -69,7 +69,7 @@ class ResponseFile:
         self._check_integrals(cells)
         return Grid(pitch, uniform_edges(cells), self.tick, self.plane)
 
-    def notices(self, grid: Grid, drift_speed: float, memory_gb: float = math.inf) -> list[str]:
+    def notices(self, grid: Grid, drift_speed: float, memory_gb: float) -> list[str]:
         """What the user should know about using the table on `grid`, at that speed in cm/µs."""
         found = []
         if not math.isclose(grid.widest_cell, self.bin_size, rel_tol=1e-4):

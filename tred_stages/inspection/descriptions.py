@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from tred_stages.detector.wires import VIEWS
-from tred_stages.errors import InputError
 from tred_stages.formats.arrays import ArrayFile
+from tred_stages.formats.larnd_channels import read_bad_channels
 from tred_stages.formats.larnd_properties import read_properties
 from tred_stages.formats.larnd_tiles import read_layout
 from tred_stages.formats.response import GRID, MOST_VALUES, read_table
-from tred_stages.formats.text import read_json
 from tred_stages.formats.wirecell_noise import read_spectra
 from tred_stages.formats.wirecell_response import read_wire_response
 from tred_stages.formats.wirecell_wires import read_wires
@@ -56,11 +55,12 @@ def channel_values(path: Path) -> Facts:
 
 def bad_channels(path: Path) -> Facts:
     """larnd-sim's list of disabled channels."""
-    chips = {name: listed for name, listed in read_json(path).items() if name != "All"}
-    if wrong := [name for name, listed in chips.items() if not isinstance(listed, list)]:
-        raise InputError(f"{path}: '{wrong[0]}' is not a list of channels")
-    channels = sum(map(len, chips.values()))
-    return Facts("bad channels (JSON)", {"chips": f"{len(chips):,}", "channels": f"{channels:,}"})
+    file = read_bad_channels(path)
+    lines = {"chips": f"{len(np.unique(file.addresses[:, :3], axis=0)):,}"}
+    lines["channels"] = f"{len(file.addresses):,}"
+    if file.on_all_chips:
+        lines["All"] = ", ".join(map(str, file.on_all_chips))
+    return Facts("bad channels", lines)
 
 
 def properties(path: Path) -> Facts:

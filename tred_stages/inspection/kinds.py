@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from tred_stages.errors import InputError
@@ -48,7 +49,13 @@ def _yaml(path: Path) -> Facts:
     names = {str(name).lower() for name in read_yaml(path)}
     if "chip_channel_to_position" in names:
         return descriptions.layout(path)
+    if _names_chips(names):
+        return descriptions.bad_channels(path)
     return descriptions.properties(path) if "tpc_offsets" in names else descriptions.config(path)
+
+
+def _names_chips(names: Iterable[str]) -> bool:
+    return any(name.lower() == "all" or name.replace("-", "").isdecimal() for name in names)
 
 
 def _json(path: Path) -> Facts | None:
@@ -64,7 +71,7 @@ def _json(path: Path) -> Facts | None:
         return descriptions.wires(path)
     if "format_version" in tree and path.name == "summary.json":
         return results.folder(path.parent)
-    if any(name == "All" or name.replace("-", "").isdecimal() for name in tree):
+    if _names_chips(tree):
         return descriptions.bad_channels(path)
     raise InputError(
         f"{path}: JSON of no known kind: expected deposits, wires, a field response, noise "
