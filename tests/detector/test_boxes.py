@@ -17,7 +17,9 @@ def detector_of(boxes, **more):
 def test_a_box_like_singlecube_gives_its_hits(tmp_path):
     side = [-15.519, 15.519]
     box = {"x": [-15.13, 15.14225], "y": side, "z": side}
-    own = simulation(QUICK | {"detector.boxes": [box], "detector.pitch": 0.4434})
+    own = simulation(
+        QUICK | {"detector.name": "ndlar", "detector.boxes": [box], "detector.pitch": 0.4434}
+    )
     path = write_segments(tmp_path / "tracks.h5", few_tracks())
     hits = own.run(path).hits
     assert len(hits) > 20

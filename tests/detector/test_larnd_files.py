@@ -7,7 +7,7 @@ from tred_stages.detector.model import Electronics, Medium
 from tred_stages.detector.presets import preset
 from tred_stages.detector_source import build_detector
 from tred_stages.errors import InputError
-from tred_stages.formats.larnd_layout import channel_map, channel_table
+from tred_stages.formats.larnd_layout import channel_map
 from tred_stages.settings import load_settings
 
 
@@ -48,20 +48,18 @@ def test_only_the_ndlar_files_contradict_themselves(data):
     assert not any(notices.values())
 
 
-def test_pixels_of_chips_off_the_network_have_no_row(data):
-    table = channel_table(load_settings(real_files(data, "module0")).detector)
-    assert len(table.tpc) == 2 * 280 * 140 - 15 * 49
-    assert channel_table(load_settings().detector) is None
+def test_pixels_of_chips_off_the_network_have_no_channel(data):
+    channels = channels_of(real_files(data, "module0"))
+    assert [(channels.of(tpc)["io_group"] == 0).sum() for tpc in (0, 1)] == [0, 15 * 49]
+    assert channels_of() is None
 
 
-def test_the_table_has_each_modules_groups_and_turned_tiles(tmp_path):
-    table = channel_table(load_settings(small_files(tmp_path)).detector)
-    rows = {row[:3]: row[3:] for row in zip(*vars(table).values(), strict=True)}
-    assert len(rows) == 4 * 16 * 16
-    assert rows[0, 1, 9] == (1, 1, 12, 9)
-    assert rows[0, 15, 0] == (1, 2, 11, 0)
-    assert rows[2, 1, 9] == (7, 1, 12, 9)
-    assert rows[3, 0, 0] == (5, 3, 12, 7)
+def test_the_map_has_each_modules_groups_and_turned_tiles(tmp_path):
+    channels = channels_of(small_files(tmp_path))
+    pixels = np.array([(0, 1, 9), (0, 15, 0), (2, 1, 9), (3, 0, 0)])
+    addresses = channels.at(*pixels.T)
+    assert addresses.tolist() == [(1, 1, 12, 9), (1, 2, 11, 0), (7, 1, 12, 9), (5, 3, 12, 7)]
+    np.testing.assert_array_equal(channels.pixels(addresses), pixels)
 
 
 def test_values_and_layouts_may_differ_by_module(tmp_path):

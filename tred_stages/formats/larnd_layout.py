@@ -21,19 +21,6 @@ _MOST_INSET = 0.5  # cm
 
 
 @dataclass(frozen=True)
-class ChannelTable:
-    """One row per pixel that has a channel, sorted by TPC, `iy` and `iz`."""
-
-    tpc: NDArray[np.int32]
-    iy: NDArray[np.int32]
-    iz: NDArray[np.int32]
-    io_group: NDArray[np.uint8]
-    io_channel: NDArray[np.uint8]
-    chip: NDArray[np.uint8]
-    channel: NDArray[np.uint8]
-
-
-@dataclass(frozen=True)
 class ChannelMap:
     """The channel of each pixel. Modules with the same layout share its arrays."""
 
@@ -139,20 +126,6 @@ def channel_map(settings: DetectorSettings) -> ChannelMap | None:
         anodes=tuple(anode.addresses for layout in layouts for anode in layout.anodes),
         groups=tuple(groups for layout, groups in modules for _ in layout.anodes),
     )
-
-
-def channel_table(settings: DetectorSettings) -> ChannelTable | None:
-    """`channel_map` as a table. ND-LAr has 14 million rows, where the map takes 2 MB."""
-    channels = channel_map(settings)
-    if channels is None:
-        return None
-    parts = []
-    for tpc in range(len(channels.anodes)):
-        addresses = channels.of(tpc)
-        iy, iz = (index.astype(np.int32) for index in addresses["io_group"].nonzero())
-        wired = addresses[iy, iz]
-        parts.append([np.full_like(iy, tpc), iy, iz, *(wired[n] for n in ADDRESS.names or ())])
-    return ChannelTable(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
 def _with_anode_moved(tpc: Tpc, inset: float) -> Tpc:

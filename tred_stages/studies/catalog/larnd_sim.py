@@ -30,6 +30,7 @@ from tred_stages.transport.tables import Segments
 
 _TIME_BINS = np.linspace(-5.05, 5.05, 102)  # µs
 _ELECTRON_BINS = np.linspace(-3, 3, 61)
+_OUTER = " (outer bins hold the rest)"
 _PAIRS = 3000  # drawn, at most
 
 
@@ -198,7 +199,7 @@ def draw(result: dict[str, Any], figure: Figure) -> None:
     (electrons, spectra), (charge, times) = figure.subplots(2, 2)
     found = result["electrons"]
     electrons.stairs(found["histogram"]["counts"], found["histogram"]["edges"], fill=True)
-    electrons.set(xlabel="electrons at the anode, ours less larnd-sim's", ylabel="segments")
+    electrons.set(xlabel=f"electrons, ours less larnd-sim's{_OUTER}", ylabel="segments")
     electrons.set_title(f"{found['segments']} short, contained segments")
 
     for name, label in (("ours", "tred-stages"), ("reference", "larnd-sim")):
@@ -223,5 +224,5 @@ def draw(result: dict[str, Any], figure: Figure) -> None:
                 bins["counts"], bins["edges"], label=f"{label}: {offset['median']:+.2f} µs"
             )
             times.legend(title="median against")
-    times.set(xlabel="first hit of a channel, ours less the other, µs", ylabel="channels")
+    times.set(xlabel=f"first hit, ours less the other, µs{_OUTER}", ylabel="channels")
     times.set_title("Offset in time" if result["time_offset"] else "The file has no event times")
