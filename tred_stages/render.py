@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from tred_stages.results.frames import REGION_SAMPLES, Frames, read_frames
 MOST_SAMPLES = 10**9  # in one frame, over all its channels: 2 GB
 _TILE_SAMPLES = 2**17  # whose noise is drawn together, so that it stays in a CPU's cache
 _LATEST = 1e15  # µs
+_BY_CHANNEL = ("channel", "anode", "plane", "baseline")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class Frame:
 
     def planes(self) -> list[Frame]:
         """The frames of U, V and W."""
-        by_channel = ("adc", "channel", "anode", "plane", "baseline")
+        by_channel = ("adc", *_BY_CHANNEL)
         return [
             replace(self, **{name: getattr(self, name)[self.plane == view] for name in by_channel})
             for view in np.unique(self.plane)
@@ -73,8 +75,8 @@ def read_frame(
         inside = (column >= 0) & (column < count)
         row = np.searchsorted(table["channel"], regions["channel"]).repeat(inside.sum(1))
         adc[row, column[inside]] = regions["adc"][inside]
-    columns = (table[name].copy() for name in ("channel", "anode", "plane", "baseline"))
-    return Frame(adc, *columns, event, first, frames.digitiser.period)  # type: ignore[call-arg]
+    columns: dict[str, Any] = {name: table[name].copy() for name in _BY_CHANNEL}
+    return Frame(adc, event=event, sample0=first, period=frames.digitiser.period, **columns)
 
 
 def signal_span(frames: Frames, event: int) -> tuple[float, float]:

@@ -20,7 +20,8 @@ from tred_stages.detector.grid import Grid
 from tred_stages.errors import InputError
 from tred_stages.resolve_wires import SolvedWires
 
-Reals, Points = NDArray[np.float64], NDArray[np.complex128]
+Reals = NDArray[np.float64]
+Points = NDArray[np.complex128]
 
 _RADIUS = 0.0075  # cm
 # The fields below the grid, U, V and W, over the drift field. They follow from ProtoDUNE-SP's

@@ -1,4 +1,4 @@
-"""The solved response of wires, beside that of a Wire-Cell file if `response.file` names one."""
+"""The solved response of wires, beside that of a Wire-Cell file if the settings name one."""
 
 from __future__ import annotations
 
