@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,7 +43,7 @@ _VIEWS = (
 
 def protodune_wires() -> Wires:
     """All wires of six anodes, which alternate between low and high x."""
-    parts = []
+    parts: list[tuple[NDArray[Any], ...]] = []
     for anode, face, view in itertools.product(range(6), range(2), range(3)):
         side, across = 1 - 2 * face, _ends(_VIEWS[view])
         ends = np.empty((len(across), 2, 3))

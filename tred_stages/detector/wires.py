@@ -99,7 +99,8 @@ def assemble(name: str, wires: Wires, drift_length: float | None = None) -> Wire
             pitches.append(plane.pitch)
             rows.append(row[members[order]])
         x_low, x_high = sorted((float(face.x[COLLECTION]), cathode))
-        low, high = (x_low, *face.low.tolist()), (x_high, *face.high.tolist())
+        (y_low, z_low), (y_high, z_high) = face.low.tolist(), face.high.tolist()
+        low, high = (x_low, y_low, z_low), (x_high, y_high, z_high)
         tpcs.append(Tpc(low, high, -face.looks, tuple(planes), MEDIUM))
         heights.append(tuple(np.abs(face.x - face.x[COLLECTION]).round(3).tolist()))
 
