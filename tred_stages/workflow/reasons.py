@@ -36,13 +36,23 @@ def reasons(plan: Plan, pending: Sequence[str]) -> dict[str, list[str]]:
     """For each stage that has pending jobs, why."""
     waiting = set(pending)
     found: dict[str, dict[str, None]] = {stage: {} for stage in plan.by_stage(pending)}
+    new: dict[str, list[Result]] = {stage: [] for stage in found}
     for result in plan.results:
         first = {plan.jobs[name].stage: name for name in result.names if name in waiting}
         if first:
             before = _Before(plan, result)
             for stage, name in first.items():
-                found[stage] |= dict.fromkeys(before.reasons(name))
-    return {stage: list(texts) for stage, texts in found.items()}
+                if before.summary:
+                    found[stage] |= dict.fromkeys(before.reasons(name))
+                else:
+                    new[stage].append(result)
+    return {stage: [*texts, *_no_results(plan, new[stage])] for stage, texts in found.items()}
+
+
+def _no_results(plan: Plan, results: Sequence[Result]) -> Iterator[str]:
+    if results:
+        more = f" and {len(results) - 1:,} more" if results[1:] else ""
+        yield f"no results yet in {results[0].folder.relative_to(plan.settings.output_dir)}{more}"
 
 
 class _Before:
@@ -52,17 +62,13 @@ class _Before:
         self._plan, self._result = plan, result
         self._now, self._then = _recipes(plan, result), _recorded(plan, result)
         try:
-            self._summary = read_summary(result.folder)
+            self.summary = read_summary(result.folder)
         except InputError:
-            self._summary = {}
+            self.summary = {}
 
     def reasons(self, name: str) -> list[str]:
         plan, job = self._plan, self._plan.jobs[name]
-        if not self._summary:
-            return [
-                f"no results yet in {self._result.folder.relative_to(plan.settings.output_dir)}"
-            ]
-        if self._then.get("collect", {}).get("key") != self._summary["key"]:
+        if self._then.get("collect", {}).get("key") != self.summary["key"]:
             return ["the last run did not finish"]
         if job.stage not in self._then:
             return ["newly asked for"]
@@ -91,7 +97,7 @@ class _Before:
                 yield _change(name, old[name], new[name])
 
     def _indirect(self) -> Iterator[str]:
-        old = self._summary["settings"]
+        old = self.summary["settings"]
         new = self._plan.points[self._result.point].settings.model_dump(mode="json")
         for section in ("detector", "response"):
             if old.get(section) != new[section]:

@@ -60,6 +60,9 @@ def perform(plan: FrozenPlan, name: str) -> None:
         if step.pending:
             with locked(cache_lock(plan.settings.cache_dir), shared=True):
                 _Worker(plan, name).make(step)
+    except KeyboardInterrupt:
+        withdraw(plan.folder, name, "progress")
+        raise
     except (InputError, OSError) as error:
         report(plan.folder, name, "mistake", _explain(error, step))
         raise
