@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -89,15 +90,19 @@ def test_plain_snakemake_gives_bit_identical_hits_for_several_inputs(folder, tmp
     assert len(read_hits(tmp_path / "out/outside")) == 0
 
 
-def test_a_new_threshold_reruns_only_the_readout(folder, tmp_path):
-    shutil.copytree(folder / "out", tmp_path / "out")
-    options = ["--set", "shards=2", "--set", "readout.threshold=12000", *OPTIONS]
-    cli("run", folder / "a.h5", "-o", tmp_path / "out", *options)
-    before, after = (read_summary(place / "out/a") for place in (folder, tmp_path))
-    assert [s for s, entry in after["stages"].items() if entry != before["stages"][s]] == [
-        "readout"
-    ]
+def test_a_scan_of_the_threshold_reruns_only_the_readout(folder, tmp_path):
+    out = shutil.copytree(folder / "out", tmp_path / "out")
+    scan = {"shards": 2, "scan.readout.threshold": "7000,12000", "cache.keep": "convolve"}
+    done = cli("run", folder / "a.h5", "-o", out, *set_options(scan), *OPTIONS)
+    assert done.stdout.splitlines()[:2] == ["readout:   2 jobs done", "collect:   2 jobs done"]
+    before, after = read_summary(out / "a"), read_summary(out / "readout.threshold=12000/a")
+    rerun = [stage for stage, entry in after["stages"].items() if entry != before["stages"][stage]]
+    assert rerun == ["readout"]
     assert after["hits"] < before["hits"]
+    assert len((out / "scan.csv").read_text().splitlines()) == 3
+    # The new readout stores are not kept, and those that `out/a` refers to are spared.
+    kept = {store.name for store in out.glob("cache/readout/*")}
+    assert kept == {Path(name).name for name in before["stores"]["readout"]}
 
 
 def test_the_stages_run_by_hand(folder, tmp_path):

@@ -1,0 +1,11 @@
+# The run whose files are beside this one. They stay as they are: later releases must open them.
+inputs: [a.h5]
+output: results
+detector:
+  name: singlecube
+response:
+  ticks: 128
+  pixels: 1
+  sub_cells: 2
+export:
+  truth: true
