@@ -27,7 +27,8 @@ PATIENCE = 900  # s
 
 def queue():
     """The jobs that Slurm has been given."""
-    formats = {"id": "%i", "name": "%k", "state": "%T", "memory": "%m", "time": "%l", "on": "%P"}
+    formats = {"id": "%i", "name": "%k", "state": "%T", "on": "%P"}
+    formats |= {"cores": "%c", "memory": "%m", "time": "%l"}
     command = ["squeue", "--noheader", "--states=all", "--sort=i", "-o", "|".join(formats.values())]
     lines = subprocess.check_output(command, text=True).splitlines()
     return [dict(zip(formats, line.split("|"), strict=True)) for line in lines]
@@ -75,7 +76,7 @@ def local_hits(path, folder, shards):
 
 
 def test_slurm_gives_the_local_hits_though_a_job_is_killed(tmp_path, submitted):
-    folder = tmp_path / "Zoë's $HOME 100%"
+    folder = tmp_path / "Zoë {a} $HOME 100%"
     folder.mkdir()
     path = write_segments(folder / "a.h5", few_tracks())
     options = [path, "-o", "out", "--set", "shards=2", *set_options(SETTINGS), *on_slurm(folder)]
@@ -97,9 +98,10 @@ def test_slurm_gives_the_local_hits_though_a_job_is_killed(tmp_path, submitted):
     assert len(submitted()) == 5
 
 
-def test_plain_snakemake_keeps_the_settings_that_it_started_with(tmp_path, submitted):
+def test_plain_snakemake_runs_the_scan_that_it_started_with(tmp_path, submitted):
     path = write_segments(tmp_path / "a.h5", few_tracks())
     values = SETTINGS | {"inputs": path, "output": tmp_path / "out"}
+    values |= {"scan": {"seed": [0, 1]}, "export.truth": True, "export.report": True}
     config = tmp_path / "c.yaml"
     config.write_text("".join(f"{name}: {value}\n" for name, value in values.items()))
     profiles = ["--profile", "workflow/profiles/slurm", "--profile", site_profile(tmp_path)]
@@ -107,7 +109,12 @@ def test_plain_snakemake_keeps_the_settings_that_it_started_with(tmp_path, submi
         wait_for(submitted, process)
         config.write_text("readout.threshold: 20000\n")
         assert process.wait(PATIENCE) == 0
-    assert read_hits(tmp_path / "out/a").tobytes() == local_hits(path, tmp_path, 1).tobytes()
+    first, second = (read_hits(tmp_path / f"out/seed={seed}/a") for seed in (0, 1))
+    assert first.tobytes() == local_hits(path, tmp_path, 1).tobytes() != second.tobytes()
+    assert len(list(tmp_path.glob("out/**/report.html"))) == 2
+    # The two readouts and the two truths take turns.
+    (job,) = submitted("shard")
+    assert (job["cores"], job["memory"], job["time"]) == ("1", "2000M", "2:10:00")
 
 
 def test_a_mistake_that_only_a_node_can_see_stops_the_run(tmp_path, submitted):
@@ -121,4 +128,10 @@ def test_a_mistake_that_only_a_node_can_see_stops_the_run(tmp_path, submitted):
 def test_a_refusal_by_slurm_is_shown(tmp_path, submitted):
     done = cli("run", *set_options(SETTINGS), *on_slurm(tmp_path, "none"), cwd=tmp_path, status=1)
     assert "invalid partition" in done.stderr.lower()
+    assert not submitted()
+
+
+def test_a_folder_that_the_shell_would_rewrite_is_refused(tmp_path, submitted):
+    options = ["-o", "it's $HOME", *set_options(SETTINGS), *on_slurm(tmp_path)]
+    assert "cannot pass this path" in cli("run", *options, cwd=tmp_path, status=2).stderr
     assert not submitted()

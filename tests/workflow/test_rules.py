@@ -4,15 +4,17 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
+from snakemake_interface_executor_plugins.utils import format_cli_value
 
 from tests.support import QUICK, ROOT, few_tracks, write_segments
 from tred_stages import InputError
 from tred_stages.settings import load_settings
 from tred_stages.studies.catalog import study_names
 from tred_stages.workflow import resources
-from tred_stages.workflow.profiles import machine_arguments
+from tred_stages.workflow.profiles import check_submittable, machine_arguments
 from tred_stages.workflow.studies import write_settings
 
 SNAKEFILE = ROOT / "Snakefile"
@@ -121,3 +123,20 @@ def test_a_profile_that_cannot_work_is_refused(tmp_path, monkeypatch, name, mess
     (tmp_path / "a.yaml").write_text("jobs: [")
     with pytest.raises(InputError, match=message):
         machine_arguments([name], None, SNAKEFILE)
+
+
+@pytest.mark.parametrize(
+    "name", ["Zoë's", 'a "b" $c `d` {e}', "100%", "it's $HOME", "'`a`", "'\"", "a\\b", "a\nb"]
+)
+def test_a_path_is_submitted_only_if_the_shell_leaves_it_alone(tmp_path, name):
+    path = tmp_path / name
+    command = f"printf %s {format_cli_value(str(path), quote=True)}"
+    received = subprocess.run(["sh", "-c", command], capture_output=True, text=True, check=False)
+    with nullcontext() if received.stdout == str(path) else pytest.raises(InputError):
+        check_submittable(path, SNAKEFILE)
+
+
+def test_a_python_that_a_job_could_not_start_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "executable", "/my tools/python")
+    with pytest.raises(InputError, match="without spaces"):
+        check_submittable(tmp_path, SNAKEFILE)

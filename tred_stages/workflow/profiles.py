@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import shutil
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,6 +23,26 @@ def machine_arguments(profiles: Sequence[str], cores: int | None, snakefile: Pat
     if cores or (executor == "local" and "cores" not in options):
         arguments += ["--cores", str(cores or "all")]
     return arguments
+
+
+def check_submittable(folder: Path, snakefile: Path) -> None:
+    """Refuse paths that would not reach a cluster's nodes as they are.
+
+    Snakemake quotes a job's paths for the shell as Python would, and its interpreter not at all.
+    Slurm replaces `%u` and the like in the name of a log.
+    """
+    for path in map(str, (folder, snakefile)):
+        expands = "'" in path and re.search(r'[$`"]', path)
+        if expands or not path.isprintable() or re.search(r"\\|%[%0-9A-Za-z]", path):
+            raise InputError(
+                f"{path}: Snakemake cannot pass this path to a cluster job; use one with no "
+                "backslash, no % before a letter or digit, and no ' together with $, ` or \""
+            )
+    if not re.fullmatch(r"[\w/.+@%=:,-]+", sys.executable):
+        raise InputError(
+            f"{sys.executable}: Snakemake cannot start this Python in a cluster job; install it on "
+            "a path without spaces or punctuation"
+        )
 
 
 def _find(name: str, ours: Path) -> Path:

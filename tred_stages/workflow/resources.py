@@ -37,6 +37,7 @@ def rule_resources(rule: str, settings: Settings, gpu: bool) -> dict[str, Any]:
     return {
         "mem_mb": lambda wildcards, attempt: memory * 2 ** (attempt - 1),
         "runtime": lambda wildcards, attempt: MINUTES[rule] * 2 ** (attempt - 1),
+        "lane": 1,  # lets a profile limit how many rules of a group run side by side
         **({"gpu": 1} if gpu and rule in ON_DEVICE else {}),
     }
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import shlex
-import sys
 from pathlib import Path
 
 import yaml
 
 from tred_stages.files import write_text
 from tred_stages.settings import Settings
+from tred_stages.workflow.rules import python_command
 
 
 def write_settings(path: Path, settings: Settings) -> None:
@@ -21,5 +20,5 @@ def write_settings(path: Path, settings: Settings) -> None:
 
 def study_command(name: str) -> str:
     """The shell command of a study's rule."""
-    python = shlex.quote(sys.executable).replace("{", "{{").replace("}", "}}")
-    return f"{python} -m tred_stages study {name} -o studies -c {{input:q}} > {{log:q}} 2>&1"
+    arguments = f"study {name} -o studies -c {{input:q}}"
+    return f"{python_command()} -m tred_stages {arguments} > {{log:q}} 2>&1"

@@ -1,5 +1,9 @@
 """What the rules share. A job is named by its key, so times and parameters never trigger it."""
 
+import sys
+
+from tred_stages.errors import InputError
+from tred_stages.workflow.profiles import check_submittable
 from tred_stages.workflow.resources import local_gpus, rule_resources
 
 # Snakemake counts nodes only when it submits its jobs.
@@ -8,6 +12,11 @@ ON_CLUSTER = workflow.remote_exec or workflow.nodes is not None
 CORES = workflow.resource_settings.cores or 1
 
 if ON_CLUSTER:
+    try:
+        check_submittable(plan.settings.output_dir, Path(workflow.basedir))
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
     # The machine that submits says nothing about the nodes, so `auto` asks for no GPU.
     THREADS, USES_GPU = 1, plan.settings.device.startswith("cuda")
 else:

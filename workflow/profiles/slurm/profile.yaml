@@ -17,7 +17,11 @@ groups:
   collect: results
   packets: results
   report: results
+# Within a Slurm job they take turns. Side by side, a scan's points could ask for more than a node.
+resources:
+  lane: 1
+set-resource-scopes:
+  lane: local
 
 slurm-jobname-prefix: tred-stages
-slurm-logdir: logs/slurm
 slurm-pass-command-as-script: true # the other way passes paths through one more shell
