@@ -13,7 +13,7 @@ from tred_stages.cli.main import app
 from tred_stages.settings import load_settings
 from tred_stages.sparse import Blocks
 from tred_stages.studies.catalog import study_names
-from tred_stages.studies.deviation import deviations, largest_charge
+from tred_stages.studies.deviation import deviations, largest_charge, window_deviations
 from tred_stages.studies.measure import operations, peak_mb, spread
 from tred_stages.studies.paper import paper_settings
 from tred_stages.studies.runner import run_study
@@ -120,6 +120,8 @@ def test_deviation_accumulates_along_an_electrode_and_not_beyond():
     reference = signal(([0, 0], [1, 0]), ([2, 4], [-9, 6]))
     assert deviations(found, reference).tolist() == [6, 2, 9]
     assert deviations(found, reference, every=2).tolist() == [2, 2, 3]
+    assert window_deviations(found, reference, 1).tolist() == [5, 2, 9]
+    assert window_deviations(found, reference, 2).tolist() == [1, 2, 3]
     assert largest_charge(found) == 3
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from itertools import islice
 from typing import Any
 
@@ -13,7 +14,7 @@ from tred_stages.api import Simulation
 from tred_stages.settings import load_settings
 from tred_stages.studies.chain import Chain
 from tred_stages.studies.context import Context
-from tred_stages.studies.deviation import deviations, largest_charge
+from tred_stages.studies.deviation import deviations, largest_charge, window_deviations
 from tred_stages.studies.paper import FAST_METHODS, paper_settings
 from tred_stages.studies.workload import Workload
 
@@ -40,13 +41,15 @@ def _rules(context: Context, workload: Workload) -> dict[str, Any]:
         )
         for name, rule in (_RULES | {"reference": 4}).items()
     }
-    found: dict[str, list[torch.Tensor]] = {name: [] for name in _RULES}
+    found: defaultdict[str, list[torch.Tensor]] = defaultdict(list)
     context.say("sampling and two points against four")
     for event in islice(workload.events(), events):
         pieces = workload.hot_spot(count, event)
         reference = chains["reference"].signal(pieces)
-        for name, parts in found.items():
-            parts.append(deviations(chains[name].signal(pieces), reference, every))
+        for name in _RULES:
+            signal = chains[name].signal(pieces)
+            found[name].append(deviations(signal, reference, every))
+            found[f"{name}_within_interval"].append(window_deviations(signal, reference, every))
     return {name: _summary(parts) for name, parts in found.items()}
 
 
@@ -82,6 +85,7 @@ def _summary(parts: list[torch.Tensor]) -> dict[str, Any]:
         "pixels": len(values),
         "max_e": float(values.max()),
         "rms_e": float(np.sqrt(np.mean(values**2))),
+        "pixels_above_noise": int((values > _NOISE).sum()),
         "bin_edges_e": _BINS.tolist(),
         "counts": np.histogram(values.clip(_BINS[0], _BINS[-1]), _BINS)[0].tolist(),
     }
@@ -89,17 +93,21 @@ def _summary(parts: list[torch.Tensor]) -> dict[str, Any]:
 
 def draw(result: dict[str, Any], figure: Figure) -> None:
     """Histograms of each pixel's largest deviation."""
+    rules = {"sampling": "sampling", "two_point": "2 points"}
     panels = {
-        "against 4 points, every 100 ns": {"sampling": "sampling", "two_point": "2 points"},
-        "against the paper's method, every tick": {"fast_against_paper": "fast method"},
+        "charge within 100 ns,\nagainst 4 points": {
+            f"{name}_within_interval": label for name, label in rules.items()
+        },
+        "accumulated charge,\nagainst 4 points": rules,
+        "accumulated charge,\nagainst the paper's method": {"fast_against_paper": "fast method"},
     }
-    for axes, (title, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+    for axes, (title, curves) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         for (name, label), line in zip(curves.items(), ("-", "--"), strict=False):
             each = result[name]
-            text = f"{label}: at most {each['max_e']:.3g} e"
+            text = f"{label}: at most {each['max_e']:,.1f} e"
             axes.stairs(each["counts"], each["bin_edges_e"], label=text, linestyle=line, lw=1.6)
         axes.axvline(_NOISE, color="black", linestyle=":", label=f"noise, {_NOISE:g} e")
         axes.set(xscale="log", yscale="log", title=title, ylabel="pixels")
-        axes.set_xlabel("a pixel's largest deviation of accumulated charge (e)")
-        axes.margins(y=0.2)
+        axes.set_xlabel("a pixel's largest deviation (e)")
+        axes.set_ylim(0.6, 20 * each["pixels"])
         axes.legend(loc="upper right", framealpha=1)

@@ -83,5 +83,6 @@ def draw(result: dict[str, Any], figure: Figure) -> None:
         memory.plot(segments, peaks, marker=marker, fillstyle="none", markersize=9, label=label)
         plot_spreads(time, segments, [point["seconds"] for point in points], label)
     for axes, y in ((memory, "peak memory in tensors (MB)"), (time, "rasterize + convolve (s)")):
+        axes.margins(y=0.2)
         axes.set(xlabel="segments in the TPC", ylabel=y, xlim=0, ylim=0)
         axes.legend()

@@ -146,6 +146,6 @@ def draw(result: dict[str, Any], figure: Figure) -> None:
     axes.bar_label(bars, texts, padding=4)
     axes.set(xscale="log", xlabel="time per cm of track (ms)")
     axes.set_xlim(
-        min(each["min"] for each in spreads) / 5, max(each["max"] for each in spreads) * 5
+        min(each["min"] for each in spreads) / 5, max(each["max"] for each in spreads) * 10
     )
     axes.invert_yaxis()
