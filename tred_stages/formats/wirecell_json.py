@@ -29,4 +29,5 @@ def wirecell_file(path: Path, kind: str) -> Iterator[Any]:
     except KeyError as error:
         raise InputError(f"{path}: not a Wire-Cell {kind}: {error} is missing") from None
     except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
-        raise InputError(f"{path}: not a Wire-Cell {kind}: {error}") from None
+        cause = f"a value is not the number or list that belongs there ({error})"
+        raise InputError(f"{path}: not a Wire-Cell {kind}: {cause}") from None
