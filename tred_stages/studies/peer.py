@@ -65,8 +65,9 @@ def run_peer(
         distance = (points[:, -1] - arrays["birth"]) * speed + grid.plane
         return np.column_stack([distance, points[:, :-1]])
 
-    width = _padded(peer_driver.BLOCK_PIXELS, 2 * response.reach + 1)
-    length = _padded(peer_driver.BLOCK_TICKS, response.table.shape[-1])
+    # The peer mirrors its whole output, so that has no spare pixels; and cuts it into whole blocks.
+    width, ticks = peer_driver.BLOCK_PIXELS + 2 * response.reach, peer_driver.BLOCK_TICKS
+    length = ticks * fast_length(-(-(ticks + response.table.shape[-1] - 1) // ticks))
     diffusion = [medium.longitudinal_diffusion, *[medium.transverse_diffusion] * 2]
     source, target = folder / "peer-input.npz", folder / "peer-output.npz"
     np.savez(
@@ -94,8 +95,3 @@ def run_peer(
         )
         signal = Blocks(corners.long(), data[:, None, None])
         return PeerRun(made["wall"].tolist(), made["processor"].tolist(), signal)
-
-
-def _padded(block: int, response: int) -> int:
-    """The length of the peer's transform, which it cuts into whole blocks afterwards."""
-    return block * fast_length(-(-(block + response - 1) // block))

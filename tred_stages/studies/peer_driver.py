@@ -5,6 +5,7 @@ Its driver needs CUDA, so its modules are called directly, with that driver's si
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 from importlib import import_module
@@ -36,7 +37,7 @@ class _Peer:
         self.response = response.ndlarsim(table, table.shape[:2], cells).to(self.device)
         self.least_sigma = torch.tensor([tick * speed, cell, cell], device=self.device) / 2
         diffusion, plane = torch.tensor(given["diffusion"]), float(given["plane"])
-        block = (BLOCK_PIXELS, BLOCK_PIXELS, BLOCK_TICKS)
+        block = (*[math.gcd(BLOCK_PIXELS, int(given["padded"][0]))] * 2, BLOCK_TICKS)
         self.modules = torch.nn.ModuleList(
             [
                 graph.Drifter(diffusion, _NO_ATTACHMENT, -speed, drtoa=plane),

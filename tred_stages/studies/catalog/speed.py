@@ -28,6 +28,7 @@ from tred_stages.transport.tables import Pieces
 RUNS = ("tred_stages.cli.run",)
 
 _LONG_AGO = 1e4  # µs
+_SAME_SIGNAL = 0.01  # of the largest pixel charge
 _LABELS = {
     "peer": "WireCell/tred, as shipped",
     "peer_keeping_memory": "WireCell/tred, keeping freed memory",
@@ -94,11 +95,14 @@ def _peer(
         run = run_peer(checkout, workload, pieces, context.repeats, context.scratch, variables)
         theirs = run.signal.rebin(ours.shape)
         theirs = theirs[chain.convolver.exists(theirs.corners)]
+        deviation, largest = float(deviations(theirs, ours).max()), largest_charge(ours)
+        if deviation > _SAME_SIGNAL * largest:
+            context.say(f"note: the peer's signal differs from ours by up to {deviation:,.0f} e")
         cases[name] = _case(workload.describe(pieces), run.wall_s) | {
             "processor_s": spread(run.processor_s),
             "induced_over_ours": float(theirs.total() / ours.total()),
-            "largest_deviation_e": float(deviations(theirs, ours).max()),
-            "largest_pixel_e": largest_charge(ours),
+            "largest_deviation_e": deviation,
+            "largest_pixel_e": largest,
         }
     return cases
 
