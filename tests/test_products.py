@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tred_stages.products import sliding_product
+from tred_stages.numerics.products import sliding_product
 
 
 @pytest.mark.parametrize("count", [3, 20_000])

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from tred_stages import runtime
-from tred_stages.runtime import batch_budget, claim_card, fitted, halves, job_device
+from tred_stages.numerics import runtime
+from tred_stages.numerics.runtime import batch_budget, claim_card, fitted, halves, job_device
 from tred_stages.settings import load_settings
 
 

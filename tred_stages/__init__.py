@@ -14,11 +14,11 @@ from tred_stages.version import __version__
 if TYPE_CHECKING:
     from tred_stages.api import Result, Simulation
     from tred_stages.errors import InputError
-    from tred_stages.render import read_frame
     from tred_stages.results.frames import read_frames
     from tred_stages.results.hits import read_hits, read_truth
     from tred_stages.results.summary import read_summary
     from tred_stages.sparse import Blocks
+    from tred_stages.stages.render import read_frame
     from tred_stages.stages.waveforms import read_waveforms
     from tred_stages.transport.portion import read_segments
     from tred_stages.transport.tables import Segments
@@ -45,7 +45,7 @@ _HOMES = {
     "Result": "api",
     "Segments": "transport.tables",
     "Simulation": "api",
-    "read_frame": "render",
+    "read_frame": "stages.render",
     "read_frames": "results.frames",
     "read_hits": "results.hits",
     "read_segments": "transport.portion",

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.methods import convolver
 from tred_stages.formats.segments import SegmentFile
+from tred_stages.numerics.runtime import batch_budget, choose_device, fitted
 from tred_stages.raster.methods import rasterizer
 from tred_stages.readout.continuous import Continuous
 from tred_stages.readout.hits import Hits
@@ -24,7 +25,6 @@ from tred_stages.response.module import Response
 from tred_stages.results.frames import REGION, region_table
 from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
 from tred_stages.results.summary import loss_notices, totals
-from tred_stages.runtime import batch_budget, choose_device, fitted
 from tred_stages.settings.load import Source, load_settings
 from tred_stages.sparse import Blocks
 from tred_stages.stages.survey import survey_input

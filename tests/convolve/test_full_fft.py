@@ -12,7 +12,7 @@ from tred_stages.convolve.full_fft import FullFft
 from tred_stages.detector.grid import Grid, uniform_edges
 from tred_stages.detector.model import Plane
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.layout import NO_BIRTH
+from tred_stages.numerics.layout import NO_BIRTH
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings import load_settings
 from tred_stages.settings.convolve import ConvolveSettings

@@ -5,7 +5,7 @@ from pytest import approx
 
 from tests.reference import accumulated, direct_sum, signals_of, worst_deviation
 from tests.support import current_of, segment, segments, simulation
-from tred_stages.layout import NO_BIRTH
+from tred_stages.numerics.layout import NO_BIRTH
 from tred_stages.sparse import Blocks
 
 TOP, BOTTOM, SIDE = -21.8236 + 62.076, -21.8236 - 62.076, 31.038

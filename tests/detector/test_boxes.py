@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from tests.support import QUICK, few_tracks, simulation, write_segments
-from tred_stages.detector_source import build_detector
 from tred_stages.errors import InputError
+from tred_stages.resolve.detector import build_detector
 from tred_stages.settings import load_settings
 from tred_stages.settings.load import parse_assignments
 

@@ -5,9 +5,9 @@ import yaml
 from tests.larnd import REAL, decoder, real_files, small_files, small_layout
 from tred_stages.detector.model import Electronics, Medium
 from tred_stages.detector.presets import preset
-from tred_stages.detector_source import build_detector
 from tred_stages.errors import InputError
 from tred_stages.formats.larnd_layout import channel_map
+from tred_stages.resolve.detector import build_detector
 from tred_stages.settings import load_settings
 
 

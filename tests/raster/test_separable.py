@@ -5,7 +5,7 @@ from pytest import approx
 
 from tests.reference import piece_charges
 from tests.support import segment, segments
-from tred_stages.layout import NO_BIRTH
+from tred_stages.numerics.layout import NO_BIRTH
 from tred_stages.raster.methods import rasterizer
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks

@@ -7,9 +7,9 @@ import torch
 
 from tred_stages.convolve.current import Current
 from tred_stages.readout.base import Draw
-from tred_stages.readout.pixel_files import read_pixel_files
 from tred_stages.readout.schemes import SCHEMES
 from tred_stages.resolve import resolve
+from tred_stages.resolve.pixel_files import read_pixel_files
 from tred_stages.results.hits import hit_table
 from tred_stages.settings import load_settings
 from tred_stages.sparse import Blocks

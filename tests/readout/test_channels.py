@@ -12,7 +12,7 @@ from tests.readout.support import IDEAL, module, pulses, read_out
 from tests.support import QUICK, run_in_process, segment, write_segments
 from tred_stages import InputError
 from tred_stages.formats.larnd_channels import read_bad_channels, read_pixel_table
-from tred_stages.readout.pixel_files import Status, read_pixel_files
+from tred_stages.resolve.pixel_files import Status, read_pixel_files
 from tred_stages.results.summary import read_summary
 
 COULOMBS = 1.602176634e-19

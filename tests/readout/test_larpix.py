@@ -12,7 +12,7 @@ from tred_stages import InputError
 from tred_stages.convolve.current import Current
 from tred_stages.detector.presets import preset
 from tred_stages.readout.channels import ChannelLookup
-from tred_stages.readout.pixel_files import PixelFiles
+from tred_stages.resolve.pixel_files import PixelFiles
 
 
 @pytest.mark.parametrize("tick", [0.1, 0.05, 0.03, 0.5])

@@ -10,9 +10,9 @@ from tred_stages.cli.main import app
 from tred_stages.convolve.current import Current
 from tred_stages.readout.continuous import Continuous, Regions
 from tred_stages.readout.wire_adc import WireAdc
-from tred_stages.render import _background
 from tred_stages.resolve import resolve
 from tred_stages.settings import load_settings
+from tred_stages.stages.render import _background
 
 MILLIVOLT = 4096 / 1400  # counts
 PEAK = 14 * 1.1365 * 1.602177e-4 * MILLIVOLT  # counts for one sudden electron

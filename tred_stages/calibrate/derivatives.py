@@ -11,7 +11,7 @@ import torch
 from torch.autograd import forward_ad
 
 from tred_stages.api import Simulation
-from tred_stages.runtime import batch_budget
+from tred_stages.numerics.runtime import batch_budget
 from tred_stages.sparse import Blocks
 from tred_stages.transport.tables import Segments
 

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 
 from tred_stages.calibrate.parameters import limits
-from tred_stages.layout import BLOCK_TICKS
+from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.resolve import Setup
 
 _FIRST_STRIDE = 0.2  # in the logarithm of the speed

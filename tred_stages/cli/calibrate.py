@@ -42,8 +42,8 @@ def calibrate(
     from tred_stages.calibrate.summary import summarize
     from tred_stages.cli.display import progress_bars, show_notices
     from tred_stages.files import temporary_name
+    from tred_stages.numerics.runtime import choose_device, keep_freed_memory
     from tred_stages.resolve import resolve
-    from tred_stages.runtime import choose_device, keep_freed_memory
     from tred_stages.settings.load import load_settings
 
     settings = load_settings(*setting_sources(config, detector, assignments))

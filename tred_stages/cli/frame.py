@@ -21,7 +21,7 @@ def frame(
     anode: Annotated[int | None, typer.Option(help="Only this anode's channels.")] = None,
 ) -> None:
     """Write a time window of a wire detector as channel × sample, with noise."""
-    from tred_stages.render import read_frame
+    from tred_stages.stages.render import read_frame
 
     rendered = read_frame(result, event, start, stop, anode)
     write_npz(output, vars(rendered))

@@ -105,7 +105,7 @@ def _run(
     shard: int = 0,
 ) -> None:
     from tred_stages.cli.display import progress_bars, show_notices
-    from tred_stages.profiling import traced
+    from tred_stages.numerics.profiling import traced
     from tred_stages.stages.job import execute
     from tred_stages.stages.standalone import standalone_job
 

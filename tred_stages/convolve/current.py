@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tred_stages.coarse import SPAN, refine
-from tred_stages.layout import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS
+from tred_stages.numerics.coarse import SPAN, refine
+from tred_stages.numerics.layout import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
 from tred_stages.detector.model import Plane
-from tred_stages.layout import BLOCK_TICKS
-from tred_stages.products import sliding_product, tall_product
+from tred_stages.numerics.layout import BLOCK_TICKS
+from tred_stages.numerics.products import sliding_product, tall_product
 from tred_stages.response.factors import RUN_TICKS
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings

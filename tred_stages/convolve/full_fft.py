@@ -13,7 +13,7 @@ from torch.profiler import record_function
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
 from tred_stages.detector.model import Plane
-from tred_stages.layout import BLOCK_TICKS
+from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.response.kernel import unfold
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings

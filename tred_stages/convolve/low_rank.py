@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from tred_stages.coarse import SPAN
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current, refined
 from tred_stages.detector.model import Plane
-from tred_stages.layout import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS
-from tred_stages.products import tall_product
+from tred_stages.numerics.coarse import SPAN
+from tred_stages.numerics.layout import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS
+from tred_stages.numerics.products import tall_product
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks

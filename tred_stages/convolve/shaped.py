@@ -11,7 +11,7 @@ from tred_stages.convolve.current import Current
 from tred_stages.convolve.factored import Factored
 from tred_stages.convolve.low_rank import LowRank
 from tred_stages.detector.model import Plane
-from tred_stages.layout import BLOCK_TICKS, NO_BIRTH
+from tred_stages.numerics.layout import BLOCK_TICKS, NO_BIRTH
 from tred_stages.response.module import FieldResponse
 from tred_stages.response.shaping import shaping_matrix
 from tred_stages.settings.convolve import ConvolveSettings

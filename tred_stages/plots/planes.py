@@ -55,7 +55,7 @@ def busiest_window(frames: Frames, event: int) -> Window:
 
 def draw_planes(figure: Figure, frames: Frames, event: int) -> str:
     """U, V and W as channel against time. Returns what part of the event that is."""
-    from tred_stages.render import read_frame
+    from tred_stages.stages.render import read_frame
 
     window = busiest_window(frames, event)
     frame = read_frame(frames.path.parent, event, window.start, window.stop, window.anode)

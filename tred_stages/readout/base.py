@@ -8,13 +8,13 @@ from enum import IntEnum
 import torch
 from torch import Tensor, nn
 
-from tred_stages import noise
 from tred_stages.convolve.current import Current
 from tred_stages.detector.model import Detector
+from tred_stages.numerics import noise
 from tred_stages.readout.channels import ChannelLookup, Channels
 from tred_stages.readout.front_end import FrontEnd, Signal
 from tred_stages.readout.hits import Hits
-from tred_stages.readout.pixel_files import PixelFiles, Status
+from tred_stages.resolve.pixel_files import PixelFiles, Status
 from tred_stages.settings.readout import ReadoutSettings
 
 _PURPOSES = 16  # room for more kinds of `Draw`

@@ -7,9 +7,9 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor, nn
 
-from tred_stages.columns import Columns
 from tred_stages.detector.model import Detector
-from tred_stages.readout.pixel_files import PixelFiles, first_pixels
+from tred_stages.numerics.columns import Columns
+from tred_stages.resolve.pixel_files import PixelFiles, first_pixels
 
 ADC_COUNTS = 256
 

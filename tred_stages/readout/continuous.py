@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tred_stages.columns import Columns
 from tred_stages.convolve.current import Current
 from tred_stages.detector.wires import COLLECTION, WireDetector
+from tred_stages.numerics.columns import Columns
 from tred_stages.readout.wire_adc import WireAdc
 from tred_stages.resolve import Setup
 from tred_stages.results.frames import REGION_SAMPLES

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from tred_stages.convolve.current import Current
-from tred_stages.layout import BLOCK_TICKS
+from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.readout.timeline import Reach, Timelines, first_of_runs, timelines
 from tred_stages.settings.readout import ReadoutSettings
 from tred_stages.sparse.index import pick, ragged_range

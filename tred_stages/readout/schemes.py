@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from tred_stages.readout.base import PixelReadout
 from tred_stages.readout.larpix import Burst, Larpix
-from tred_stages.readout.pixel_files import read_pixel_files
 from tred_stages.readout.qpix import Qpix
 from tred_stages.resolve import Setup
+from tred_stages.resolve.pixel_files import read_pixel_files
 
 SCHEMES: dict[str, type[PixelReadout]] = {"larpix": Larpix, "burst": Burst, "qpix": Qpix}
 

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from tred_stages.coarse import SPAN, refine
-from tred_stages.columns import Columns
 from tred_stages.convolve.current import Current
-from tred_stages.layout import BLOCK_TICKS, COARSE_BLOCK
+from tred_stages.numerics.coarse import SPAN, refine
+from tred_stages.numerics.columns import Columns
+from tred_stages.numerics.layout import BLOCK_TICKS, COARSE_BLOCK
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import batches, owners, pick, row_keys
 

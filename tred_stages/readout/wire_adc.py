@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tred_stages import noise
 from tred_stages.detector.digitiser import Digitiser
+from tred_stages.numerics import noise
 
 
 class WireAdc(nn.Module):

@@ -13,7 +13,7 @@ from tred_stages.detector.grid import Grid
 from tred_stages.formats.response import read_response
 from tred_stages.formats.wirecell_response import read_wire_response
 from tred_stages.resolve import Setup, SolvedSource
-from tred_stages.resolve_wires import FileWires, SolvedWires
+from tred_stages.resolve.wire_responses import FileWires, SolvedWires
 from tred_stages.response.factors import LONGEST_TICKS, Factors, factorise
 from tred_stages.response.kernel import Kernel, compress
 from tred_stages.response.pixel_solver import solve_pixels

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from tred_stages.detector import argon
 from tred_stages.detector.grid import Grid
 from tred_stages.errors import InputError
-from tred_stages.resolve_wires import SolvedWires
+from tred_stages.resolve.wire_responses import SolvedWires
 
 Reals = NDArray[np.float64]
 Points = NDArray[np.complex128]

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from tred_stages.convolve.current import Current
+from tred_stages.numerics.runtime import fitted
 from tred_stages.readout.continuous import Continuous
 from tred_stages.readout.schemes import readout
 from tred_stages.resolve import Setup
-from tred_stages.runtime import fitted
 from tred_stages.stages.current_store import read_current
 from tred_stages.stages.job import Job, Progress
 from tred_stages.stages.tensors import write_columns

@@ -12,10 +12,10 @@ from tred_stages.detector.model import Detector
 from tred_stages.detector.presets import PRESETS, preset
 from tred_stages.formats.census import Census, share_inside
 from tred_stages.formats.segments import SegmentFile
+from tred_stages.resolve.wiring import wire_detector
 from tred_stages.settings.detector import DetectorSettings
 from tred_stages.stages.job import Portion
 from tred_stages.stages.shards import survey
-from tred_stages.wire_source import wire_detector
 
 # Shares of the energy: less than the first inside is a miss, and more than the second is a fit.
 _MISS, FIT = 0.1, 0.5

@@ -10,7 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from tred_stages.columns import Columns
+from tred_stages.numerics.columns import Columns
 from tred_stages.sparse import Blocks
 from tred_stages.store.reader import Store
 from tred_stages.store.writer import StoreWriter

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
-from tred_stages.layout import BLOCK_TICKS
+from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.results.frames import read_frames
 from tred_stages.results.summary import result_stores
 from tred_stages.sparse import Blocks

@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 import torch
 
 from tred_stages.errors import InputError
+from tred_stages.numerics.runtime import batch_budget, job_device, keep_freed_memory
 from tred_stages.resolve import Setup
-from tred_stages.runtime import batch_budget, job_device, keep_freed_memory
 from tred_stages.stages.job import STAGES, UPSTREAM, Job
 from tred_stages.stages.keys import geometry_digest
 from tred_stages.store.reader import Store

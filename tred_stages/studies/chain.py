@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.methods import convolver
+from tred_stages.numerics.runtime import batch_budget, keep_freed_memory
 from tred_stages.raster.methods import rasterizer
-from tred_stages.runtime import batch_budget, keep_freed_memory
 from tred_stages.settings import Settings
 from tred_stages.sparse import Blocks
 from tred_stages.studies.workload import Workload

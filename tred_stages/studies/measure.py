@@ -12,7 +12,7 @@ from typing import Any, TypedDict
 import torch
 from torch.profiler import profile
 
-from tred_stages.profiling import profiler
+from tred_stages.numerics.profiling import profiler
 
 
 class Spread(TypedDict):

@@ -15,8 +15,8 @@ import torch
 from tred_stages.errors import InputError
 from tred_stages.files import write_text
 from tred_stages.formats.segments import SegmentFile
+from tred_stages.numerics.runtime import choose_device
 from tred_stages.resolve import resolve
-from tred_stages.runtime import choose_device
 from tred_stages.settings.load import Source, load_settings
 from tred_stages.stages.job import STAGES
 from tred_stages.store.digests import FileDigests, source_digest, value_digest

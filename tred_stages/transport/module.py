@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from tred_stages import noise
 from tred_stages.detector import argon
 from tred_stages.detector.grid import Group
 from tred_stages.detector.model import Detector
 from tred_stages.errors import InputError
+from tred_stages.numerics import noise
 from tred_stages.settings.transport import TransportSettings
 from tred_stages.sparse.index import ragged_range
 from tred_stages.transport.clip import Spans, clip

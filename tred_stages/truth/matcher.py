@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from tred_stages.columns import Columns
 from tred_stages.detector.model import Plane
-from tred_stages.layout import NO_BIRTH
+from tred_stages.numerics.columns import Columns
+from tred_stages.numerics.layout import NO_BIRTH
 from tred_stages.raster.separable import Separable
 from tred_stages.readout.hits import Hits
 from tred_stages.response.module import FieldResponse

@@ -18,9 +18,9 @@ from torch import Tensor
 from tred_stages.api import Simulation
 from tred_stages.convolve.current import Current
 from tred_stages.detector.wires import VIEWS
-from tred_stages.layout import BLOCK_TICKS
+from tred_stages.numerics.layout import BLOCK_TICKS
+from tred_stages.numerics.runtime import keep_freed_memory
 from tred_stages.readout.continuous import Continuous
-from tred_stages.runtime import keep_freed_memory
 from tred_stages.sample import Tracks, write_rows
 from tred_stages.sparse import Blocks
 from tred_stages.studies.context import Context

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from tred_stages.numerics.runtime import choose_device
 from tred_stages.resolve import resolve
 from tred_stages.response.module import FieldResponse, Response
-from tred_stages.runtime import choose_device
 from tred_stages.studies.context import Context
 
 _PANELS = {"its own electrode": ("centre", "edge"), "neighbours": ("+1", "+2")}

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from tred_stages.api import Simulation
 from tred_stages.detector.model import Detector
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.layout import BLOCK_TICKS
+from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.sample import Tracks, write_rows
 from tred_stages.sparse import Blocks
 from tred_stages.stages.job import STAGES

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tred_stages.layout import BLOCK_TICKS, COARSE_TICKS
+from tred_stages.numerics.layout import BLOCK_TICKS, COARSE_TICKS
 
 SPAN = BLOCK_TICKS // COARSE_TICKS  # coarse ticks that are interpolated together
 

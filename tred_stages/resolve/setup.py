@@ -1,4 +1,4 @@
-"""Settings resolved into a detector and its response grids. No torch here."""
+"""The `Setup` that settings stand for, and the grids of pixel responses."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from tred_stages.detector.digitiser import Digitiser
 from tred_stages.detector.grid import Grid, Group
 from tred_stages.detector.model import Detector, Electronics, Medium
 from tred_stages.detector.wires import COLLECTION, WireDetector
-from tred_stages.detector_source import build_detector
-from tred_stages.digitiser_source import build_digitiser
 from tred_stages.errors import InputError
 from tred_stages.formats.response import read_response, unused_settings
-from tred_stages.readout.pixel_files import check_pixel_readout
-from tred_stages.resolve_wires import (
+from tred_stages.resolve.detector import build_detector
+from tred_stages.resolve.digitiser import build_digitiser
+from tred_stages.resolve.pixel_files import check_pixel_readout
+from tred_stages.resolve.wire_responses import (
     FileWires,
     SolvedWires,
     check_pixel_settings,

@@ -11,8 +11,8 @@ from tred_stages.detector.model import Detector
 from tred_stages.detector.presets import preset
 from tred_stages.errors import InputError
 from tred_stages.formats.larnd_layout import checked_preset, larnd_detector
+from tred_stages.resolve.wiring import wire_detector
 from tred_stages.settings.detector import DetectorSettings
-from tred_stages.wire_source import wire_detector
 
 # Each of these settings describes a whole detector, in place of a preset.
 _DESCRIPTIONS = ("properties", "boxes", "wires")

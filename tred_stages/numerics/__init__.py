@@ -1,0 +1,1 @@
+"""What the physics modules share: tables, random numbers, block layout, devices and memory."""
