@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from tred_stages.detector.argon import drift_speed
 from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.resolve import resolve
@@ -91,8 +90,7 @@ class ResultView:
         return scenes
 
     def _scene(self, event: int, hits: NDArray[np.void], segments: Array) -> Scene:
-        tpcs, given = self.setup.detector.tpcs, self.setup.settings.transport.drift_speed
-        speed = [given or drift_speed(tpc.medium.field, tpc.medium.temperature) for tpc in tpcs]
+        tpcs, speed = self.setup.detector.tpcs, self.setup.drift_speeds
         inward = np.multiply(speed, [-tpc.drift for tpc in tpcs])[hits["tpc"]]
         x = np.array([tpc.anode for tpc in tpcs])[hits["tpc"]] + inward * self.drift_times(hits)
         low, high = segments.min(1)[:, None], segments.max(1)[:, None]

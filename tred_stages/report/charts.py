@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from tred_stages.detector.argon import drift_speed
 from tred_stages.detector.wires import VIEWS
 from tred_stages.plots.planes import draw_planes
 from tred_stages.plots.scene import ResultView
@@ -40,11 +39,8 @@ class Chart:
 
 def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
     """Spectra, occupancy and charge against drift time; and the hits in each event."""
-    tpcs, given = view.setup.detector.tpcs, view.setup.settings.transport.drift_speed
-    longest = max(
-        (t.high[0] - t.low[0]) / (given or drift_speed(t.medium.field, t.medium.temperature))
-        for t in tpcs
-    )
+    tpcs = view.setup.detector.tpcs
+    longest = (np.ptp(view.boxes[..., 0], axis=1) / view.setup.drift_speeds).max()
     time_edges = np.linspace(0, 1.1 * longest, 56)
     low, high = view.boxes[:, 0].min(0), view.boxes[:, 1].max(0)
     anode_edges = [np.linspace(low[axis], high[axis], 71) for axis in (2, 1)]

@@ -64,6 +64,12 @@ class Setup:
     notices: tuple[str, ...]  # what the user should know about how the settings were read
     digitiser: Digitiser | None = None  # of a wire detector
 
+    @property
+    def drift_speeds(self) -> list[float]:
+        """In each TPC, cm/µs."""
+        given, media = self.settings.transport.drift_speed, (t.medium for t in self.detector.tpcs)
+        return [given or drift_speed(medium.field, medium.temperature) for medium in media]
+
     def collects(self, group: int) -> bool:
         """Whether a group's electrodes collect the electrons, and so count in the ledger."""
         source = self.sources[group]
@@ -108,7 +114,23 @@ def _pixel_responses(
             notices += tables[path].notices(grid, speed, settings.memory_gb)
         else:
             responses.append(_solved(settings.response, plane.pitch, medium))
+            notices += _speed_notices(settings, medium, responses[-1][0])
     return responses
+
+
+def _speed_notices(settings: Settings, medium: Medium, grid: Grid) -> list[str]:
+    """What a drift speed other than that of the solved response does."""
+    own, given = drift_speed(medium.field, medium.temperature), settings.transport.drift_speed
+    if given is None or abs(grid.plane * (1 - given / own)) < grid.widest_cell:
+        return []
+    shift = grid.plane / own - grid.plane / given
+    text = (
+        f"transport.drift_speed: the solved response keeps its own {own:.4g} cm/µs over the last "
+        f"{grid.plane:.3g} cm, which shifts all times by {shift:+.3g} µs"
+    )
+    if given < own:
+        text += f", and loses the charge born within {-shift * given:.2g} cm of an anode"
+    return [f"{text}; a smaller response.plane lessens this"]
 
 
 def _overridden(detector: Detector, settings: Settings) -> Detector:
