@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 def data():
     """The folder of other groups' real files."""
     if not DATA.is_dir():
-        pytest.skip("needs the real files in ../shared/data, which is absent")
+        pytest.skip("needs other groups' real files, in ../shared/data or in $TRED_DATA")
     return DATA
 
 

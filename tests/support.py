@@ -1,6 +1,7 @@
 """Small inputs and short cuts that many tests share."""
 
 import json
+import os
 import subprocess
 import sys
 from functools import cache
@@ -19,7 +20,7 @@ from tred_stages.transport.tables import Segments
 from tred_stages.workflow.plan import make_plan
 
 ROOT = Path(__file__).parents[1]
-DATA = ROOT.parent / "shared" / "data"
+DATA = Path(os.environ.get("TRED_DATA", ROOT.parent / "shared" / "data"))
 
 # A small detector and a short response, for tests of everything but the physics.
 QUICK = {"detector.name": "singlecube", "response.ticks": 200, "response.pixels": 3}

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.methods import convolver
+from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.numerics.runtime import batch_budget, choose_device, fitted
 from tred_stages.raster.methods import rasterizer
@@ -103,8 +104,16 @@ class Simulation:
         """
         transport = self.transport()
         transport.set_constants(constants)
+        groups = transport(segments.to(self.device)).pieces
+        if (
+            len(
+                {g.grid.tick for g, pieces in zip(self.setup.groups, groups, strict=True) if pieces}
+            )
+            > 1
+        ):
+            raise InputError("the segments lie in TPCs whose responses differ in tick")
         parts = []
-        for group, pieces in enumerate(transport(segments.to(self.device)).pieces):
+        for group, pieces in enumerate(groups):
             charge = self.rasterizers[group].stream(pieces, self.settings.batch_bytes)
             currents = self.convolvers[group].stream(charge, self.settings.batch_bytes)
             parts += [current.ticks() for current in currents]

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 import pytest
 
 from tests.support import QUICK, run_in_process, segment, write_segments
+from tests.workflow.support import run, small
 from tred_stages import read_hits, read_summary
 from tred_stages.report.page import write_report
 
@@ -74,3 +75,14 @@ def test_the_report_is_a_job_that_follows_its_result_even_without_hits(tmp_path)
     assert run_in_process(settings) == []
     run_in_process(settings, {"seed": 1, "export.report": False})
     assert not (tmp_path / "a/report.html").exists()
+
+
+def test_a_report_that_runs_alone_sees_the_inputs_new_place(tmp_path):
+    settings = small(tmp_path) | {"export.report": True}
+    run(settings)
+    (tmp_path / "new").mkdir()
+    moved = {"inputs": [(tmp_path / "a.h5").rename(tmp_path / "new/a.h5")]}
+    assert [job.stage for job in run(settings, moved)] == ["report"]
+    page = (tmp_path / "out/a/report.html").read_text(encoding="utf-8")
+    assert "new/a.h5" in page
+    assert "left out" not in page

@@ -1,5 +1,3 @@
-import shutil
-
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -61,11 +59,14 @@ def test_the_command_writes_a_picture_or_names_the_mistake(pixel_run, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["e.png"]
 
 
-def test_a_result_is_drawn_without_its_input_and_says_so(tmp_path):
+@pytest.mark.parametrize("fate", ["removed", "changed"])
+def test_a_result_is_drawn_without_its_input_and_says_so(tmp_path, fate):
     (tmp_path / "in").mkdir()
     path = write_segments(tmp_path / "in/a.h5", few_tracks())
     run_in_process(QUICK, {"inputs": [path], "output": tmp_path})
-    shutil.rmtree(path.parent)
+    path.unlink()
+    if fate == "changed":
+        write_segments(path, [row | {"t0": 50.0} for row in few_tracks()])
     (note,) = show_event(tmp_path / "a", 7, tmp_path / "e.png")
     assert "True segments are left out" in note
 

@@ -17,6 +17,7 @@ from tred_stages.resolve import resolve
 from tred_stages.results.hits import event_hits
 from tred_stages.results.summary import read_summary
 from tred_stages.settings import load_settings
+from tred_stages.store.digests import FileDigests
 
 Array = NDArray[np.float64]
 
@@ -44,6 +45,7 @@ class ResultView:
         self.setup = resolve(load_settings(self.summary["settings"]))
         tpcs = self.setup.detector.tpcs
         self.boxes = np.array([(tpc.low, tpc.high) for tpc in tpcs])
+        self._digests = FileDigests(self.setup.settings.cache_dir / "digests.json")
         self.notes: list[str] = []
 
     @property
@@ -107,7 +109,8 @@ class ResultView:
         """The input's rows; none, with a note, if it is no longer the file that was simulated."""
         try:
             file = SegmentFile(Path(self.summary["input"]))
-            if len(file) != self.summary["segments"]:
+            digest = self._digests(file.path)
+            if self.summary.get("input_digest", digest) != digest:
                 raise InputError(f"{file.path}: has changed since the run")
         except InputError as error:
             note = f"{error}. True segments are left out, and events are taken to start at 0 µs."

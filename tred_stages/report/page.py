@@ -16,6 +16,8 @@ from tred_stages.plots.event import charge_range
 from tred_stages.plots.scene import Array, ResultView, Scene
 from tred_stages.plots.style import COLOURS, SEQUENTIAL
 from tred_stages.report.charts import pixel_charts, wire_charts
+from tred_stages.results.packets import packet_notices
+from tred_stages.results.summary import loss_notices
 from tred_stages.settings import Settings
 from tred_stages.settings.schema import all_settings, flatten
 
@@ -50,7 +52,12 @@ def write_report(folder: Path, key: str = "") -> Path:
         name=view.name,
         detector=view.setup.detector.name,
         summary=view.summary,
-        notices=[*view.summary["notices"], *view.notes],
+        notices=[
+            *view.summary["notices"],
+            *loss_notices(view.summary),
+            *packet_notices(folder),
+            *view.notes,
+        ],
         fates=_FATES,
         charts=charts,
         scenes=[_scene_data(scene) for scene in scenes],

@@ -20,6 +20,7 @@ from tred_stages.detector.digitiser import Digitiser
 from tred_stages.detector.wires import VIEWS, Wiring
 from tred_stages.errors import InputError
 from tred_stages.files import replacing
+from tred_stages.results.attributes import provenance
 
 FORMAT_VERSION = 1
 REGION_SAMPLES = 64
@@ -81,12 +82,11 @@ def write_frames(
     summary: Mapping[str, Any],
 ) -> None:
     """Write tables of regions, in ascending order of event, with the summary's provenance."""
-    attributes = {name: summary[name] for name in ("settings", "versions")}
-    attributes |= {"units": _UNITS, "noise": {"seed": summary["settings"]["seed"], "stem": stem}}
+    attributes = {"units": _UNITS, "noise": {"seed": summary["settings"]["seed"], "stem": stem}}
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update({name: json.dumps(value) for name, value in attributes.items()})
         file.attrs.update({name: getattr(digitiser, name) for name in ("period", "bits", "gain")})
-        file.attrs.update(key=summary["key"], format_version=FORMAT_VERSION)
+        file.attrs.update(provenance(summary), format_version=FORMAT_VERSION)
         file["channels"], file["noise_filters"] = digitiser.channels, digitiser.filters
         file["wires"] = wire_table(wiring)
         regions = file.create_dataset("regions", (0,), REGION, maxshape=(None,), chunks=(1024,))

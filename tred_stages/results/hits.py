@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from tred_stages.detector.model import Detector
 from tred_stages.errors import InputError
 from tred_stages.files import replacing
+from tred_stages.results.attributes import provenance
 
 FORMAT_VERSION = 1
 _SLICE_HITS = 10**6
@@ -79,8 +80,7 @@ def write_hits(
     summary: Mapping[str, Any],
 ) -> None:
     """Write consecutive tables as `hits.h5`, with the summary's provenance."""
-    attributes = {name: json.dumps(summary[name]) for name in ("settings", "versions")}
-    attributes |= {"units": json.dumps(UNITS), "key": summary["key"]}
+    attributes = provenance(summary) | {"units": json.dumps(UNITS)}
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
         for name, kind, tables in (("hits", HIT, hits), ("truth", SOURCE, truth)):
             if tables is not None:
@@ -132,12 +132,3 @@ def _dataset(folder: Path | str, name: str) -> Iterator[h5py.Dataset]:
             yield file[name]
     except (OSError, KeyError):
         raise InputError(f"{path}: missing, or not a whole file of hits") from None
-
-
-def hits_key(path: Path) -> str | None:
-    """The key of the run that wrote a `hits.h5`, if there is a readable one."""
-    try:
-        with h5py.File(path, "r") as file:
-            return str(file.attrs["key"])
-    except (OSError, KeyError):
-        return None

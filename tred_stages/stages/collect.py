@@ -80,6 +80,7 @@ def _summary(job: Job, setup: Setup, stores: list[Store]) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "key": job.key,
         "input": str(job.source),
+        "input_digest": job.source_digest,
         **totals([store.attributes["ledger"] for store in stores]),
         "stages": stages,
         "stores": paths,

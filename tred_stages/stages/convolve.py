@@ -9,7 +9,7 @@ from tred_stages.resolve import Setup
 from tred_stages.sparse import Blocks
 from tred_stages.stages.current_store import write_current
 from tred_stages.stages.job import Job, Progress
-from tred_stages.stages.response_store import read_response
+from tred_stages.stages.response_store import stored_response
 from tred_stages.stages.tensors import read_blocks
 from tred_stages.stages.work import working
 
@@ -27,7 +27,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
                 yield read_blocks(store, f"{group}/charge", start, stop, work.device)
 
         for number, group in enumerate(setup.groups):
-            response = read_response(responses, number, group.grid, work.device)
+            response = stored_response(responses, number, group.grid, work.device)
             module = convolver(response, setup.detector.planes, settings.convolve)
             stream = module.stream(work.excluded(charge(number)), work.batch_bytes)
             for current in work.computed(stream):

@@ -45,6 +45,7 @@ class Job(BaseModel):
     output: Path
     stores: tuple[Path, ...] = ()  # that it reads
     source: Path | None = None  # the input file
+    source_digest: str = ""  # of its content, for the jobs that write results
     stem: str = ""  # of the input file: part of what fixes the random numbers
     shard: int = 0
     shards: int = 1

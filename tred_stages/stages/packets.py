@@ -8,7 +8,6 @@ from typing import Any
 
 import h5py
 
-from tred_stages.detector.argon import drift_speed
 from tred_stages.files import replacing
 from tred_stages.formats.larnd_layout import channel_map
 from tred_stages.formats.larpix_packets import begin
@@ -70,10 +69,10 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
 
 def larnd_constants(setup: Setup) -> dict[str, Any]:
     """The first TPC's constants, under larnd-sim's names and in its units."""
-    tpc, settings = setup.detector.tpcs[0], setup.settings
+    tpc = setup.detector.tpcs[0]
     medium = tpc.medium
     return {
-        "vdrift": settings.transport.drift_speed or drift_speed(medium.field, medium.temperature),
+        "vdrift": setup.drift_speeds[0],
         "lifetime": medium.lifetime,
         "long_diff": medium.longitudinal_diffusion / 1e6,
         "tran_diff": medium.transverse_diffusion / 1e6,

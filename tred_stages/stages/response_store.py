@@ -28,7 +28,7 @@ def write_response(writer: StoreWriter, group: int | str, response: FieldRespons
                 writer.append(f"{group}/factors/{name}", tensor.cpu().numpy())
 
 
-def read_response(
+def stored_response(
     store: Store, group: int | str, grid: Grid, device: torch.device
 ) -> FieldResponse:
     """A group's response."""
@@ -41,6 +41,6 @@ def read_response(
     if f"{group}/factors/features" in store:
         factors = Factors(**{f.name: tensor(f"factors/{f.name}") for f in fields(Factors)})
     if f"{group}/pulse" in store:
-        unshaped = read_response(store, f"{group}/unshaped", grid, device)
+        unshaped = stored_response(store, f"{group}/unshaped", grid, device)
         shaping = Shaping(unshaped, tensor("pulse"), factors)
     return FieldResponse(grid, tensor("table"), kernel, shaping)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from tred_stages.errors import InputError
 from tred_stages.formats.text import plain_stem, require_file
 from tred_stages.resolve import Setup, resolve
 from tred_stages.settings.load import Source, load_settings
+from tred_stages.settings.schema import flatten
 from tred_stages.stages.job import UPSTREAM, Job
 from tred_stages.stages.keys import Keys, stage_key
 from tred_stages.store.digests import FileDigests
@@ -27,7 +29,12 @@ def standalone_job(
     if output.exists():
         raise InputError(f"{output}: already exists; choose a new name, or remove it")
     upstream = [Store(p, name).attributes for p, name in zip(stores, UPSTREAM[stage], strict=True)]
-    setup = resolve(load_settings(*(parent["settings"] for parent in upstream[:1]), *sources))
+    # The charge knows the response's grid, and the response's own store knows the rest of it.
+    inherited = [p["settings"] for p in upstream[:1]]
+    inherited += [{"response": p["settings"]["response"]} for p in upstream[1:]]
+    setup = resolve(load_settings(*inherited, *sources))
+    for store, parent in zip(stores, upstream, strict=True):
+        _refuse_earlier_changes(store, parent, setup)
     stem, shards = "", setup.settings.shards or 1
     if upstream:
         stem, shard, shards = (upstream[0][name] for name in ("stem", "shard", "shards"))
@@ -49,3 +56,14 @@ def standalone_job(
         shards=shards,
     )
     return job, setup
+
+
+def _refuse_earlier_changes(store: Path, attributes: dict[str, Any], setup: Setup) -> None:
+    """A setting of a stage that has run would do nothing, yet be recorded as if it had."""
+    now = flatten(setup.settings.model_dump(mode="json"))
+    for name, value in flatten(attributes["settings"]).items():
+        stage = name.partition(".")[0]
+        if stage in attributes["stages"] and now[name] != value:
+            raise InputError(
+                f"{name}: {store} was made with {value}, not {now[name]}; run {stage} again"
+            )

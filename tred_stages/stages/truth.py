@@ -8,7 +8,7 @@ from tred_stages.readout.hits import Hits
 from tred_stages.resolve import Setup
 from tred_stages.stages.job import Job, Progress
 from tred_stages.stages.pieces_store import count_pieces, whole_events
-from tred_stages.stages.response_store import read_response
+from tred_stages.stages.response_store import stored_response
 from tred_stages.stages.tensors import read_columns, write_columns
 from tred_stages.stages.work import working
 from tred_stages.transport.tables import Pieces
@@ -35,7 +35,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
                 progress(done / total)
 
         fields = [
-            read_response(responses, n, g.grid, work.device) for n, g in enumerate(setup.groups)
+            stored_response(responses, n, g.grid, work.device) for n, g in enumerate(setup.groups)
         ]
         with work.computing():
             planes = setup.detector.planes

@@ -115,6 +115,8 @@ def _settings_so_far(stage: str, setup: Setup) -> dict[str, Any]:
     """The settings that led to a stage's store, without those of later stages."""
     earlier = STAGES[: STAGES.index(stage) + 1] if stage in STAGES else STAGES
     sections = {"detector", "seed", *earlier}
+    if setup.digitiser is not None:  # whose period and shaping act from the response on
+        sections.add("continuous")
     settings = setup.settings.model_dump(mode="json", include=sections)
     return settings | {"cache": {"step": setup.settings.cache.step}}
 

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
 
 from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.results.hits import hits_key
+from tred_stages.results.attributes import file_attribute
 from tred_stages.results.packets import packets_keys
 from tred_stages.results.summary import read_summary
 from tred_stages.settings import Settings
 from tred_stages.stages.job import STAGES, UPSTREAM, Job, store_path
 from tred_stages.stages.keys import Keys, stage_key
 from tred_stages.stages.shards import default_shards
-from tred_stages.store.digests import source_digest, value_digest
+from tred_stages.store.digests import FileDigests, source_digest, value_digest
 from tred_stages.workflow.packets import packets_job
 
 
@@ -29,7 +30,7 @@ def is_done(job: Job) -> bool:
         table = job.output / ("frames.h5" if "regions" in summary else "hits.h5")
         # Collecting removes the packets, so they are done only beside a whole result.
         key, collected = packets_keys(job.output) if job.stage == "packets" else (job.key, job.key)
-        return bool(key == job.key and summary["key"] == collected == hits_key(table))
+        return bool(key == job.key and summary["key"] == collected == file_attribute(table, "key"))
     except InputError:
         return False
 
@@ -82,10 +83,19 @@ def jobs_for(
         stage="collect", key=key, output=folder, stores=stores, source=file.path, shards=shards
     )
     yield collect, read
+    results = [collect]
     if settings.export.packets:
-        yield packets_job(collect, settings), [collect]
+        results.append(packets_job(collect, settings))
+        yield results[-1], [collect]
     if settings.export.report:
         shown = settings.model_dump(mode="json", exclude={"inputs"})
-        code = source_digest("tred_stages.stages.report")
-        key = value_digest([collect.key, str(file.path), shown, code])
-        yield Job(stage="report", key=key, output=folder, source=file.path), [collect]
+        key = value_digest([results[-1].key, str(file.path), shown, _report_code()])
+        yield Job(stage="report", key=key, output=folder, source=file.path), results
+
+
+@cache
+def _report_code() -> list[str]:
+    """The digests of the report's modules, its template and its script."""
+    folder = Path(__file__).parents[1] / "report"
+    pages = [FileDigests()(folder / name) for name in ("report.html", "viewer.js")]
+    return [source_digest("tred_stages.stages.report"), *pages]

@@ -152,7 +152,8 @@ def _add_result(
 
     found = list(jobs_for(file, folder, setup.settings, keys))
     shards = max(job.shards for job, _ in found)
-    survey = plan.surveys(file, plan.digests(file.path), shards, setup)
+    digest = plan.digests(file.path)
+    survey = plan.surveys(file, digest, shards, setup)
     warnings = tuple(f"{file.path.name}: {text}" for text in survey.notices)
     names = tuple(name_of(job) for job, _ in found)
     result = Result(folder, file.path, point, names, setup.notices, warnings)
@@ -162,7 +163,7 @@ def _add_result(
             if job.stage == "transport":
                 job = job.model_copy(update={"portions": survey.portions[job.shard]})
             elif not makes_store(job):
-                job = job.model_copy(update={"notices": warnings})
+                job = job.model_copy(update={"notices": warnings, "source_digest": digest})
             plan.jobs[name], plan.serves[name] = job, result
             plan.needs[name] = tuple(map(name_of, upstream))
             plan.recipes[name] = job_recipe(job, keys, plan.digests)

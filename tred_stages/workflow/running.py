@@ -34,6 +34,8 @@ def running(plan: Plan) -> Iterator[list[str]]:
             pending, unwanted = plan.pending(), _unwanted(plan)
             if pending and plan.settings.scan:
                 (folder / paths.SCAN_TABLE).unlink(missing_ok=True)
+            for result in plan.collected():  # A report may be all that runs, and it reads this.
+                _refresh_summary(plan, result)
             freeze(plan, pending, unwanted, folder)
             try:
                 yield pending
