@@ -1,5 +1,6 @@
 """The workflow through a real Slurm. `make test-slurm` starts one and runs this file."""
 
+import json
 import os
 import subprocess
 import sys
@@ -115,6 +116,19 @@ def test_plain_snakemake_runs_the_scan_that_it_started_with(tmp_path, submitted)
     # The two readouts and the two truths take turns.
     (job,) = submitted("shard")
     assert (job["cores"], job["memory"], job["time"]) == ("1", "2000M", "2:10:00")
+
+
+def test_a_study_has_a_node_and_all_its_cores(tmp_path, submitted):
+    path = write_segments(tmp_path / "a.h5", few_tracks())
+    options = [*set_options(SETTINGS), *on_slurm(tmp_path)]
+    cli("run", path, *options, "--", "study_occupancy", cwd=tmp_path)
+    result = json.loads((tmp_path / "results/studies/occupancy.json").read_text())
+    assert result["input"]["name"] == "a.h5"
+    assert result["settings"]["response"]["ticks"] == 400
+    assert result["machine"]["threads"] == result["machine"]["cores"]
+    (job,) = submitted()
+    described = subprocess.check_output(["scontrol", "show", "job", job["id"]], text=True)
+    assert "OverSubscribe=NO" in described
 
 
 def test_a_mistake_that_only_a_node_can_see_stops_the_run(tmp_path, submitted):

@@ -115,12 +115,20 @@ def test_profiles_are_found_by_name_or_path_and_set_the_cores(tmp_path, monkeypa
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("slrum", "did you mean 'slurm'"), ("slurm", "sbatch is not"), ("a.yaml", "not valid YAML")],
+    [
+        ("slrum", "did you mean 'slurm'"),
+        ("slurm", "sbatch is not"),
+        ("a.yaml", "not valid YAML"),
+        ("wide.yaml", "save it so"),
+        ("empty.yaml", "at least one line"),
+    ],
 )
 def test_a_profile_that_cannot_work_is_refused(tmp_path, monkeypatch, name, message):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(tmp_path))
     (tmp_path / "a.yaml").write_text("jobs: [")
+    (tmp_path / "wide.yaml").write_text("jobs: 5", encoding="utf-16")
+    (tmp_path / "empty.yaml").touch()
     with pytest.raises(InputError, match=message):
         machine_arguments([name], None, SNAKEFILE)
 

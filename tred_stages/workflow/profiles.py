@@ -7,6 +7,9 @@ import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 from tred_stages.errors import InputError, did_you_mean
 from tred_stages.formats.text import read_yaml
@@ -15,7 +18,7 @@ from tred_stages.formats.text import read_yaml
 def machine_arguments(profiles: Sequence[str], cores: int | None, snakefile: Path) -> list[str]:
     """Snakemake's arguments for `--cores` and `--profile`. Later profiles overlay earlier ones."""
     files = [_find(name, snakefile.parent / "workflow" / "profiles") for name in profiles]
-    options = {name: value for file in files for name, value in read_yaml(file).items()}
+    options = {name: value for file in files for name, value in _options(file).items()}
     executor = options.get("executor", "local")
     if executor == "slurm" and not shutil.which("sbatch"):
         raise InputError("--profile: Slurm's sbatch is not on the PATH; run this on a login node")
@@ -43,6 +46,22 @@ def check_submittable(folder: Path, snakefile: Path) -> None:
             f"{sys.executable}: Snakemake cannot start this Python in a cluster job; install it on "
             "a path without spaces or punctuation"
         )
+
+
+def _options(file: Path) -> dict[str, Any]:
+    """A profile's options, read as strictly as Snakemake will read them."""
+    read_yaml(file)  # which explains most mistakes best
+    try:
+        options = yaml.safe_load(file.read_text())
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{file}: Snakemake reads profiles as {error.encoding}; save it so"
+        ) from None
+    except yaml.YAMLError as error:
+        raise InputError(f"{file}: not valid YAML; look for a no-break space: {error}") from None
+    if not isinstance(options, dict):
+        raise InputError(f"{file}: a profile needs at least one line of the form 'option: value'")
+    return options
 
 
 def _find(name: str, ours: Path) -> Path:

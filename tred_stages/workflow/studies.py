@@ -18,7 +18,7 @@ def write_settings(path: Path, settings: Settings) -> None:
     write_text(path, yaml.safe_dump(values))
 
 
-def study_command(name: str) -> str:
+def study_command() -> str:
     """The shell command of a study's rule."""
-    arguments = f"study {name} -o studies -c {{input:q}}"
+    arguments = "study {params.study} -o studies -c {input:q}"
     return f"{python_command()} -m tred_stages {arguments} > {{log:q}} 2>&1"

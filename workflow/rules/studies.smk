@@ -27,6 +27,8 @@ for study in study_names():
         output:
             numbers=f"studies/{study}.json",
             figure=report(f"studies/{study}.png", category="Studies", labels={"study": study}),
+        params:
+            study=study,  # `shell` is evaluated only once the loop has ended
         log:
             log_file(f"study/{study}"),
         threads: CORES
@@ -36,4 +38,4 @@ for study in study_names():
         conda:
             "../envs/shell.yaml"
         shell:
-            study_command(study)
+            study_command()
