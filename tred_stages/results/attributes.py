@@ -16,7 +16,8 @@ _OF_THE_RUN = ("output", "memory_gb", "device", "scan", "export")
 def provenance(summary: Mapping[str, Any]) -> dict[str, str]:
     """The attributes that tell how a result was made."""
     settings = {name: v for name, v in summary["settings"].items() if name not in _OF_THE_RUN}
-    settings["cache"] = {"step": settings["cache"]["step"]}
+    if "cache" in settings:
+        settings["cache"] = {"step": settings["cache"]["step"]}
     texts = {"settings": json.dumps(settings), "versions": json.dumps(summary["versions"])}
     return texts | {"key": summary["key"]}
 
