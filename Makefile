@@ -21,6 +21,7 @@ lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # Installs a wheel, and the last commit, into new environments, and runs them away from here.
 test-install: .venv/installed-test
