@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -55,6 +56,8 @@ class Simulation:
         """Each of `settings` is a config file or a mapping, and overlays the ones before it."""
         self.setup = setup = resolve(load_settings(*settings))
         self.settings = setup.settings
+        if self.settings.scan:
+            raise InputError("scan: only the workflow scans; make one Simulation for each point")
         self.device = choose_device(self.settings.device)
         self.responses = [Response(setup, n)(self.device) for n in range(len(setup.groups))]
         self.rasterizers = [
@@ -74,6 +77,8 @@ class Simulation:
 
     def run(self, path: Path | str) -> Result:
         """Simulate a file of segments."""
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"run takes the path of one file, not a {type(path).__name__}")
         file = SegmentFile(Path(path))
         survey = survey_input(file, 1, self.setup.detector)
         notices = [*self.setup.notices, *(f"{file.path.name}: {text}" for text in survey.notices)]
@@ -102,6 +107,8 @@ class Simulation:
         The blocks' axes are event, plane, the electrode on each axis, and tick. `constants`, such
         as `lifetime`, take the place of the `transport` settings of their names.
         """
+        if not isinstance(segments, Segments):
+            raise InputError("waveforms takes Segments: see read_segments and Segments.of")
         transport = self.transport()
         transport.set_constants(constants)
         groups = transport(segments.to(self.device)).pieces

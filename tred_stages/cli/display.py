@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
 from tred_stages.results.packets import packet_notices
-from tred_stages.results.summary import loss_notices, read_summary
+from tred_stages.results.summary import RESULT_FILES, loss_notices, read_summary
 from tred_stages.workflow.frozen import receipts
 from tred_stages.workflow.paths import SCAN_TABLE
 from tred_stages.workflow.plan import Plan, Result
@@ -25,7 +25,7 @@ from tred_stages.workflow.scan import columns, value_text
 
 _MOST_RESULTS, _MOST_REASONS, _MOST_NOTICES, _MOST_ROWS = 8, 4, 10, 60
 _QUIET_S = 60  # between the lines that a log gets about a long stage
-_RESULT_FILES = ("hits.h5", "frames.h5", "packets.h5", "report.html", "summary.json")
+_NOTABLE_SHARE = 0.01  # of the charge
 
 
 def show_notices(notices: Sequence[str]) -> None:
@@ -140,12 +140,16 @@ def _show_result(plan: Plan, result: Result, ran: set[str]) -> None:
         for stage, entry in summary["stages"].items()
     )
     item = "region" if "regions" in summary else "hit"
+    electrons, size = summary["electrons"], counted(summary["segments"], "segment")
+    if summary["track_cm"]:
+        size += f", {summary['track_cm'] / 100:,.1f} m of track"
     print(
-        f"\n{result.folder.name}: {counted(summary['events'], 'event')}, "
-        f"{counted(summary['segments'], 'segment')}, {summary['track_cm'] / 100:,.1f} m of track: "
+        f"\n{result.folder.name}: {counted(summary['events'], 'event')}, {size}: "
         f"{counted(summary[f'{item}s'], item)}\n  {', '.join(stages)}"
     )
-    for path in (result.folder / name for name in _RESULT_FILES):
+    if electrons["outside"] > _NOTABLE_SHARE * (free := electrons["ionized"] - electrons["recombined"]):
+        print(f"  {electrons['outside'] / free:.0%} of the charge is outside the TPCs")
+    for path in (result.folder / name for name in RESULT_FILES):
         if path.exists():
             print(f"  {path.stem:<8} {short_path(path)}")
 

@@ -7,14 +7,16 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli.options import Event, ResultFolder
+from tred_stages.cli.options import ResultFolder
 from tred_stages.errors import InputError
 
 
 def show(
     result: ResultFolder,
-    event: Event,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .png, .pdf or .svg file.")],
+    event: Annotated[
+        int | None, typer.Option(help="Its number in the input. Default: the first with a signal.")
+    ] = None,
     pixel: Annotated[
         str | None, typer.Option(metavar="TPC,IY,IZ", help="Draw this pixel's signal instead.")
     ] = None,

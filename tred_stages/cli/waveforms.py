@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from tred_stages.cli.options import Event, ResultFolder
+from tred_stages.errors import InputError
 
 NpzFile = Annotated[Path, typer.Option("--output", "-o", help="The .npz file to write.")]
 
@@ -28,5 +29,7 @@ def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
 
     from tred_stages.files import replacing
 
+    if path.suffix.lower() != ".npz":
+        raise InputError(f"{path}: the output's name must end in .npz")
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)

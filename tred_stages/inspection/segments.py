@@ -7,7 +7,7 @@ from pathlib import Path
 from tred_stages.formats.census import Census
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.inspection.facts import Facts, span
-from tred_stages.stages.survey import FIT, file_notices, other_readings, preset_shares
+from tred_stages.stages.survey import CLEAR_FIT, FIT, file_notices, other_readings, preset_shares
 
 
 def segment_facts(path: Path) -> Facts:
@@ -35,6 +35,9 @@ def segment_facts(path: Path) -> Facts:
         best = next(iter(shares))
         guesses = [] if file.table.fixed_units else other_readings(points)
         lines["use"] = f"--detector {best}"
+        if FIT < shares[best] <= CLEAR_FIT:
+            fitting = " or ".join(name for name, share in shares.items() if share > FIT)
+            lines["use"] = f"--detector {fitting}, if the file was made for it; none holds it all"
         if shares[best] <= FIT:
             lines["use"] = "; ".join(
                 ["no preset fits: describe the detector in a config", *guesses]

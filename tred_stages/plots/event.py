@@ -18,7 +18,7 @@ from tred_stages.plots.style import COLOURS
 
 _LABELS = ("x, drift (cm)", "y, up (cm)", "z, beam (cm)")
 _VIEWS = {"side": (2, 1), "top": (2, 0), "front": (0, 1)}
-_TRUE: dict[str, Any] = {"color": COLOURS[1], "linewidth": 0.5}
+_TRUE: dict[str, Any] = {"color": COLOURS[1], "linewidth": 0.8}
 _OUTLINE: dict[str, Any] = {"color": "0.7", "linewidth": 0.6}
 _MARGIN = 3.0  # cm
 
@@ -48,11 +48,12 @@ def draw_event(figure: Figure, scene: Scene) -> None:
     space.scatter(*scene.hits[:, order].T, depthshade=False, **dots)
     true = Line3DCollection(scene.segments[..., order], **_TRUE)
     space.add_collection(true, autolim=False)
-    space.set_box_aspect(high - low, zoom=0.88)
+    space.set_box_aspect(high - low, zoom=0.85)
     space.grid(False)
     for name, axis, start, stop in zip("xyz", order, low, high, strict=True):
         space.set(**{f"{name}label": _LABELS[axis], f"{name}lim": (start, stop)})
         getattr(space, f"{name}axis").set_major_locator(MaxNLocator(4, prune="both"))
+        getattr(space, f"{name}axis").labelpad = 12
         getattr(space, f"{name}axis").pane.set_visible(False)
 
     shown = next(p for p in (scene.hits, scene.segments, scene.outlines) if len(p)).reshape(-1, 3)

@@ -15,7 +15,7 @@ from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.resolve import resolve
 from tred_stages.results.hits import event_hits
-from tred_stages.results.summary import read_summary
+from tred_stages.results.summary import read_summary, result_folder
 from tred_stages.settings import load_settings
 from tred_stages.store.digests import FileDigests
 
@@ -41,7 +41,7 @@ class ResultView:
     """A result folder, with the detector and the input that it was made from."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.summary = folder, read_summary(folder)
+        self.folder, self.summary = result_folder(folder), read_summary(folder)
         self.setup = resolve(load_settings(self.summary["settings"]))
         tpcs = self.setup.detector.tpcs
         self.boxes = np.array([(tpc.low, tpc.high) for tpc in tpcs])

@@ -10,14 +10,16 @@ from tred_stages.plots.planes import draw_planes
 from tred_stages.plots.scene import ResultView
 from tred_stages.plots.style import figure_file
 from tred_stages.results.frames import read_frames
+from tred_stages.results.hits import hit_slices
 
 
 def show_event(
-    folder: Path, event: int, path: Path, pixel: tuple[int, int, int] | None = None
+    folder: Path, event: int | None, path: Path, pixel: tuple[int, int, int] | None = None
 ) -> list[str]:
     """Draw an event, or one of its pixels, into `path`. Returns notes for the user."""
     view = ResultView(folder)
     wires = view.setup.digitiser is not None
+    event = _first_event(view) if event is None else event
     if wires and pixel:
         raise InputError(f"--pixel: {folder} is from a wire detector")
     with figure_file(path, *((9, 6) if pixel else (13, 7.5))) as figure:
@@ -32,6 +34,17 @@ def show_event(
             (scene,) = view.scenes([event])
             draw_event(figure, scene)
             about = f"{len(scene.hits):,} hits"
+            if not len(scene.hits):
+                about += f"; segments in a TPC: {len(scene.segments):,}"
         title = f"{view.name} in {view.setup.detector.name}, event {event}: {about}"
         figure.suptitle(title, parse_math=False)
     return view.notes
+
+
+def _first_event(view: ResultView) -> int:
+    """The first event with hits, or with regions."""
+    wires = view.setup.digitiser is not None
+    for rows in [read_frames(view.folder).events] if wires else hit_slices(view.folder):
+        if len(rows):
+            return int(rows["event_id"][0])
+    raise InputError(f"{view.folder}: no event left a signal; is the detector the right one?")

@@ -26,11 +26,11 @@ _MOST_DRAWN = 6000  # hits, and segments, of one event
 _FATES = {
     "ionized": "freed by all rows that were not skipped",
     "recombined": "lost to recombination",
-    "outside": "freed outside every TPC",
+    "outside": "escaped recombination, but outside every TPC",
     "attached": "lost to impurities on the way",
     "arrived": "reach an anode: the rest",
     "rasterized": "put on the grid",
-    "induced": "on electrodes; less, by edges and by births near the anode",
+    "induced": "on the electrodes; charge at an edge, or born near the anode, induces less",
     "in_hits": "in the readout, with noise",
 }
 
@@ -38,7 +38,7 @@ _FATES = {
 def write_report(folder: Path, key: str = "") -> Path:
     """Write `report.html` into a result folder. `key` is that of the job that does so."""
     view = ResultView(folder)
-    scenes = []
+    folder, scenes = view.folder, []
     if view.setup.digitiser is None:
         charts, events = pixel_charts(view)
         scenes = view.scenes([event for event, _ in events.most_common(_EVENTS_SHOWN)])
@@ -100,6 +100,6 @@ def _setting_rows(view: ResultView) -> list[dict[str, str]]:
             if None not in each:
                 value, origin = sorted(each) if len(each) > 1 else each.pop(), "detector"
         text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-        about = known[name].description or ""
+        about = (known[name].description or "").replace("`", "")
         rows.append({"name": name, "value": text, "origin": origin, "about": about})
     return rows

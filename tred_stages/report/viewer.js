@@ -16,7 +16,7 @@ function choose() {
   centre = ends.map(([low, high]) => (low + high) / 2);
   radius = Math.max(5, Math.hypot(...ends.map(([low, high]) => high - low)) / 2);
   [byId("low").textContent, byId("high").textContent] = scene.range;
-  Object.assign(camera, { yaw: 1.1, pitch: 0.35, zoom: 1 });
+  Object.assign(camera, { yaw: 1.1, pitch: 0.35, zoom: 0.85 });
   draw();
 }
 

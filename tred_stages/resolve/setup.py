@@ -37,6 +37,7 @@ _SOLVED_TICK = 0.05  # µs
 _USUAL_DETOUR, _LONGEST_DETOUR = 0.1, 0.38
 # Ticks left empty at the end. With 2000 ticks, the signal then ends just before a block does.
 _SPARE_TICKS = 16
+_SHORT_LIFETIME, _LOW_THRESHOLD = 30.0, 50.0  # µs, electrons
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Setup:
 def resolve(settings: Settings) -> Setup:
     """Read and check everything that the settings name, apart from the inputs."""
     detector = _overridden(build_detector(settings.detector, settings.cache_dir), settings)
-    notices, digitiser = list(detector.notices), None
+    notices, digitiser = [*detector.notices, *_unit_notices(settings)], None
     responses: Sequence[tuple[Grid, ResponseSource]]
     if isinstance(detector, WireDetector):
         notices += check_wire_settings(settings)
@@ -116,6 +117,17 @@ def _pixel_responses(
             responses.append(_solved(settings.response, plane.pitch, medium))
             notices += _speed_notices(settings, medium, responses[-1][0])
     return responses
+
+
+def _unit_notices(settings: Settings) -> list[str]:
+    """Values so small that another unit was probably meant."""
+    lifetime, threshold = settings.transport.lifetime, settings.readout.threshold
+    notices = []
+    if lifetime is not None and lifetime <= _SHORT_LIFETIME:
+        notices.append(f"transport.lifetime is in µs, not ms: {lifetime:g} µs loses most charge")
+    if threshold is not None and threshold <= _LOW_THRESHOLD:
+        notices.append(f"readout.threshold is in electrons, not thousands: {threshold:g} is tiny")
+    return notices
 
 
 def _speed_notices(settings: Settings, medium: Medium, grid: Grid) -> list[str]:

@@ -21,6 +21,7 @@ from tred_stages.detector.wires import VIEWS, Wiring
 from tred_stages.errors import InputError
 from tred_stages.files import replacing
 from tred_stages.results.attributes import provenance
+from tred_stages.results.summary import result_folder
 
 FORMAT_VERSION = 1
 REGION_SAMPLES = 64
@@ -104,7 +105,7 @@ def write_frames(
 
 def read_frames(folder: Path | str) -> Frames:
     """The index of the frames in a result folder."""
-    path = Path(folder) / "frames.h5"
+    path = result_folder(folder) / "frames.h5"
     if not path.exists() and path.with_name("hits.h5").exists():
         raise InputError(f"{folder}: holds the hits of a pixel detector, and no frames")
     with _opened(path) as file:

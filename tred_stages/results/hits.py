@@ -18,6 +18,7 @@ from tred_stages.detector.model import Detector
 from tred_stages.errors import InputError
 from tred_stages.files import replacing
 from tred_stages.results.attributes import provenance
+from tred_stages.results.summary import result_folder
 
 FORMAT_VERSION = 1
 _SLICE_HITS = 10**6
@@ -120,7 +121,7 @@ def event_hits(folder: Path, event: int) -> NDArray[np.void]:
 
 @contextmanager
 def _dataset(folder: Path | str, name: str) -> Iterator[h5py.Dataset]:
-    path = Path(folder) / "hits.h5"
+    path = result_folder(folder) / "hits.h5"
     if not path.exists() and path.with_name("frames.h5").exists():
         raise InputError(f"{folder}: holds the frames of a wire detector, and no hits")
     try:

@@ -10,6 +10,7 @@ from typing import Any
 from tred_stages.errors import InputError
 
 FORMAT_VERSION = 1
+RESULT_FILES = ("hits.h5", "frames.h5", "packets.h5", "report.html", "summary.json")
 
 # Why a digitisation may not be recorded.
 LOSSES = {
@@ -54,13 +55,19 @@ def stage_totals(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     }
 
 
+def result_folder(path: Path | str) -> Path:
+    """A result folder, given itself or one of its files."""
+    path = Path(path)
+    return path.parent if path.name in RESULT_FILES and path.is_file() else path
+
+
 def read_summary(folder: Path | str) -> dict[str, Any]:
     """The summary in a result folder."""
-    path = Path(folder) / "summary.json"
+    path = result_folder(folder) / "summary.json"
     try:
         summary: dict[str, Any] = json.loads(path.read_bytes())
         version = summary["format_version"]
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         inside = sorted(found.parent for found in Path(folder).glob("*/summary.json"))
         hint = f"; did you mean {inside[0]}?" if inside else ""
         raise InputError(f"{folder}: not a result folder: it has no summary.json{hint}") from None
@@ -73,7 +80,7 @@ def read_summary(folder: Path | str) -> dict[str, Any]:
 
 def result_stores(folder: Path, stage: str) -> list[Path]:
     """The stores of one stage from which a result was made."""
-    paths = [folder.resolve() / name for name in read_summary(folder)["stores"][stage]]
+    paths = [result_folder(folder).resolve() / name for name in read_summary(folder)["stores"][stage]]
     if not paths:
         raise InputError(
             f"{folder}: its {stage} stores were not kept; repeat the run with {stage} in cache.keep"

@@ -40,7 +40,12 @@ def _path_text(value: Any) -> Any:
 
 def _anchor(path: Path, info: ValidationInfo) -> Path:
     folder = (info.context or {}).get("folder", Path.cwd())
-    return Path(folder, os.path.expanduser(path)).absolute()
+    path = Path(folder, os.path.expanduser(path)).absolute()
+    if ".." not in path.parts:
+        return path
+    # One file has one name. Links are followed only as far as `..` requires.
+    through = len(path.parts) - path.parts[::-1].index("..")
+    return Path(*path.parts[:through]).resolve().joinpath(*path.parts[through:])
 
 
 def _fold_case(value: Any) -> Any:

@@ -19,6 +19,8 @@ from tred_stages.stages.shards import survey
 
 # Shares of the energy: less than the first inside is a miss, and more than the second is a fit.
 _MISS, FIT = 0.1, 0.5
+# A detector that holds this share is surely the one that a file was made for.
+CLEAR_FIT = 0.95
 # How else a file's positions may be meant, and what makes centimetres on our axes of them.
 _READINGS = {
     "x and z were swapped (the drift is along x here)": np.eye(3)[::-1],
@@ -63,10 +65,14 @@ def file_notices(file: SegmentFile, census: Census) -> list[str]:
 
 
 def _missed(points: NDArray[np.float64], detector: Detector, fixed_units: bool) -> list[str]:
-    """A warning if nearly all of `points` lie outside, with what would fit."""
+    """A warning if most of `points` lie outside, with what would fit."""
     inside = share_inside(points, detector)
-    if inside >= _MISS or not len(points):
+    if inside >= FIT or not len(points):
         return []
+    if inside >= _MISS:
+        name, share = next(iter(preset_shares(points).items()))
+        better = f"only {inside:.0%} of the energy is in {detector.name}; --detector {name} holds {share:.0%}"
+        return [better] if share > CLEAR_FIT else []
     advice = [
         f"--detector {name} holds {share:.0%}"
         for name, share in preset_shares(points).items()

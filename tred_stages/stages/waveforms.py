@@ -10,9 +10,10 @@ import torch
 from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
+from tred_stages.formats.segments import SegmentFile
 from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.results.frames import read_frames
-from tred_stages.results.summary import result_stores
+from tred_stages.results.summary import read_summary, result_stores
 from tred_stages.sparse import Blocks
 from tred_stages.stages.current_store import read_current
 from tred_stages.store.reader import Store
@@ -36,12 +37,24 @@ def read_waveforms(folder: Path | str, event: int) -> dict[str, NDArray[Any]]:
                 parts.append(current.ticks())
                 ticks.add(group["grid"]["tick"])
     if not parts:
-        raise InputError(f"{folder}: event {event} is not in the input, or induced no signal")
+        _require_event(Path(folder), event)
+        ticks.add(group["grid"]["tick"])
+        corners = torch.zeros(0, 3 + group["grid"]["axes"], dtype=torch.int64, device="cpu")
+        parts.append(Blocks.from_rows(corners, corners.new_zeros(0, BLOCK_TICKS).float()))
     if len(ticks) > 1:
         raise InputError(f"{folder}: event {event} lies in TPCs whose responses differ in tick")
     blocks = Blocks.cat(parts)
     wires = read_frames(folder).wires if len(blocks.shape) == _WIRE_AXES else None
     return waveform_arrays(blocks, ticks.pop(), wires) | {"event": np.array(event, np.int64)}
+
+
+def _require_event(folder: Path, event: int) -> None:
+    """Refuse an event without signal, unless the input shows that it exists."""
+    source = Path(read_summary(folder)["input"])
+    if not source.is_file():
+        raise InputError(f"{folder}: event {event} is not in the input, or induced no signal")
+    if not any(event in rows["event"] for rows in SegmentFile(source).slices()):
+        raise InputError(f"{folder}: event {event} is not in the input, {source.name}")
 
 
 def waveform_arrays(

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from os.path import relpath
 from pathlib import Path
+from typing import Any
 
 from tred_stages.errors import InputError
 from tred_stages.formats.text import plain_stem
-from tred_stages.results.summary import read_summary
+from tred_stages.results.attributes import file_attribute
+from tred_stages.results.summary import RESULT_FILES, read_summary
 from tred_stages.settings import Settings
 from tred_stages.store.digests import FileDigests, value_digest
 from tred_stages.workflow.paths import RESERVED
@@ -19,7 +22,7 @@ def result_folders(
 ) -> list[Path]:
     """Each input's stem, with a digest of its path where the stem alone would collide.
 
-    An input keeps the folder that it had, and never takes that of another file that still exists.
+    An input keeps the folder that it had, and never takes one that holds anything else's results.
     """
     uses = Counter(plain_stem(path).casefold() for path in paths)
     folders = []
@@ -28,23 +31,38 @@ def result_folders(
         plain = parent / stem
         marked = parent / f"{stem}-{value_digest(str(path))[:8]}"
         reserved = stem.casefold() in RESERVED or settings.cache_dir.is_relative_to(plain)
-        owner = None if reserved else _owner(plain, settings)
-        if owner == path:
+        summary = None if reserved else _summary(plain)
+        if summary is not None and _same_place(summary, path, settings):
             folders.append(plain)
+            continue
+        crowded = reserved or uses[stem.casefold()] > 1 or marked.is_dir()
+        if summary is None:
+            taken = _holds_foreign_files(plain)
         else:
-            crowded = reserved or uses[stem.casefold()] > 1 or marked.is_dir()
-            taken = owner is not None and digests(owner) != digests(path)
-            folders.append(marked if crowded or taken else plain)
+            generated = Path(summary["input"]).match("sample/*/sample.h5")
+            taken = not generated and summary.get("input_digest") != digests(path)
+        folders.append(marked if crowded or taken else plain)
+    for path, folder in zip(paths, folders, strict=True):
+        if path.name in RESULT_FILES and path.parent.resolve() == folder.resolve():
+            raise InputError(f"{path}: would be replaced by its own results; choose another output")
     return folders
 
 
-def _owner(folder: Path, settings: Settings) -> Path | None:
-    """The user's file whose results a run wrote into this very folder."""
+def _summary(folder: Path) -> dict[str, Any] | None:
     try:
         summary = read_summary(folder)
-        source, output = Path(summary["input"]), summary["settings"]["output"]
-    except (InputError, KeyError):
+    except InputError:
         return None
-    copied = output is not None and Path(output).resolve() != settings.output_dir.resolve()
-    generated = source.match("sample/*/sample.h5")
-    return source if source.is_file() and not copied and not generated else None
+    return summary if {"input", "settings"} <= summary.keys() else None
+
+
+def _same_place(summary: dict[str, Any], path: Path, settings: Settings) -> bool:
+    """Whether a result is that of the file at `path`, even if both have moved together."""
+    source, output = summary["input"], summary["settings"].get("output") or settings.output_dir
+    return Path(source) == path or relpath(source, output) == relpath(path, settings.output_dir)
+
+
+def _holds_foreign_files(folder: Path) -> bool:
+    """Whether a folder without a summary has files of our names that no run of ours began."""
+    begun = any(file_attribute(folder / name, "key") for name in ("hits.h5", "frames.h5"))
+    return not begun and any((folder / name).exists() for name in RESULT_FILES)

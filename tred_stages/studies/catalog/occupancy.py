@@ -45,6 +45,7 @@ def draw(result: dict[str, Any], figure: Figure) -> None:
     )
     for axes, (name, x, y) in zip(figure.subplots(1, 2), panels, strict=True):
         counts = result[name]
-        axes.hist(counts["values"], np.linspace(0, counts["max"] * 1.05, 31))
+        width = counts["max"] // 30 + 1  # whole counts to a bin
+        axes.hist(counts["values"], np.arange(0, counts["max"] + width + 1, width) - 0.5)
         axes.set(xlabel=x, ylabel=y, title=f"median {counts['median']:,g}, most {counts['max']:,g}")
         axes.locator_params("y", integer=True)
