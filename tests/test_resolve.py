@@ -32,7 +32,9 @@ def test_a_value_in_another_unit_is_pointed_out():
 
 
 def test_a_preset_that_fits_far_better_is_suggested(tmp_path):
-    path = write_segments(tmp_path / "a.h5", [segment((5, y, 0), (5, y + 1, 0)) for y in (-70, -50, 0, 30)])
+    path = write_segments(
+        tmp_path / "a.h5", [segment((5, y, 0), (5, y + 1, 0)) for y in (-70, -50, 0, 30)]
+    )
     (notice,) = survey_input(SegmentFile(path), 1, preset("singlecube")).notices
     assert notice.endswith("--detector module0 holds 100%")
 

@@ -147,7 +147,9 @@ def _show_result(plan: Plan, result: Result, ran: set[str]) -> None:
         f"\n{result.folder.name}: {counted(summary['events'], 'event')}, {size}: "
         f"{counted(summary[f'{item}s'], item)}\n  {', '.join(stages)}"
     )
-    if electrons["outside"] > _NOTABLE_SHARE * (free := electrons["ionized"] - electrons["recombined"]):
+    if electrons["outside"] > _NOTABLE_SHARE * (
+        free := electrons["ionized"] - electrons["recombined"]
+    ):
         print(f"  {electrons['outside'] / free:.0%} of the charge is outside the TPCs")
     for path in (result.folder / name for name in RESULT_FILES):
         if path.exists():

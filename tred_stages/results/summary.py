@@ -80,7 +80,9 @@ def read_summary(folder: Path | str) -> dict[str, Any]:
 
 def result_stores(folder: Path, stage: str) -> list[Path]:
     """The stores of one stage from which a result was made."""
-    paths = [result_folder(folder).resolve() / name for name in read_summary(folder)["stores"][stage]]
+    paths = [
+        result_folder(folder).resolve() / name for name in read_summary(folder)["stores"][stage]
+    ]
     if not paths:
         raise InputError(
             f"{folder}: its {stage} stores were not kept; repeat the run with {stage} in cache.keep"
