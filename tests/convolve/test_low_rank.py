@@ -1,3 +1,6 @@
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +8,7 @@ from pytest import approx
 
 from tests.reference import accumulated, direct_sum, signals_of, worst_deviation
 from tests.support import current_of, segment, segments, simulation
+from tred_stages.convolve.low_rank import LowRank
 from tred_stages.numerics.layout import NO_BIRTH
 from tred_stages.sparse import Blocks
 
@@ -55,6 +59,15 @@ def test_agrees_with_the_direct_sum(module0, event):
 @pytest.mark.parametrize("event", EVENTS)
 def test_agrees_with_the_direct_sum_for_a_table_from_a_file(table_44, event):
     check_against_direct_sum(table_44, EVENTS[event])
+
+
+@pytest.mark.parametrize("event", EVENTS)
+def test_transforms_agree_with_the_direct_sum_too(module0, event):
+    sim, response = copy(module0), module0.responses[0]
+    assert response.amplitudes is not None
+    planes, settings = sim.setup.detector.planes, sim.settings.convolve
+    sim.convolvers = [LowRank(replace(response, amplitudes=None), planes, settings)]
+    check_against_direct_sum(sim, EVENTS[event])
 
 
 def test_tiny_batches_and_other_blocks_change_nothing():

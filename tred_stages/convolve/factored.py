@@ -13,7 +13,7 @@ from tred_stages.convolve.current import Current
 from tred_stages.detector.model import Plane
 from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.numerics.products import sliding_product, tall_product
-from tred_stages.response.factors import RUN_TICKS
+from tred_stages.response.amplitudes import RUN_TICKS
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tred_stages.response.amplitudes import RUN_TICKS, waveform_basis
 from tred_stages.response.kernel import mixtures, unfold
 
-RUN_TICKS = 32
 # A longer response is better served by a kernel, which keeps its tail at coarse ticks.
 LONGEST_TICKS = 384
 
@@ -36,10 +36,6 @@ def factorise(table: Tensor, sub_cells: int, tolerance: float) -> Factors:
     # What charge in each sub-cell and tick of a run induces: [inputs, neighbours, ticks].
     operator = torch.stack([cells.roll(tick, -1) for tick in range(RUN_TICKS)], 1).flatten(0, 1)
     (features,) = mixtures(operator[None], tolerance / 2)
-    # The waveforms span the accumulated charge, on which the tolerance is measured.
-    accumulated = operator.cumsum(-1)
-    transposed = accumulated.flatten(0, 1).T[None, :, :, None]
-    (basis,) = mixtures(transposed, tolerance / 2)
-    amplitudes = torch.einsum("if,inw->fnw", features, accumulated @ basis)
-    waveforms = pad(basis.T, (1, 0)).diff().unflatten(1, (-1, RUN_TICKS))
-    return Factors(features, amplitudes.contiguous(), waveforms.contiguous())
+    weights, waveforms = waveform_basis(operator, tolerance / 2)
+    amplitudes = torch.einsum("if,inw->fnw", features, weights)
+    return Factors(features, amplitudes.contiguous(), waveforms.unflatten(1, (-1, RUN_TICKS)))

@@ -14,6 +14,7 @@ from tred_stages.formats.response import read_response
 from tred_stages.formats.wirecell_response import read_wire_response
 from tred_stages.resolve import Setup, SolvedSource
 from tred_stages.resolve.wire_responses import FileWires, SolvedWires
+from tred_stages.response.amplitudes import Amplitudes, amplitudes_of
 from tred_stages.response.factors import LONGEST_TICKS, Factors, factorise
 from tred_stages.response.kernel import Kernel, compress
 from tred_stages.response.pixel_solver import solve_pixels
@@ -40,6 +41,7 @@ class FieldResponse:
     table: Tensor  # [a, (b,) ticks] float64 charge per tick, by sub-cell from its centre
     kernel: Kernel
     shaping: Shaping | None = None  # of a wire's response
+    amplitudes: Amplitudes | None = None  # of a pixel's kernel, if its sharp part is short
 
     @property
     def reach(self) -> int:
@@ -64,7 +66,8 @@ class Response(nn.Module):
         else:
             current = read_response(self.source, self.settings).current
             table = torch.as_tensor(current, device=device).mul_(self.grid.tick)
-        return self._compressed(table)
+        response = self._compressed(table)
+        return replace(response, amplitudes=amplitudes_of(response.kernel, self.settings.tolerance))
 
     def _wire_table(self, source: SolvedWires | FileWires, device: torch.device) -> Tensor:
         if isinstance(source, SolvedWires):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tred_stages.detector.grid import Grid
+from tred_stages.response.amplitudes import Amplitudes
 from tred_stages.response.factors import Factors
 from tred_stages.response.kernel import Kernel
 from tred_stages.response.module import FieldResponse, Shaping
@@ -20,6 +21,8 @@ def write_response(writer: StoreWriter, group: int | str, response: FieldRespons
     writer.append(f"{group}/table", response.table.cpu().numpy(), units="electrons per tick")
     for name, tensor in vars(response.kernel).items():
         writer.append(f"{group}/kernel/{name}", tensor[None].cpu().numpy())
+    for name, tensor in (vars(response.amplitudes) if response.amplitudes else {}).items():
+        writer.append(f"{group}/amplitudes/{name}", tensor[None].cpu().numpy())
     if response.shaping is not None:
         writer.append(f"{group}/pulse", response.shaping.pulse.cpu().numpy())
         write_response(writer, f"{group}/unshaped", response.shaping.unshaped)
@@ -37,10 +40,12 @@ def stored_response(
         return torch.as_tensor(store.read(f"{group}/{name}"), device=device)
 
     kernel = Kernel(**{f.name: tensor(f"kernel/{f.name}")[0] for f in fields(Kernel)})
-    shaping = factors = None
+    shaping = factors = amplitudes = None
+    if f"{group}/amplitudes/features" in store:
+        amplitudes = Amplitudes(*(tensor(f"amplitudes/{f.name}")[0] for f in fields(Amplitudes)))
     if f"{group}/factors/features" in store:
         factors = Factors(**{f.name: tensor(f"factors/{f.name}") for f in fields(Factors)})
     if f"{group}/pulse" in store:
         unshaped = stored_response(store, f"{group}/unshaped", grid, device)
         shaping = Shaping(unshaped, tensor("pulse"), factors)
-    return FieldResponse(grid, tensor("table"), kernel, shaping)
+    return FieldResponse(grid, tensor("table"), kernel, shaping, amplitudes)

@@ -71,8 +71,8 @@ def _missed(points: NDArray[np.float64], detector: Detector, fixed_units: bool) 
         return []
     if inside >= _MISS:
         name, share = next(iter(preset_shares(points).items()))
-        better = f"only {inside:.0%} of the energy is in {detector.name}; --detector {name} holds {share:.0%}"
-        return [better] if share > CLEAR_FIT else []
+        text = f"only {inside:.0%} of the energy is in {detector.name}; --detector {name} holds"
+        return [f"{text} {share:.0%}"] if share > CLEAR_FIT else []
     advice = [
         f"--detector {name} holds {share:.0%}"
         for name, share in preset_shares(points).items()
