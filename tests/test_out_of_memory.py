@@ -18,18 +18,20 @@ def test_a_small_card_gives_the_same_hits(monkeypatch, tmp_path, route):
     expected = simulation(SETTINGS).run(path)
     refused = set()
 
-    def limit(module, size, most):
-        def forward(self, batch, whole=module.forward):
+    def limit(module, size, most, method="forward"):
+        plain = getattr(module, method)
+
+        def forward(self, batch, whole=plain):
             if size(batch) > most:
                 refused.add(module)
                 raise torch.OutOfMemoryError
             return whole(self, batch)
 
-        monkeypatch.setattr(module, "forward", forward)
+        monkeypatch.setattr(module, method, forward)
 
     limit(Separable, len, 3)
     limit(LowRank, len, 20)
-    limit(PixelReadout, lambda current: len(current.fine.corners[:, :4].unique(dim=0)), 8)
+    limit(PixelReadout, lambda current: len(current.fine.corners[:, :4].unique(dim=0)), 8, "read")
     if route == "stages":
         run_in_process(SETTINGS, {"inputs": [path], "output": tmp_path})
         hits, summary = read_hits(tmp_path / "a"), read_summary(tmp_path / "a")

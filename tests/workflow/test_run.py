@@ -62,7 +62,7 @@ def test_waveforms_hold_all_the_induced_charge(folder):
     for event in (2, 7, 11):
         cli("waveforms", "out/a", "--event", event, "-o", "w.npz", cwd=folder)
         with np.load(folder / "w.npz") as arrays:
-            assert set(arrays) == {"tick", "tpc", "iy", "iz", "tick0", "charge"}
+            assert set(arrays) == {"event", "tick", "tpc", "iy", "iz", "tick0", "charge"}
             total += arrays["charge"].sum(dtype=float)
     assert total == approx(read_summary(folder / "out/a")["electrons"]["induced"], rel=1e-6)
 

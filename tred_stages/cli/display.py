@@ -13,8 +13,9 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
+from tred_stages.results.folder import RESULT_FILES
 from tred_stages.results.packets import packet_notices
-from tred_stages.results.summary import RESULT_FILES, loss_notices, read_summary
+from tred_stages.results.summary import loss_notices, read_summary
 from tred_stages.workflow.frozen import receipts
 from tred_stages.workflow.paths import SCAN_TABLE
 from tred_stages.workflow.plan import Plan, Result

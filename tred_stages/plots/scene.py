@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.resolve import resolve
+from tred_stages.results.folder import result_folder
 from tred_stages.results.hits import event_hits
-from tred_stages.results.summary import read_summary, result_folder
+from tred_stages.results.summary import read_summary
 from tred_stages.settings import load_settings
 from tred_stages.store.digests import FileDigests
 

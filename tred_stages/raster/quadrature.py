@@ -13,7 +13,7 @@ from torch import Tensor, nn
 # Denormal numbers are slow. exp(-25) is nothing, yet three such factors make a normal float32.
 _LOWEST_EXPONENT = -25.0
 # Numbers per array in one round of weights, so that they stay in a CPU's cache.
-_CPU_ROUND = 2**17
+_CPU_ROUND = 2**19
 
 
 class AxisRule(nn.Module):

@@ -12,7 +12,7 @@ from tred_stages.detector.grid import Grid
 from tred_stages.raster.base import Rasterizer
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, column_keys, pick, ragged_product, ragged_range
+from tred_stages.sparse.index import Groups, column_keys, owners, pick, ragged_product, ragged_range
 from tred_stages.transport.tables import Pieces
 
 # The longest panel, in standard deviations, that 1, 2, ... Gauss-Legendre points along a piece
@@ -23,7 +23,7 @@ _WIRE_ALLOWANCE = 10.0
 # Blocks are formed in classes of about equal numbers of points, padded to these sizes.
 _CLASS_SIZES = (2, 4, 8, 12, 16, 24, 32, *(48 * 2**k for k in range(28)))
 # Numbers in the arrays of one matrix product, so that they stay in a CPU's cache.
-_CHUNK_CELLS = 2**19
+_CHUNK_CELLS = 2**21
 
 
 class Separable(Rasterizer):
@@ -76,20 +76,21 @@ class Separable(Rasterizer):
         weights: list[Tensor] = []
         numbers: list[Tensor] = []
         rows: list[Tensor] = []
-        for rule, lowest, count, middle, width in zip(
-            self.rules, *(t.T.contiguous() for t in (first, counts, centre, sigma)), strict=True
-        ):
+        for axis, rule in reversed(list(enumerate(self.rules))):  # Time makes the fewest pairs.
+            lowest, count, middle, width = (t[:, axis] for t in (first, counts, centre, sigma))
             owner, step = ragged_range(count)
-            numbers.append(pick(lowest, owner) + step)
-            weights.append(
-                rule(pick(middle, owner) - numbers[-1] * rule.periods, pick(width, owner))
-            )
-            pair, step = ragged_range(pick(count, point))
-            row = pick(pick(count.cumsum(0) - count, point), pair) + step
-            mass = pick(mass, pair) * pick(weights[-1].sum(1), row)
+            numbers.insert(0, pick(lowest, owner) + step)
+            offset = pick(middle, owner) - numbers[0] * rule.periods
+            weights.insert(0, rule(offset, pick(width, owner)))
+            repeats = pick(count, point)
+            pair = owners(repeats)
+            # The rows of a point are consecutive, and so are the new pairs of an old one.
+            shift = pick(count.cumsum(0), point) - repeats.cumsum(0)
+            row = pick(shift, pair) + torch.arange(len(pair), device=pair.device)
+            mass = pick(mass, pair) * pick(weights[0].sum(1), row)
             kept = (mass > self.cutoff).nonzero()[:, 0]
             pair, mass = pick(pair, kept), pick(mass, kept)
-            point, rows = pick(point, pair), [*(pick(r, pair) for r in rows), pick(row, kept)]
+            point, rows = pick(point, pair), [pick(row, kept), *(pick(r, pair) for r in rows)]
         owner, share = pick(piece, point), pick(share, point)
 
         # Each piece is scaled as a whole, so that it keeps its charge.

@@ -21,7 +21,7 @@ from tred_stages.detector.wires import VIEWS, Wiring
 from tred_stages.errors import InputError
 from tred_stages.files import replacing
 from tred_stages.results.attributes import provenance
-from tred_stages.results.summary import result_folder
+from tred_stages.results.folder import result_folder
 
 FORMAT_VERSION = 1
 REGION_SAMPLES = 64

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.errors import InputError
+from tred_stages.results.folder import result_folder
 
 FORMAT_VERSION = 1
-RESULT_FILES = ("hits.h5", "frames.h5", "packets.h5", "report.html", "summary.json")
 
 # Why a digitisation may not be recorded.
 LOSSES = {
@@ -53,12 +53,6 @@ def stage_totals(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         **{name: max(r[name] for r in records) for name in ("finished", "peak_mb")},
         **{name: sum(r[name] for r in records) for name in ("compute_s", "wall_s", "store_mb")},
     }
-
-
-def result_folder(path: Path | str) -> Path:
-    """A result folder, given itself or one of its files."""
-    path = Path(path)
-    return path.parent if path.name in RESULT_FILES and path.is_file() else path
 
 
 def read_summary(folder: Path | str) -> dict[str, Any]:

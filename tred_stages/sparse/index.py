@@ -15,7 +15,7 @@ _KEY_LIMIT = 2**62
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """`values[index]` for an index [n], several times faster on a CPU."""
-    return values.index_select(0, index)
+    return values.gather(0, index) if values.ndim == 1 else values.index_select(0, index)
 
 
 def row_keys(rows: Tensor) -> Tensor:
