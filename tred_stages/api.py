@@ -112,12 +112,8 @@ class Simulation:
         transport = self.transport()
         transport.set_constants(constants)
         groups = transport(segments.to(self.device)).pieces
-        if (
-            len(
-                {g.grid.tick for g, pieces in zip(self.setup.groups, groups, strict=True) if pieces}
-            )
-            > 1
-        ):
+        ticks = {self.setup.groups[n].grid.tick for n, pieces in enumerate(groups) if len(pieces)}
+        if len(ticks) > 1:
             raise InputError("the segments lie in TPCs whose responses differ in tick")
         parts = []
         for group, pieces in enumerate(groups):

@@ -17,6 +17,7 @@ from tred_stages.formats.waveforms import WaveformFile, read_waveform_file
 from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.resolve import Setup
 from tred_stages.sparse import Blocks
+from tred_stages.stages.shards import event_rows
 from tred_stages.transport.tables import Segments
 
 
@@ -38,7 +39,7 @@ class EventFiles:
         self._file, self._setup, self._device = SegmentFile(segments), setup, device
         self._electrodes = electrodes_of(setup.detector)
         self.stem = self._file.stem
-        self._rows = _row_ranges(self._file)
+        self._rows = {e: (start, stop) for e, _, start, stop in event_rows(self._file).T.tolist()}
         self._paths: dict[int, Path] = {}
         for path in references:
             event = self._event_of(path, self._read(path))
@@ -103,14 +104,3 @@ class EventFiles:
         if file.event not in self._rows:
             raise InputError(f"{path}: holds event {file.event}, which {self._file.path} lacks")
         return file.event
-
-
-def _row_ranges(file: SegmentFile) -> dict[int, tuple[int, int]]:
-    """Each event's first row, and the one after its last."""
-    ranges: dict[int, tuple[int, int]] = {}
-    for part in file.slices():
-        events, first = np.unique(part["event"], return_index=True)
-        last = np.unique(part["event"][::-1], return_index=True)[1]
-        for event, start, end in np.stack([events, part["row"][first], part["row"][::-1][last]]).T:
-            ranges[int(event)] = (ranges.get(int(event), (int(start),))[0], int(end) + 1)
-    return ranges

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
+from tred_stages.detector.argon import drift_speed
+
 Point = tuple[float, float, float]
 
 MAX_COORDINATE = 1e6  # cm
@@ -30,6 +32,10 @@ class Medium:
     lifetime: float = 2200.0  # µs
     longitudinal_diffusion: float = 4.0  # cm²/s
     transverse_diffusion: float = 8.8  # cm²/s
+
+    def speed(self, given: float | None = None) -> float:
+        """The drift speed in cm/µs: the one `given`, or else that of field and temperature."""
+        return given or drift_speed(self.field, self.temperature)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import zipfile
 from collections.abc import Callable
 from functools import lru_cache
@@ -15,22 +14,16 @@ from numpy.typing import NDArray
 
 from tred_stages.files import replacing
 from tred_stages.formats.text import require_file
-from tred_stages.store.digests import source_digest, value_digest
+from tred_stages.store.digests import FileDigests, source_digest, value_digest
 
 Arrays = dict[str, NDArray[Any]]
 Parser = Callable[[Path], Arrays]
 
 
-def content_digest(path: Path) -> str:
-    """The digest of a file's content."""
-    require_file(path)
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def parsed(path: Path, parser: Parser, cache: Path | None) -> Arrays:
     """What `parser` makes of a file. A copy is kept in the folder `cache`, if that exists."""
-    key = value_digest([content_digest(path), source_digest(parser.__module__)])
+    require_file(path)
+    key = value_digest([FileDigests()(path), source_digest(parser.__module__)])
     if cache is None:
         return _parse(path, parser, key)
     copy = cache / "parsed" / f"{key}.npz"

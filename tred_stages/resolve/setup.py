@@ -8,7 +8,6 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TypeVar
 
-from tred_stages.detector.argon import drift_speed
 from tred_stages.detector.digitiser import Digitiser
 from tred_stages.detector.grid import Grid, Group
 from tred_stages.detector.model import Detector, Electronics, Medium
@@ -68,8 +67,7 @@ class Setup:
     @property
     def drift_speeds(self) -> list[float]:
         """In each TPC, cm/µs."""
-        given, media = self.settings.transport.drift_speed, (t.medium for t in self.detector.tpcs)
-        return [given or drift_speed(medium.field, medium.temperature) for medium in media]
+        return [tpc.medium.speed(self.settings.transport.drift_speed) for tpc in self.detector.tpcs]
 
     def collects(self, group: int) -> bool:
         """Whether a group's electrodes collect the electrons, and so count in the ledger."""
@@ -111,7 +109,7 @@ def _pixel_responses(
         if path := files[tpc]:
             grid = tables[path].grid(plane.pitch)
             responses.append((grid, path))
-            speed = settings.transport.drift_speed or drift_speed(medium.field, medium.temperature)
+            speed = medium.speed(settings.transport.drift_speed)
             notices += tables[path].notices(grid, speed, settings.memory_gb)
         else:
             responses.append(_solved(settings.response, plane.pitch, medium))
@@ -132,7 +130,7 @@ def _unit_notices(settings: Settings) -> list[str]:
 
 def _speed_notices(settings: Settings, medium: Medium, grid: Grid) -> list[str]:
     """What a drift speed other than that of the solved response does."""
-    own, given = drift_speed(medium.field, medium.temperature), settings.transport.drift_speed
+    own, given = medium.speed(), settings.transport.drift_speed
     if given is None or abs(grid.plane * (1 - given / own)) < grid.widest_cell:
         return []
     shift = grid.plane / own - grid.plane / given
@@ -178,7 +176,7 @@ def _response_files(settings: ResponseSettings, tpcs: int) -> list[Path | None]:
 
 def _solved(settings: ResponseSettings, pitch: float, medium: Medium) -> tuple[Grid, SolvedSource]:
     tick, given = settings.single("tick") or _SOLVED_TICK, settings.single("plane")
-    step = drift_speed(medium.field, medium.temperature) * tick
+    step = medium.speed() * tick
     extra = math.ceil(_USUAL_DETOUR * pitch / step) + _SPARE_TICKS
     extra = max(extra, math.ceil(_LONGEST_DETOUR * pitch / step))
     plane = given or (settings.ticks - extra) * step

@@ -9,11 +9,11 @@ from pathlib import Path
 from tred_stages.detector.grid import Grid, uniform_edges
 from tred_stages.detector.wires import VIEWS, WireDetector
 from tred_stages.errors import InputError
-from tred_stages.formats.parsed import content_digest
 from tred_stages.formats.wirecell_response import is_wire_response, read_wire_response
 from tred_stages.settings import Settings
 from tred_stages.settings.base import Section
 from tred_stages.settings.readout import ReadoutSettings
+from tred_stages.store.digests import FileDigests
 
 _SOLVED_TICK = 0.5  # µs, as Wire-Cell's simulation
 _SOLVED_PLANE = 10.0  # cm, as Wire-Cell's responses
@@ -103,7 +103,7 @@ def wire_responses(settings: Settings, detector: WireDetector) -> list[tuple[Gri
     views = [(n // len(VIEWS), n % len(VIEWS), p.pitch) for n, p in enumerate(detector.planes)]
     if isinstance(response.file, Path):
         file = read_wire_response(response.file, settings.cache_dir)
-        tick, content = _tick(settings, file.tick), content_digest(response.file)
+        tick, content = _tick(settings, file.tick), FileDigests()(response.file)
         if given is not None and not math.isclose(given, file.plane):
             raise InputError(f"response.plane: {response.file} begins at {file.plane:g} cm")
         return [

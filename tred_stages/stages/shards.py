@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.stages.job import Portion
@@ -19,13 +20,10 @@ def default_shards(file: SegmentFile) -> int:
     return min(MOST_DEFAULT_SHARDS, max(1, -(-file.table.estimated_rows() // ROWS_PER_SHARD)))
 
 
-def survey(
-    file: SegmentFile, shards: int, watch: Callable[[SegmentArrays], None] = lambda part: None
-) -> list[tuple[Portion, ...]]:
-    """Check every row, and give each shard ascending events with about equal numbers of rows.
-
-    `watch` sees each slice on the way.
-    """
+def event_rows(
+    file: SegmentFile, watch: Callable[[SegmentArrays], None] = lambda part: None
+) -> NDArray[np.int64]:
+    """[4, events], ascending: each event, its count of rows, its first row and its end row."""
     found = []
     for part in file.slices():
         watch(part)
@@ -34,13 +32,23 @@ def survey(
         last = np.unique(event[::-1], return_index=True)[1]
         found.append(np.stack([events, counts, row[first], row[::-1][last] + 1]))
     table = np.concatenate(found, axis=1)
-    if table.size == 0:
-        return [()] * shards
     table = table[:, np.argsort(table[0], kind="stable")]
     events, where = np.unique(table[0], return_index=True)
     counts = np.add.reduceat(table[1], where)
     starts, stops = np.minimum.reduceat(table[2], where), np.maximum.reduceat(table[3], where)
+    return np.stack([events, counts, starts, stops])
 
+
+def survey(
+    file: SegmentFile, shards: int, watch: Callable[[SegmentArrays], None] = lambda part: None
+) -> list[tuple[Portion, ...]]:
+    """Check every row, and give each shard ascending events with about equal numbers of rows.
+
+    `watch` sees each slice on the way.
+    """
+    events, counts, starts, stops = event_rows(file, watch)
+    if len(events) == 0:
+        return [()] * shards
     middle = counts.cumsum() - counts / 2
     shard = (middle * shards / counts.sum()).astype(np.int64)
     cuts = np.flatnonzero(np.diff(shard) + np.diff(middle // _ROWS_PER_PORTION)) + 1

@@ -74,9 +74,7 @@ class Transport(nn.Module):
             "lifetime": [medium.lifetime for medium in media],
             "longitudinal_diffusion": [medium.longitudinal_diffusion for medium in media],
             "transverse_diffusion": [medium.transverse_diffusion for medium in media],
-            "drift_speed": [
-                settings.drift_speed or argon.drift_speed(m.field, m.temperature) for m in media
-            ],
+            "drift_speed": [medium.speed(settings.drift_speed) for medium in media],
             "field": [medium.field for medium in media],
             "low": [tpc.low for tpc in detector.tpcs],
             "high": [tpc.high for tpc in detector.tpcs],
