@@ -49,6 +49,8 @@ class Rasterizer(nn.Module, ABC):
         self.rules = [across] * grid.axes + [along]
         self.across, self.along = across, along  # registered, so that they follow `.to()`
         self.block_shape = (1, 1, *(rule.cells for rule in self.rules), 1)
+        # A block that would get less of a point than lies beyond `reach` may be left out.
+        self.cutoff = math.erfc(settings.reach / math.sqrt(2)) / 2
         for name, values in {
             "unit": [grid.pitch] * grid.axes + [grid.tick],
             "shift": [0.0] * grid.axes + [0.5],  # time grid points are at whole ticks
@@ -91,8 +93,12 @@ class Rasterizer(nn.Module, ABC):
 
     def in_grid_units(self, pieces: Pieces) -> tuple[Tensor, Tensor, Tensor]:
         """Start, end and sigma, each [n, axes + 1]."""
-        start, end = (point / self.unit + self.shift for point in (pieces.start, pieces.end))
-        return start, end, pieces.sigma / self.unit
+        # With each axis contiguous, a CPU's arithmetic on these is several times faster.
+        start, end, sigma = (
+            torch.stack(each.unbind(1)).T / self.unit
+            for each in (pieces.start, pieces.end, pieces.sigma)
+        )
+        return start + self.shift, end + self.shift, sigma
 
     def block_range(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The first block [n, axes + 1] that blurred lines reach, and how many on each axis."""

@@ -4,22 +4,17 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from tred_stages.detector.grid import Grid
 from tred_stages.raster.base import Rasterizer
+from tred_stages.raster.line import LineRule
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, column_keys, owners, pick, ragged_product, ragged_range
 from tred_stages.transport.tables import Pieces
 
-# The longest panel, in standard deviations, that 1, 2, ... Gauss-Legendre points along a piece
-# integrate to 3e-5 of the panel's charge, wherever the Gaussian is cut.
-_PANEL_LENGTHS = (0.05, 0.69, 1.76, 2.94, 4.15, 5.36, 6.57, 7.77)
-# The error may be this many times larger for wires, whose shaping averages it away.
-_WIRE_ALLOWANCE = 10.0
 # Blocks are formed in classes of about equal numbers of points, padded to these sizes.
 _CLASS_SIZES = (2, 4, 8, 12, 16, 24, 32, *(48 * 2**k for k in range(28)))
 # Numbers in the arrays of one matrix product, so that they stay in a CPU's cache.
@@ -29,33 +24,17 @@ _CHUNK_CELLS = 2**21
 class Separable(Rasterizer):
     """Puts points along each piece, and forms each block as one matrix product over them."""
 
-    panel_lengths: Tensor
-    line_nodes: Tensor  # [order - 1, node] from 0 to 1
-    line_weights: Tensor
     class_sizes: Tensor
 
     def __init__(self, grid: Grid, settings: RasterizeSettings) -> None:
         super().__init__(grid, settings)
-        orders = len(_PANEL_LENGTHS)
-        rule = np.zeros((2, orders, orders))
-        for order in range(1, orders + 1):
-            roots, weights = np.polynomial.legendre.leggauss(order)
-            rule[:, order - 1, :order] = (roots + 1) / 2, weights / 2
-        allowance = _WIRE_ALLOWANCE if grid.axes == 1 else 1.0
-        for name, table in {
-            "panel_lengths": _PANEL_LENGTHS * allowance ** (0.5 / np.arange(1, orders + 1)),
-            "line_nodes": rule[0],
-            "line_weights": rule[1],
-            "class_sizes": np.array(_CLASS_SIZES),
-        }.items():
-            self.register_buffer(name, torch.tensor(table, device="cpu"))
-        # A block that would get less of a point than lies beyond `reach` is left out.
-        self.cutoff = math.erfc(settings.reach / math.sqrt(2)) / 2
+        self.line = LineRule(grid.axes)
+        self.register_buffer("class_sizes", torch.tensor(_CLASS_SIZES, device="cpu"))
 
     def cost(self, pieces: Pieces) -> Tensor:
         """Bytes for a piece's (point, block) pairs, and for its blocks if it shares none."""
         start, end, sigma = self.in_grid_units(pieces)
-        panels, order = self._panels(start, end, sigma)
+        panels, order = self.line(start, end, sigma)
         width = 1 + 2 * (sigma.detach() * self.settings.reach + self.margin) / self.periods
         pairs = panels * order * width.prod(1)
         blocks = width.prod(1) * (1 + ((end - start).detach().abs() / self.periods / width).sum(1))
@@ -107,20 +86,13 @@ class Separable(Rasterizer):
         corners = self.corners(event, plane, torch.stack([pick(n, lead) for n in block], 1), birth)
         return Blocks(corners, data.view(len(groups), *self.block_shape))
 
-    def _panels(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """Panels in each piece, and points in each of its panels."""
-        length = ((end - start) / sigma).detach().norm(dim=1)
-        panels = (length / self.panel_lengths[-1]).ceil().clamp(min=1)
-        order = torch.bucketize(length / panels, self.panel_lengths[:-1]) + 1
-        return panels.long(), order
-
     def _points(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each point's piece, its place along it from 0 to 1, and its share of the charge."""
-        panels, order = self._panels(start, end, sigma)
+        panels, order = self.line(start, end, sigma)
         piece, (panel, node) = ragged_product([panels, order])
         rule, panels = order[piece] - 1, panels[piece]
-        fraction = (panel + self.line_nodes[rule, node]) / panels
-        return piece, fraction, self.line_weights[rule, node] / panels
+        fraction = (panel + self.line.nodes[rule, node]) / panels
+        return piece, fraction, self.line.weights[rule, node] / panels
 
     def _blocks(
         self, groups: Groups, amplitude: Tensor, weights: list[Tensor], rows: list[Tensor]

@@ -18,9 +18,14 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(0, index) if values.ndim == 1 else values.index_select(0, index)
 
 
+def pick_columns(table: Tensor, index: Tensor) -> Tensor:
+    """`table[:, index]`, likewise."""
+    return table.gather(1, index.expand(len(table), -1))
+
+
 def row_keys(rows: Tensor) -> Tensor:
     """One int64 per row of `rows` [n, d], which orders and compares as the rows do."""
-    return column_keys(rows.T.contiguous().unbind())
+    return column_keys(torch.stack(rows.unbind(1)).unbind())
 
 
 def column_keys(columns: Sequence[Tensor]) -> Tensor:
@@ -63,8 +68,12 @@ class Groups:
     @classmethod
     def of_sorted(cls, keys: Tensor, order: Tensor | None = None) -> Groups:
         """Group by ascending `keys` [n]: those of the items in `order`, or of all in turn."""
-        counts = keys.unique_consecutive(return_counts=True)[1]
-        order = torch.arange(len(keys), device=keys.device) if order is None else order
+        return cls.of_counts(keys.unique_consecutive(return_counts=True)[1], order)
+
+    @classmethod
+    def of_counts(cls, counts: Tensor, order: Tensor | None = None) -> Groups:
+        """Groups of `counts` items each: those in `order`, or all in turn."""
+        order = torch.arange(int(counts.sum()), device=counts.device) if order is None else order
         return cls(order, counts, counts.cumsum(0) - counts)
 
     def __len__(self) -> int:
@@ -96,8 +105,15 @@ class Groups:
                 pick(values, order), "sum", lengths=self.counts, unsafe=True
             )
         # Several times faster than index_add, and its order of addition is fixed on CUDA too.
-        total = embedding_bag(order, values.reshape(len(values), -1), self.starts, mode="sum")
+        total = embedding_bag(order, values.flatten(1), self.starts, mode="sum")
         return total.view(len(self), *values.shape[1:])
+
+    def weighted_sum(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """A sparse matrix times `rows` [n, m]: each entry of `order` has a constant weight."""
+        primal, tangent = unpack_dual(rows)
+        if tangent is not None:
+            return make_dual(*(self.weighted_sum(each, weights) for each in (primal, tangent)))
+        return embedding_bag(self.order, rows, self.starts, mode="sum", per_sample_weights=weights)
 
 
 def owners(counts: Tensor) -> Tensor:
