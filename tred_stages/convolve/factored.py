@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -17,11 +18,22 @@ from tred_stages.response.amplitudes import RUN_TICKS
 from tred_stages.response.module import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, owners, pick, ragged_range, row_keys
+from tred_stages.sparse.index import Groups, column_keys, owners, pick
 
 _SLOTS = BLOCK_TICKS // RUN_TICKS
 # Diffused charge covers at least about this many adjacent wires, whose neighbours are the same.
 _SHARING = 3
+
+
+@dataclass(frozen=True)
+class _Targets:
+    """The runs in which wires get amplitudes, sorted by event, plane, wire and run."""
+
+    source: Tensor  # a block of charge with that event, plane and run
+    wire: Tensor
+    label: Tensor  # stands for event, plane and wire
+    counts: Tensor  # of the blocks that reach it
+    rows: Tensor  # [sum of counts] block * neighbours + neighbour
 
 
 class Factored(Convolver):
@@ -42,7 +54,7 @@ class Factored(Convolver):
     def cost(self, shape: Sequence[int]) -> int:
         """Bytes for a block's amplitudes, and for its share of the neighbours' signals."""
         runs = math.ceil(math.prod(shape) / len(self.features))
-        per_neighbour = len(self.waveforms) + 2 * self.waveforms[0].numel() // _SHARING
+        per_neighbour = len(self.waveforms) + self.waveforms[0].numel() // _SHARING
         return runs * self.amplitudes.shape[1] * per_neighbour * self.dtype.itemsize
 
     def forward(self, charge: Blocks) -> Current:
@@ -51,56 +63,61 @@ class Factored(Convolver):
         if charge.shape != shape:
             charge = charge.rebin(shape).prune()
         event, plane, cell, tick, _ = charge.corners.unbind(1)
-        first = cell // self.grid.sub_cells - self.reach
         features = tall_product(charge.flat.to(self.dtype), self.features)
         amplitudes = tall_product(features, self.amplitudes.flatten(1))
-        places = torch.stack([event, plane, tick // RUN_TICKS, first], 1)
-        return Current.from_fine(self._signal(*self._summed(places, amplitudes)))
+        place = column_keys([event, plane])
+        run, wire = tick // RUN_TICKS, cell // self.grid.sub_cells
+        targets = self._targets(place, run, wire - self.reach, pick(self.electrodes[:, 0], plane))
+        return Current.from_fine(self._signal(targets, amplitudes, event, plane, run))
 
-    def _summed(self, places: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
-        """Each wire's amplitudes in each run, and their sorted places: event, plane, wire, run.
-
-        `places` [n, 4] are the event, plane, run and first neighbour of each block of charge.
-        """
-        _, width, waveforms = self.amplitudes.shape
-        order = row_keys(places).argsort()
-        places = pick(places, order)
-        # All neighbours lie along one line without gaps, where each block begins at `begin`.
-        added = _added(places[:, :3], places[:, 3], width)
-        begin = added.cumsum(0) - width
+    def _targets(self, place: Tensor, run: Tensor, first: Tensor, wires: Tensor) -> _Targets:
+        """What blocks of charge reach, whose neighbours begin at `first` on planes of `wires`."""
+        width = self.amplitudes.shape[1]
+        seen = ((first > -width) & (first < wires)).nonzero()[:, 0]
+        label = column_keys([place, run])
+        order = pick(seen, pick(column_keys([label, first]), seen).argsort())
+        label, place, first, wires = (pick(x, order) for x in (label, place, first, wires))
+        # All neighbours lie along one line without gaps, with a block's wire w at w + shift.
+        low, end = first.clamp(min=0), (first + width).minimum(wires)
+        added = _added(label, end, end - low)
+        shift = added.cumsum(0) - end
         oldest = owners(added)
-        line = torch.arange(len(oldest), device=order.device)
-        counts = torch.zeros_like(line).index_fill_(0, begin, 1).cumsum(0) - oldest
-        event, plane, run, wire = pick(places, oldest).unbind(1)
-        targets = torch.stack([event, plane, wire + line - pick(begin, oldest), run], 1)
+        begun = (low + shift).bincount(minlength=len(oldest)).cumsum(0)
+        wire = torch.arange(len(oldest), device=order.device) - pick(shift, oldest)
 
-        real = self.exists(targets).nonzero()[:, 0]
-        real = pick(real, pick(row_keys(targets), real).argsort())
-        counts = pick(counts, real)
-        target, step = ragged_range(counts)
-        block = pick(pick(oldest, real), target) + step
-        rows = pick(order * width - begin, block) + pick(real, target)
-        groups = Groups(rows, counts, counts.cumsum(0) - counts)
-        return pick(targets, real), groups.sum(amplitudes.view(-1, waveforms))
+        # Runs ascend along that line, and a stable sort keeps them so.
+        label, by_wire = column_keys([pick(place, oldest), wire]).sort(stable=True)
+        oldest, begun, wire = (pick(x, by_wire) for x in (oldest, begun, wire))
+        counts = begun - oldest
+        target = owners(counts)
+        block = pick(begun - counts.cumsum(0), target)
+        block += torch.arange(len(block), device=block.device)
+        rows = pick(order * width - first, block).add_(pick(wire, target))
+        return _Targets(pick(order, oldest), wire, label, counts, rows)
 
-    def _signal(self, places: Tensor, amplitudes: Tensor) -> Blocks:
-        """The blocks of current that the results of `_summed` give."""
-        run, runs = places[:, 3], self.waveforms.shape[1]
-        last = (run + runs - 1) // _SLOTS
+    def _signal(
+        self, targets: _Targets, amplitudes: Tensor, event: Tensor, plane: Tensor, run: Tensor
+    ) -> Blocks:
+        """The blocks of current. `amplitudes` and the rest have a row for each block of charge."""
+        runs = self.waveforms.shape[1]
+        first, last = (pick(x // _SLOTS, targets.source) for x in (run, run + runs - 1))
         # Likewise all blocks lie along one line, on which runs are then convolved.
-        added = _added(places[:, :3], last, last - run // _SLOTS + 1)
-        offset = added.cumsum(0) - 1 - last
+        added = _added(targets.label, last, last - first + 1)
+        shift = added.cumsum(0) - 1 - last
         owner = owners(added)
-        line = amplitudes.new_zeros(len(owner) * _SLOTS + runs - 1, amplitudes.shape[1])
-        line.index_copy_(0, offset * _SLOTS + run + runs - 1, amplitudes)
+        slots = pick(run + runs - 1, targets.source).add_(shift, alpha=_SLOTS)
+        counts = owner.new_zeros(len(owner) * _SLOTS + runs - 1).scatter_(0, slots, targets.counts)
+        line = Groups.of_counts(counts, targets.rows).sum(amplitudes.view(-1, len(self.waveforms)))
         ticks = sliding_product(line, self.waveforms.transpose(0, 1).flip(0))
-        corners = pick(places, owner)
-        number = torch.arange(len(owner), device=owner.device) - pick(offset, owner)
-        corners[:, 3] = number * BLOCK_TICKS
+        number = torch.arange(len(owner), device=owner.device) - pick(shift, owner)
+        source, wire = pick(targets.source, owner), pick(targets.wire, owner)
+        corners = torch.stack(
+            [pick(event, source), pick(plane, source), wire, number * BLOCK_TICKS], 1
+        )
         return Blocks.from_rows(corners, ticks.view(len(owner), BLOCK_TICKS))
 
 
-def _added(labels: Tensor, ends: Tensor, lengths: Tensor | int) -> Tensor:
-    """How much each of some sorted intervals adds to those before it that have its `labels`."""
-    fresh = labels.diff(dim=0, prepend=labels[:1] - 1).ne(0).any(1)
-    return torch.where(fresh, lengths, ends.diff(prepend=ends[:1]).clamp(max=lengths))
+def _added(label: Tensor, ends: Tensor, lengths: Tensor) -> Tensor:
+    """How much each of some sorted intervals adds to those before it that have its `label`."""
+    fresh = label.diff(prepend=label[:1] - 1) != 0
+    return torch.where(fresh, lengths, ends.diff(prepend=ends[:1]).minimum(lengths))
