@@ -40,6 +40,11 @@ def test_the_solved_response_has_the_shape_of_garfields(data, tmp_path):
     assert max(result["file"]["deviation"].values()) < 0.1
 
 
-def test_the_solved_response_is_drawn_without_a_file(tmp_path):
-    result = run_study("wire-response", tmp_path, quick=True)
+def test_the_solved_response_is_drawn_without_a_file_or_an_input(tmp_path):
+    said = []
+    result = run_study(
+        "wire-response", tmp_path, input=tmp_path / "a.h5", quick=True, say=said.append
+    )
+    assert result["input"] is None
+    assert "a.h5 is not used" in said[0]
     assert sum(result["solved"]["currents"]["W"][0]) * result["tick_us"] == pytest.approx(1, 1e-4)

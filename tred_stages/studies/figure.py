@@ -24,8 +24,9 @@ def write_figure(
         figure.suptitle(result["description"].removesuffix("."), wrap=True)
         draw(result, figure)
         machine = result["machine"]
-        caption = (
-            f"{result['input']['name']}; {machine['processor']}, threads: {machine['threads']}; "
+        caption = f"{result['input']['name']}; " if result["input"] else ""
+        caption += (
+            f"{machine['processor']}, threads: {machine['threads']}; "
             f"tred-stages {result['versions']['tred-stages']}"
         )
         caption += "; quick version" * result["quick"]

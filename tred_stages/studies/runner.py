@@ -53,9 +53,12 @@ def run_study(
     if settings.scan:
         notices.append("a study takes no scan, so it uses the plain settings")
         settings = settings.model_copy(update={"scan": {}})
-    if input is None and len(settings.inputs) > 1:
-        notices.append(f"a study takes one input, so only {settings.inputs[0].name} is used")
     given = input.absolute() if input else next(iter(settings.inputs), None)
+    if given is not None and not _takes_input(name):
+        notices.append(f"this study takes no input, so {given.name} is not used")
+        given = None
+    elif input is None and len(settings.inputs) > 1:
+        notices.append(f"a study takes one input, so only {settings.inputs[0].name} is used")
     if given is not None:
         SegmentFile(given)
     if peer is not None and not peer.is_dir():
@@ -86,16 +89,22 @@ def run_study(
     return result
 
 
+def _takes_input(name: str) -> bool:
+    """Whether a study reads segments. One that makes its own, or needs none, says so."""
+    return bool(getattr(import_module(module_name(name)), "TAKES_INPUT", True))
+
+
 def _record(name: str, context: Context) -> dict[str, Any]:
     """What a result was measured on, and its key: the digest of that and of the code."""
     digests = FileDigests()
+    source = context.input if _takes_input(name) else None
     record = {
         "format_version": FORMAT_VERSION,
         "study": name,
         "description": description(name),
         "quick": context.quick,
         "repeats": context.repeats,
-        "input": {"name": context.input.name, "digest": digests(context.input)},
+        "input": source and {"name": source.name, "digest": digests(source)},
         "machine": machine() | {"device": _device_name(context.settings.device)},
         "versions": versions(),
         "settings": context.settings.model_dump(mode="json", exclude=PLACES),

@@ -14,8 +14,6 @@ _GENERAL = {"seed", "device", "memory_gb", "rasterize", "convolve"}
 
 def wire_settings(context: Context) -> dict[str, Any]:
     """The user's settings if their detector has wires, and else those of ProtoDUNE-SP."""
-    if context.given_input is not None:
-        context.say(f"note: this study makes its own input; {context.given_input.name} is not used")
     settings = context.settings
     if resolve(settings).digitiser is None:
         return settings.model_dump(mode="json", include=_GENERAL) | {

@@ -7,8 +7,9 @@ Wire-Cell.
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -26,10 +27,12 @@ from tred_stages.sparse import Blocks
 from tred_stages.studies.context import Context
 from tred_stages.studies.dense_plane import DensePlane
 from tred_stages.studies.figure import COLOURS, error_bars
-from tred_stages.studies.measure import clock, spread, timed
+from tred_stages.studies.measure import seconds, spread, timed
 from tred_stages.studies.wire_setup import wire_settings
 from tred_stages.studies.workload import transported
 from tred_stages.transport.tables import Pieces
+
+TAKES_INPUT = False
 
 _WINDOW, _QUICK_WINDOW = 3000.0, 100.0  # µs
 _WIRE_CELL_TICK = 0.5  # µs
@@ -37,6 +40,16 @@ _BASELINE = (
     "ours, not Wire-Cell itself: each whole plane rasterized, then convolved by FFT, "
     "in the same torch and precision"
 )
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """Both ways on one group of planes, which share a view."""
+
+    view: str
+    sparse_s: tuple[float, ...]
+    dense_s: tuple[float, ...]
+    deviation: float  # the largest of a plane, over its peak
 
 
 def measure(context: Context) -> dict[str, Any]:
@@ -49,13 +62,8 @@ def measure(context: Context) -> dict[str, Any]:
     simulation = Simulation(settings, {"response.tick": tick, "rasterize.block_pixels": 1})
     with torch.inference_mode():
         groups = _cosmics(context, simulation, window)
-        context.say("sparse blocks")
+        # This first pass also plans the sparse method's products, as the baseline's does its FFTs.
         currents = [list(_sparse(simulation, n, pieces)) for n, pieces in enumerate(groups)]
-
-        def sparse() -> None:
-            for number, pieces in enumerate(groups):
-                for _ in _sparse(simulation, number, pieces):
-                    pass
 
         def readout() -> None:
             for number, parts in enumerate(currents):
@@ -63,9 +71,16 @@ def measure(context: Context) -> dict[str, Any]:
                 for _ in module.stream(parts):
                     pass
 
-        sparse_s, readout_s = timed(sparse, context.repeats), timed(readout, context.repeats)
-        context.say("dense baseline")
-        dense_s, deviation = _dense(simulation, groups, window)
+        readout_s = timed(readout, context.repeats)
+        compared = []
+        for number, pieces in enumerate(groups):
+            context.say(f"both ways, on group {number + 1} of {len(groups)} of the planes")
+            compared.append(_compare(simulation, number, pieces, window, context.repeats))
+    sparse_s = spread(map(sum, zip(*(each.sparse_s for each in compared), strict=True)))
+    dense_s = spread(map(sum, zip(*(each.dense_s for each in compared), strict=True)))
+    deviation = {
+        view: max(each.deviation for each in compared if each.view == view) for view in VIEWS
+    }
     wires = sum(plane.shape[0] for plane in simulation.setup.detector.planes)
     blocks = sum(len(part.ticks()) for parts in currents for part in parts)
     return {
@@ -76,8 +91,8 @@ def measure(context: Context) -> dict[str, Any]:
         "pieces": sum(map(len, groups)) // len(VIEWS),
         "occupancy": blocks * BLOCK_TICKS * tick / (wires * window),
         "sparse_s": sparse_s,
-        "dense_s": spread([dense_s]),
-        "speedup": dense_s / sparse_s["median"],
+        "dense_s": dense_s,
+        "speedup": dense_s["median"] / sparse_s["median"],
         "readout_s": readout_s,
         "deviation": deviation,
     }
@@ -104,35 +119,47 @@ def _sparse(simulation: Simulation, group: int, pieces: Pieces) -> Iterator[Curr
     return simulation.convolvers[group].stream(charge, simulation.settings.batch_bytes)
 
 
-def _dense(
-    simulation: Simulation, groups: list[Pieces], window: float
-) -> tuple[float, dict[str, float]]:
-    """The baseline's time, and for each view the largest deviation of a plane, over its peak.
+def _compare(
+    simulation: Simulation, group: int, pieces: Pieces, window: float, repeats: int
+) -> _Comparison:
+    """Time the two ways in turn, so that a machine's changes of speed fall on both.
 
-    The baseline makes no birth cut, so the comparison is with blocks that have none either.
+    The baseline makes no birth cut, so its signal is compared with blocks that have none either.
     """
-    setup, elapsed, worst = simulation.setup, 0.0, dict.fromkeys(VIEWS, 0.0)
-    block = simulation.settings.rasterize.block_ticks
-    for number, (group, pieces) in enumerate(zip(setup.groups, groups, strict=True)):
-        tick, rasterizer = group.grid.tick, simulation.rasterizers[number]
-        pieces = replace(pieces, birth=pieces.birth - 1e6)
-        low, count = (x[:, -1] for x in rasterizer.block_range(*rasterizer.in_grid_units(pieces)))
-        first = min([0, *low.tolist()]) * block
-        ticks = max([int(window / tick) // block, *(low + count).tolist()]) * block - first
-        wires = max(setup.detector.planes[plane].shape[0] for plane in group.planes)
-        dtype = simulation.convolvers[number].dtype
-        module = DensePlane(simulation.responses[number], wires, first, ticks, dtype)
-        module([])  # The first call also plans the transforms.
-        for plane in group.planes:
-            own, start = pieces[pieces.plane == plane], clock()
-            signal = module(_charge(simulation, number, own))
-            elapsed += clock() - start
-            if len(own):
-                signal = signal[: setup.detector.planes[plane].shape[0]]
-                view = VIEWS[plane % len(VIEWS)]
-                found = _deviation(signal, first, _sparse(simulation, number, own))
-                worst[view] = max(worst[view], found)
-    return elapsed, worst
+    uncut = replace(pieces, birth=pieces.birth - 1e6)
+    module = _baseline(simulation, group, uncut, window)
+    planes = {plane: uncut[uncut.plane == plane] for plane in simulation.setup.groups[group].planes}
+    deviation = 0.0
+    for plane, own in planes.items():
+        signal = module(_charge(simulation, group, own))
+        if len(own):
+            signal = signal[: simulation.setup.detector.planes[plane].shape[0]]
+            found = _deviation(signal, module.first, _sparse(simulation, group, own))
+            deviation = max(deviation, found)
+
+    def sparse() -> None:
+        deque(_sparse(simulation, group, pieces), maxlen=0)
+
+    def dense() -> None:
+        for own in planes.values():
+            module(_charge(simulation, group, own))
+
+    sparse_s, dense_s = zip(
+        *((seconds(sparse), seconds(dense)) for _ in range(repeats)), strict=True
+    )
+    return _Comparison(VIEWS[min(planes) % len(VIEWS)], sparse_s, dense_s, deviation)
+
+
+def _baseline(simulation: Simulation, group: int, pieces: Pieces, window: float) -> DensePlane:
+    """The dense method for a group's planes, over the window and all that `pieces` reach."""
+    setup, rasterizer = simulation.setup, simulation.rasterizers[group]
+    block, tick = rasterizer.settings.block_ticks, rasterizer.grid.tick
+    low, count = (x[:, -1] for x in rasterizer.block_range(*rasterizer.in_grid_units(pieces)))
+    first = min([0, *low.tolist()]) * block
+    ticks = max([int(window / tick) // block, *(low + count).tolist()]) * block - first
+    wires = max(setup.detector.planes[plane].shape[0] for plane in setup.groups[group].planes)
+    dtype = simulation.convolvers[group].dtype
+    return DensePlane(simulation.responses[group], wires, first, ticks, dtype)
 
 
 def _deviation(dense: Tensor, first: int, currents: Iterator[Current]) -> float:

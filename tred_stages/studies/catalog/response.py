@@ -12,6 +12,8 @@ from tred_stages.resolve import resolve
 from tred_stages.response.module import FieldResponse, Response
 from tred_stages.studies.context import Context
 
+TAKES_INPUT = False
+
 _PANELS = {"its own electrode": ("centre", "edge"), "neighbours": ("+1", "+2")}
 _LINES = ("-", "--")
 # A panel shows the time during which a current is above this share of the panel's largest.

@@ -29,6 +29,8 @@ from tred_stages.studies.staged import run_stages
 from tred_stages.studies.wire_setup import wire_settings
 from tred_stages.transport.tables import Segments
 
+TAKES_INPUT = False
+
 _INTERACTIONS, _QUICK_INTERACTIONS = 1000, 20
 _ENERGIES = (5.0, 50.0)  # MeV
 _WINDOWS = {"long": 100e6, "short": 3e3}  # µs

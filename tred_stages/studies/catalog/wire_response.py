@@ -17,6 +17,8 @@ from tred_stages.settings import load_settings
 from tred_stages.studies.context import Context
 from tred_stages.studies.wire_setup import wire_settings
 
+TAKES_INPUT = False
+
 _NEIGHBOURS = 3  # wires that are compared: the nearest, and the next ones on one side
 _DELAYS = np.arange(-1000, 1001) / 50  # µs
 _SHOWN = (-17.0, 7.0)  # µs around the collection peak
