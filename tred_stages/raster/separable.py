@@ -12,7 +12,15 @@ from tred_stages.raster.base import Rasterizer
 from tred_stages.raster.line import LineRule
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, column_keys, owners, pick, ragged_product, ragged_range
+from tred_stages.sparse.index import (
+    Groups,
+    column_keys,
+    owners,
+    pick,
+    pick_columns,
+    ragged_product,
+    ragged_range,
+)
 from tred_stages.transport.tables import Pieces
 
 # Blocks are formed in classes of about equal numbers of points, padded to these sizes.
@@ -45,8 +53,8 @@ class Separable(Rasterizer):
         """Rasterize one batch."""
         start, end, sigma = self.in_grid_units(pieces)
         piece, fraction, share = self._points(start, end, sigma)
-        centre = pick(start, piece) + fraction[:, None] * pick(end - start, piece)
-        sigma = pick(sigma, piece)
+        start, step, sigma = (pick_columns(x.T, piece).T for x in (start, end - start, sigma))
+        centre = start + fraction[:, None] * step
         first, counts = self.block_range(centre, centre, sigma)
 
         # On each axis, one row of weights for every block that a point reaches. A pair of a point
