@@ -11,7 +11,7 @@ from tred_stages.errors import InputError
 from tred_stages.formats import segments
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.formats.table import ENDS
-from tred_stages.formats.text import plain_stem
+from tred_stages.text.reading import plain_stem
 
 
 def without(row, *names):

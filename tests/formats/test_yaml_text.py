@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tred_stages.errors import InputError
-from tred_stages.formats.text import MOST_YAML_BYTES, read_yaml
-from tred_stages.formats.yaml_text import parse_yaml
+from tred_stages.text.reading import MOST_YAML_BYTES, read_yaml
+from tred_stages.text.yaml_text import parse_yaml
 
 WORDS = st.text("abn oy:#'-~.1", max_size=5)
 TREES = st.recursive(

@@ -20,10 +20,10 @@ from tests.wire_support import (
     wires_tree,
 )
 from tred_stages import Simulation
-from tred_stages.formats.text import read_json
 from tred_stages.results.frames import wire_table
 from tred_stages.sparse import Blocks
 from tred_stages.stages.waveforms import waveform_arrays
+from tred_stages.text.reading import read_json
 
 FINE = {"response.tick": 0.1}
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from tred_stages.errors import InputError
 from tred_stages.formats.arrays import ArrayFile
 from tred_stages.formats.table import ENDS, Table
-from tred_stages.formats.text import read_json
+from tred_stages.text.reading import read_json
 
 MOST_DEPOSITS = 10_000_000  # in one event
 MIP_DEDX = 2.1  # MeV/cm, for energy that comes without a step

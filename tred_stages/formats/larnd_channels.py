@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
 from tred_stages.formats.arrays import ArrayFile
-from tred_stages.formats.text import read_json, read_yaml
+from tred_stages.text.reading import read_json, read_yaml
 
 _MOST_KEYS = 50_000_000  # ND-LAr has 14 million pixels
 _CHANNELS = 64  # of a chip

@@ -14,7 +14,7 @@ from pydantic import Field
 from tred_stages.detector.model import MAX_COORDINATE, Point
 from tred_stages.errors import InputError
 from tred_stages.formats.larnd_yaml import Schema, read_checked
-from tred_stages.formats.text import require_file
+from tred_stages.text.reading import require_file
 
 MM = 0.1  # cm
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from tred_stages.errors import InputError
-from tred_stages.formats.text import read_yaml
+from tred_stages.text.reading import read_yaml
 
 
 class Schema(BaseModel):

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.files import replacing
-from tred_stages.formats.text import require_file
 from tred_stages.store.digests import FileDigests, source_digest, value_digest
+from tred_stages.text.reading import require_file
 
 Arrays = dict[str, NDArray[Any]]
 Parser = Callable[[Path], Arrays]

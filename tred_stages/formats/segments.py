@@ -17,7 +17,7 @@ from tred_stages.formats.edep_hdf5 import Hdf5Table
 from tred_stages.formats.edep_root import RootTable
 from tred_stages.formats.segments_csv import CsvTable
 from tred_stages.formats.table import ENDS, IDS, REQUIRED, Table
-from tred_stages.formats.text import decode, first_bytes, plain_stem, refuse_foreign
+from tred_stages.text.reading import decode, first_bytes, plain_stem, refuse_foreign
 
 SLICE_ROWS = 100_000
 

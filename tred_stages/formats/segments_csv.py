@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
 from tred_stages.formats.table import ENDS, IDS, REQUIRED, Table
-from tred_stages.formats.text import read_text
+from tred_stages.text.reading import read_text
 
 MOST_CSV_BYTES = 100_000_000
 _MOST_TITLE_LINES = 100

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tred_stages.errors import InputError
-from tred_stages.formats.text import read_json
+from tred_stages.text.reading import read_json
 
 # Our units in Wire-Cell's, which are mm, ns, MV and the elementary charge.
 CM, MICROSECOND, MILLIVOLT = 10.0, 1e3, 1e-9

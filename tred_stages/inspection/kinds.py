@@ -11,10 +11,10 @@ from tred_stages.formats.deposits import JsonDeposits, NpzDeposits
 from tred_stages.formats.edep_hdf5 import Hdf5Table, open_hdf5
 from tred_stages.formats.segments import table_type
 from tred_stages.formats.segments_csv import CsvTable
-from tred_stages.formats.text import decode, first_bytes, read_json, read_yaml
 from tred_stages.inspection import descriptions, results
 from tred_stages.inspection.facts import Facts
 from tred_stages.inspection.segments import segment_facts
+from tred_stages.text.reading import decode, first_bytes, read_json, read_yaml
 
 _YAML_SUFFIXES = (".yaml", ".yml")
 

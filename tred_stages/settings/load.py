@@ -13,11 +13,11 @@ from pydantic import TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
 from tred_stages.errors import InputError, did_you_mean
-from tred_stages.formats.text import read_yaml
-from tred_stages.formats.yaml_text import parse_yaml
 from tred_stages.settings.model import Settings
 from tred_stages.settings.scan import overlay_scan, take_scan
 from tred_stages.settings.schema import all_settings, flatten, nest
+from tred_stages.text.reading import read_yaml
+from tred_stages.text.yaml_text import parse_yaml
 
 Source = Settings | Mapping[str, Any] | str | Path
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.errors import InputError
-from tred_stages.formats.text import plain_stem, require_file
 from tred_stages.resolve import Setup, resolve
 from tred_stages.settings.load import Source, load_settings
 from tred_stages.settings.schema import flatten
@@ -15,6 +14,7 @@ from tred_stages.stages.job import UPSTREAM, Job
 from tred_stages.stages.keys import Keys, stage_key
 from tred_stages.store.digests import FileDigests
 from tred_stages.store.reader import Store
+from tred_stages.text.reading import plain_stem, require_file
 
 
 def standalone_job(

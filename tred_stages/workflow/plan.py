@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.formats.text import plain_stem, require_file
 from tred_stages.resolve import Setup, resolve
 from tred_stages.sample import write_sample
 from tred_stages.settings import Settings
 from tred_stages.stages.job import STAGES, Job
 from tred_stages.stages.keys import Keys, Recipe, geometry_digest
 from tred_stages.store.digests import FileDigests, source_digest, value_digest
+from tred_stages.text.reading import plain_stem, require_file
 from tred_stages.workflow.folders import result_folders
 from tred_stages.workflow.jobs import is_done, job_name, jobs_for
 from tred_stages.workflow.scan import Point, scan_points

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.errors import InputError
-from tred_stages.formats.yaml_text import parse_yaml
+from tred_stages.text.yaml_text import parse_yaml
 
 MOST_YAML_BYTES = 8_000_000
 MOST_JSON_BYTES = 300_000_000
