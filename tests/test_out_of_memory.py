@@ -3,9 +3,10 @@ import torch
 from pytest import approx
 
 from tests.support import QUICK, few_tracks, run_in_process, simulation, write_segments
-from tred_stages import read_hits, read_summary
+from tred_stages import api, read_hits, read_segments, read_summary
 from tred_stages.convolve.low_rank import LowRank
 from tred_stages.raster.separable import Separable
+from tred_stages.readout import schemes
 from tred_stages.readout.base import PixelReadout
 
 # Long enough to have a coarse tail.
@@ -43,3 +44,15 @@ def test_a_small_card_gives_the_same_hits(monkeypatch, tmp_path, route):
     assert hits[exact].tolist() == expected.hits[exact].tolist()
     assert hits["charge"] == approx(expected.hits["charge"], abs=0.1)
     assert summary["electrons"] == approx(expected.summary["electrons"], rel=1e-5)
+
+
+def test_waveforms_and_the_readout_take_their_batches_from_the_device(monkeypatch, tmp_path):
+    sim, rows = simulation(SETTINGS), read_segments(write_segments(tmp_path / "a.h5", few_tracks()))
+    expected, sizes, plain = sim.waveforms(rows), [], Separable.forward
+    for module in (api, schemes):
+        monkeypatch.setattr(module, "batch_budget", lambda settings, device: 2_000_000)
+    monkeypatch.setattr(Separable, "forward", lambda *a: sizes.append(len(a[1])) or plain(*a))
+    found = sim.waveforms(rows)
+    assert len(sizes) > 1
+    assert (found - expected).data.abs().max() < 1e-5 * expected.data.abs().max()
+    assert schemes.readout(sim.setup, 0, "a").batch_bytes == 2_000_000

@@ -115,10 +115,10 @@ class Simulation:
         ticks = {self.setup.groups[n].grid.tick for n, pieces in enumerate(groups) if len(pieces)}
         if len(ticks) > 1:
             raise InputError("the segments lie in TPCs whose responses differ in tick")
-        parts = []
+        parts, budget = [], batch_budget(self.settings, self.device)
         for group, pieces in enumerate(groups):
-            charge = self.rasterizers[group].stream(pieces, self.settings.batch_bytes)
-            currents = self.convolvers[group].stream(charge, self.settings.batch_bytes)
+            charge = self.rasterizers[group].stream(pieces, budget)
+            currents = self.convolvers[group].stream(charge, budget)
             parts += [current.ticks() for current in currents]
         if not parts:
             return self.convolvers[-1](self.rasterizers[-1](pieces[:0])).ticks()
@@ -134,7 +134,7 @@ class _Run:
         self._budget = batch_budget(setup.settings, device)
         groups = range(len(setup.groups))
         self._wires = [Continuous(setup, n, stem).to(device) for n in groups if setup.digitiser]
-        self._pixels = [readout(setup, n, stem).to(device) for n in groups if not setup.digitiser]
+        self._pixels = [readout(setup, n, stem, device) for n in groups if not setup.digitiser]
         self._matchers = [
             Matcher(response, setup.detector.planes, setup.settings).to(device)
             for response in simulation.responses

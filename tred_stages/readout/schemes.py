@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import torch
+
+from tred_stages.numerics.runtime import batch_budget
 from tred_stages.readout.base import PixelReadout
 from tred_stages.readout.larpix import Burst, Larpix
 from tred_stages.readout.qpix import Qpix
@@ -11,7 +14,9 @@ from tred_stages.resolve.pixel_files import read_pixel_files
 SCHEMES: dict[str, type[PixelReadout]] = {"larpix": Larpix, "burst": Burst, "qpix": Qpix}
 
 
-def readout(setup: Setup, group: int, stem: str) -> PixelReadout:
+def readout(
+    setup: Setup, group: int, stem: str, device: torch.device | str = "cpu"
+) -> PixelReadout:
     """The readout that the settings choose, with the noise of the input file `stem`."""
     settings, detector = setup.settings, setup.detector
     return SCHEMES[settings.readout.scheme_for(detector)](
@@ -21,5 +26,5 @@ def readout(setup: Setup, group: int, stem: str) -> PixelReadout:
         settings.seed,
         stem,
         files=read_pixel_files(settings, detector),
-        batch_bytes=settings.batch_bytes,
-    )
+        batch_bytes=batch_budget(settings, torch.device(device)),
+    ).to(device)

@@ -38,7 +38,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
 
 
 def _pixels(work: Work, setup: Setup, group: int, stem: str, currents: Iterable[Current]) -> None:
-    module = readout(setup, group, stem).to(work.device)
+    module = readout(setup, group, stem, work.device)
     for current in currents:
         for _, (hits, counts) in work.computed(fitted(module.read, current, Current.halves)):
             work.count(counts)

@@ -28,7 +28,7 @@ def measure(context: Context) -> dict[str, Any]:
     workload = Workload.of(Simulation(context.settings), context.input)
     setup, device = workload.simulation.setup, workload.simulation.device
     require_pixels(setup, "runtime-share")
-    digitize = readout(setup, workload.group, context.input.stem).to(device)
+    digitize = readout(setup, workload.group, context.input.stem, device)
 
     def run(chain: Chain, pieces: Pieces) -> None:
         with record_function("rasterize"):
