@@ -142,3 +142,12 @@ def test_the_cost_covers_the_memory_of_dense_and_of_lone_pieces(spacing, sigma):
     pieces, module = pieces_of(start, np.ones_like(start) * sigma, start * 0 + sigma), banded()
     used = peak_mb(lambda: module(pieces), torch.device("cpu"))
     assert used < 2.2 + 1.3 * module.cost(pieces).sum().item() / 1e6  # 2.2 MB for one round
+
+
+def test_a_few_wide_deposits_do_not_widen_the_bundles_of_narrow_ones():
+    start, sigma = np.random.default_rng(0).uniform(8, 24, (1600, 2)), np.ones((1600, 2))
+    sigma[::16, 0] = 200
+    start[:, 0] = np.arange(1600) * 0.5 + 4 * sigma[:, 0]  # By first wire, the two kinds alternate.
+    pieces, module = pieces_of(start, 0 * start, sigma), banded()
+    used = peak_mb(lambda: module(pieces), torch.device("cpu"))
+    assert used < 2.2 + 1.3 * module.cost(pieces).sum().item() / 1e6

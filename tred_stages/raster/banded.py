@@ -29,6 +29,8 @@ from tred_stages.transport.tables import Pieces
 _CPU_ROUND = 2**19
 # What a slot of a bundle takes besides its weights.
 _SLOT_BYTES = 100
+# Points that reach at most this many blocks across may share a bundle, however few they reach.
+_NARROW = 8
 # A block that is moved away by this much, in the units of `ColumnRule`, gets nothing.
 _OUT_OF_REACH = 8
 
@@ -70,7 +72,9 @@ class Banded(Rasterizer):
         visits = Visits.of(pieces, self, self.line)
         place, birth = column_keys([pieces.event, pieces.plane]), self.birth_ticks(pieces)
         rank = birth.unique(return_inverse=True)[1]
-        label = column_keys([pick(column_keys([place, rank]), visits.piece), visits.run])
+        # One wide point would widen a whole bundle, so widths are kept within a factor of two.
+        octave = ((visits.high - visits.low) // _NARROW).float().frexp().exponent.long()
+        label = column_keys([pick(column_keys([place, rank]), visits.piece), visits.run, octave])
         bundles = Bundles.of(label, visits.low, visits.high, visits.points)
 
         entry = pick(visits.points - 1, bundles.item) * (self.line.nodes.shape[1] + SIZE)
@@ -131,13 +135,21 @@ class Banded(Rasterizer):
 
     def _tiles(self, rounds: list[_Round], amplitude: Tensor, count: int) -> Tensor:
         """What each bundle gives to each of its blocks: [count, cells]."""
-        tiles, done = amplitude.new_empty(count * self.across.cells, self.along.cells), 0
+        cells = self.across.cells * self.along.cells
         parts = amplitude.split([len(each.mass) for each in rounds])
-        for each, part in zip(rounds, parts, strict=True):
-            bundles = len(part) // SIZE
-            left = each.across.view(-1, bundles, SIZE).transpose(0, 1)
-            right = (each.along * part).view(-1, bundles, SIZE).permute(1, 2, 0)
-            rows = tiles[done : done + bundles * len(each.across)]
-            rows.view(bundles, -1, self.along.cells).baddbmm_(left, right, beta=0)
+        factors = (
+            (
+                each.across.view(len(each.across), -1, SIZE).transpose(0, 1),
+                (each.along * part).view(len(each.along), -1, SIZE).permute(1, 2, 0),
+            )
+            for each, part in zip(rounds, parts, strict=True)
+        )
+        if amplitude.requires_grad and rounds:
+            # Each write into one array would copy the whole of its gradient.
+            return torch.cat([(left @ right).view(-1, cells) for left, right in factors])
+        tiles, done = amplitude.new_empty(count, cells), 0
+        for left, right in factors:
+            rows = tiles[done : done + left.shape[:2].numel() // self.across.cells]
+            rows.view(len(left), -1, self.along.cells).baddbmm_(left, right, beta=0)
             done += len(rows)
-        return tiles.view(count, self.across.cells * self.along.cells)
+        return tiles
