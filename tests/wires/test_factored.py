@@ -3,8 +3,10 @@ import pytest
 import torch
 from scipy.signal import fftconvolve
 
-from tests.support import simulation
-from tests.wire_support import PROTODUNE
+from tests.support import segment, segments, simulation
+from tests.wire_support import PROTODUNE, amplifier_pulse
+from tred_stages.calibrate.derivatives import Differentiated
+from tred_stages.convolve import factored
 from tred_stages.convolve.factored import Factored
 from tred_stages.numerics.layout import NO_BIRTH
 from tred_stages.sparse import Blocks
@@ -20,7 +22,7 @@ def charge_at(places, seed=0):
 @pytest.fixture(scope="module")
 def sim():
     sim = simulation(PROTODUNE)
-    assert isinstance(sim.convolvers[0].shaped, Factored)
+    assert isinstance(sim.convolvers[0], Factored)
     return sim
 
 
@@ -43,6 +45,44 @@ def test_blocks_at_and_beyond_both_ends_of_a_plane_match_a_dense_convolution(sim
         expected = fftconvolve(dense.squeeze().double().numpy(), response)[309::10][:wires, :900]
         signal = found.to_dense([event, plane, 0, -320], [1, 1, wires, 900]).squeeze().numpy()
         assert np.abs(signal - expected).max() < 1e-3 * found.data.abs().max()
+
+
+@pytest.mark.parametrize("round_ticks", [2**22, 10_000])
+def test_each_block_is_cut_at_its_own_birth_and_then_shaped(sim, monkeypatch, round_ticks):
+    monkeypatch.setattr(factored, "_NEWBORN_TICKS", round_ticks)
+    rng, response = np.random.default_rng(0), sim.responses[0]
+    # Several births share a wire and a run, and some precede their block or follow its signal.
+    places = {
+        (rng.integers(-12, 4), rng.integers(-2, 2), rng.integers(-80, 220)) for _ in range(60)
+    }
+    places |= {(wire, run, NO_BIRTH) for wire, run, _ in sorted(places)[::5]}
+    corners = torch.tensor([[0, 0, 10 * wire, 32 * run, t] for wire, run, t in sorted(places)])
+    data = torch.tensor(rng.random((len(corners), 1, 1, 10, 32, 1), dtype=np.float32))
+    half, expected = response.shaping.unshaped.table.numpy(), np.zeros((40, 400))
+    kernel = np.concatenate([half[::-1], half])
+    for (_, _, cell, tick, birth), block in zip(corners.tolist(), data.numpy(), strict=True):
+        induced = fftconvolve(block.squeeze().astype(float), kernel)[9::10]
+        induced[:, tick + np.arange(induced.shape[1]) < birth] = 0
+        shaped = fftconvolve(induced, amplifier_pulse(0.5)[None, :40])
+        expected[cell // 10 + 12 :][:21, tick + 64 :][:, : shaped.shape[1]] += shaped
+    found = sim.convolvers[0](Blocks(corners, data)).ticks()
+    signal = found.to_dense([0, 0, 0, -64], [1, 1, 18, 400]).squeeze().numpy()
+    assert np.abs(signal - expected[22:]).max() < 1e-3 * np.abs(expected[22:]).max()
+
+
+def test_derivatives_through_the_birth_cut_match_a_central_difference():
+    sim = simulation(
+        PROTODUNE | {"rasterize.precision": "float64", "convolve.precision": "float64"}
+    )
+    rows = segments(segment((-355, 200, 50), (-355.5, 200.4, 50.3)), segment((-100, 200, 50)))
+    name, value, step = "transverse_diffusion", 12.0, 1e-6
+    above, below = (sim.waveforms(rows, **{name: value * np.exp(h)}) for h in (step, -step))
+    expected = Blocks(above.corners, (above.data - below.data) / (2 * step))
+    forward = Blocks.cat(list(Differentiated(sim, {name: value}).derivative(rows, name)))
+    assert (forward - expected).data.norm() < 1e-5 * expected.data.norm()
+    leaf = torch.tensor(value, dtype=torch.float64, requires_grad=True)
+    (sim.waveforms(rows, **{name: leaf}).data * expected.data).sum().backward()
+    assert leaf.grad.item() * value == pytest.approx(expected.data.square().sum().item(), rel=1e-5)
 
 
 @pytest.mark.parametrize("places", [[], [(0, 0, -11, 0), (0, 0, 5000, 3)]])

@@ -4,52 +4,58 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
+from tred_stages.convolve.wire_targets import WireTargets
 from tred_stages.detector.model import Plane
 from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.numerics.products import sliding_product, tall_product
 from tred_stages.response.amplitudes import RUN_TICKS
+from tred_stages.response.factors import run_operator
 from tred_stages.response.module import FieldResponse
+from tred_stages.response.shaping import shaping_matrix
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, column_keys, owners, pick
+from tred_stages.sparse.index import Groups, pick
 
-_SLOTS = BLOCK_TICKS // RUN_TICKS
 # Diffused charge covers at least about this many adjacent wires, whose neighbours are the same.
 _SHARING = 3
-
-
-@dataclass(frozen=True)
-class _Targets:
-    """The runs in which wires get amplitudes, sorted by event, plane, wire and run."""
-
-    source: Tensor  # a block of charge with that event, plane and run
-    wire: Tensor
-    label: Tensor  # stands for event, plane and wire
-    counts: Tensor  # of the blocks that reach it
-    rows: Tensor  # [sum of counts] block * neighbours + neighbour
+# Ticks that one round of blocks with a birth cut induces, over all neighbours.
+_NEWBORN_TICKS = 2**22
 
 
 class Factored(Convolver):
-    """Convolves charge that needs no birth cut. Neighbours are summed as amplitudes, not ticks."""
+    """Neighbours are summed as amplitudes, not ticks.
+
+    The few blocks that begin before their birth meet the whole unshaped response instead, and what
+    remains after the cut is shaped.
+    """
 
     features: Tensor
     amplitudes: Tensor
     waveforms: Tensor
+    unshaped: Tensor  # [neighbours * ticks, sub-cells * RUN_TICKS], as oneDNN wants it
+    shaping: Tensor  # [those ticks, the ticks of a waveform]
 
     def __init__(
         self, response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
     ) -> None:
         super().__init__(response, planes, settings)
         assert response.shaping is not None and response.shaping.factors is not None
-        for name, factor in vars(response.shaping.factors).items():
-            self.register_buffer(name, factor.to(self.dtype))
+        factors, table = response.shaping.factors, response.shaping.unshaped.table
+        ticks = table.shape[-1] + RUN_TICKS - 1
+        shaping = shaping_matrix(response.shaping.pulse, ticks)
+        for name, matrix in {
+            **vars(factors),
+            "unshaped": run_operator(table, self.grid.sub_cells, ticks).flatten(1).T.contiguous(),
+            "shaping": pad(shaping, (0, factors.waveforms[0].numel() - shaping.shape[1])),
+        }.items():
+            self.register_buffer(name, matrix.to(self.dtype))
 
     def cost(self, shape: Sequence[int]) -> int:
         """Bytes for a block's amplitudes, and for its share of the neighbours' signals."""
@@ -62,62 +68,39 @@ class Factored(Convolver):
         shape = (1, 1, self.grid.sub_cells, RUN_TICKS, 1)
         if charge.shape != shape:
             charge = charge.rebin(shape).prune()
-        event, plane, cell, tick, _ = charge.corners.unbind(1)
-        features = tall_product(charge.flat.to(self.dtype), self.features)
+        event, plane, cell, tick, birth = charge.corners.unbind(1)
+        first, wires = cell // self.grid.sub_cells - self.reach, pick(self.electrodes[:, 0], plane)
+        sources = torch.stack([event, plane, first, tick // RUN_TICKS]).T
+        neighbours, runs = self.amplitudes.shape[1], self.waveforms.shape[1]
+        targets = WireTargets.of(sources, wires, neighbours, runs)
+
+        flat, newborn = charge.flat.to(self.dtype), (birth > tick).nonzero()[:, 0]
+        features = tall_product(flat, self.features).index_fill_(0, newborn, 0)
         amplitudes = tall_product(features, self.amplitudes.flatten(1))
-        place = column_keys([event, plane])
-        run, wire = tick // RUN_TICKS, cell // self.grid.sub_cells
-        targets = self._targets(place, run, wire - self.reach, pick(self.electrodes[:, 0], plane))
-        return Current.from_fine(self._signal(targets, amplitudes, event, plane, run))
-
-    def _targets(self, place: Tensor, run: Tensor, first: Tensor, wires: Tensor) -> _Targets:
-        """What blocks of charge reach, whose neighbours begin at `first` on planes of `wires`."""
-        width = self.amplitudes.shape[1]
-        seen = ((first > -width) & (first < wires)).nonzero()[:, 0]
-        label = column_keys([place, run])
-        order = pick(seen, pick(column_keys([label, first]), seen).argsort())
-        label, place, first, wires = (pick(x, order) for x in (label, place, first, wires))
-        # All neighbours lie along one line without gaps, with a block's wire w at w + shift.
-        low, end = first.clamp(min=0), (first + width).minimum(wires)
-        added = _added(label, end, end - low)
-        shift = added.cumsum(0) - end
-        oldest = owners(added)
-        begun = (low + shift).bincount(minlength=len(oldest)).cumsum(0)
-        wire = torch.arange(len(oldest), device=order.device) - pick(shift, oldest)
-
-        # Runs ascend along that line, and a stable sort keeps them so.
-        label, by_wire = column_keys([pick(place, oldest), wire]).sort(stable=True)
-        oldest, begun, wire = (pick(x, by_wire) for x in (oldest, begun, wire))
-        counts = begun - oldest
-        target = owners(counts)
-        block = pick(begun - counts.cumsum(0), target)
-        block += torch.arange(len(block), device=block.device)
-        rows = pick(order * width - first, block).add_(pick(wire, target))
-        return _Targets(pick(order, oldest), wire, label, counts, rows)
-
-    def _signal(
-        self, targets: _Targets, amplitudes: Tensor, event: Tensor, plane: Tensor, run: Tensor
-    ) -> Blocks:
-        """The blocks of current. `amplitudes` and the rest have a row for each block of charge."""
-        runs = self.waveforms.shape[1]
-        first, last = (pick(x // _SLOTS, targets.source) for x in (run, run + runs - 1))
-        # Likewise all blocks lie along one line, on which runs are then convolved.
-        added = _added(targets.label, last, last - first + 1)
-        shift = added.cumsum(0) - 1 - last
-        owner = owners(added)
-        slots = pick(run + runs - 1, targets.source).add_(shift, alpha=_SLOTS)
-        counts = owner.new_zeros(len(owner) * _SLOTS + runs - 1).scatter_(0, slots, targets.counts)
-        line = Groups.of_counts(counts, targets.rows).sum(amplitudes.view(-1, len(self.waveforms)))
+        # Empty slots in front stand for the runs that precede the first.
+        pairs = Groups.of_counts(pad(targets.pairs.counts, (runs - 1, 0)), targets.pairs.order)
+        line = pairs.sum(amplitudes.view(-1, len(self.waveforms)))
         ticks = sliding_product(line, self.waveforms.transpose(0, 1).flip(0))
-        number = torch.arange(len(owner), device=owner.device) - pick(shift, owner)
-        source, wire = pick(targets.source, owner), pick(targets.wire, owner)
-        corners = torch.stack(
-            [pick(event, source), pick(plane, source), wire, number * BLOCK_TICKS], 1
-        )
-        return Blocks.from_rows(corners, ticks.view(len(owner), BLOCK_TICKS))
 
+        for rows in newborn.split(math.ceil(_NEWBORN_TICKS / len(self.unshaped))):
+            wire = first[rows, None] + torch.arange(neighbours, device=rows.device)
+            row, neighbour = ((wire >= 0) & (wire < wires[rows, None])).nonzero().unbind(1)
+            slots = targets.slots(pick(rows, row), wire[row, neighbour])
+            induced = self._after_birth(pick(flat, rows), pick(birth - tick, rows))
+            self._add_shaped(ticks, slots, induced, row * neighbours + neighbour)
+        return Current.from_fine(Blocks.from_rows(targets.corners, ticks.view(-1, BLOCK_TICKS)))
 
-def _added(label: Tensor, ends: Tensor, lengths: Tensor) -> Tensor:
-    """How much each of some sorted intervals adds to those before it that have its `label`."""
-    fresh = label.diff(prepend=label[:1] - 1) != 0
-    return torch.where(fresh, lengths, ends.diff(prepend=ends[:1]).minimum(lengths))
+    def _after_birth(self, charge: Tensor, birth: Tensor) -> Tensor:
+        """The unshaped ticks [blocks * neighbours, ticks], from each block's own `birth` on."""
+        induced = tall_product(charge, self.unshaped.T).unflatten(1, (-1, len(self.shaping)))
+        born = torch.arange(induced.shape[2], device=birth.device) >= birth[:, None, None]
+        return (induced * born.to(self.dtype)).flatten(0, 1)
+
+    def _add_shaped(self, ticks: Tensor, slots: Tensor, induced: Tensor, index: Tensor) -> None:
+        """Shape the rows `index` of `induced`, and add each to `ticks` from its slot on."""
+        groups = Groups.of(slots)
+        shaped = tall_product(groups.sum(induced, index), self.shaping)
+        slots = pick(slots, groups.first)
+        # No slot repeats within a step, so the order of addition is fixed on CUDA too.
+        for step, run in enumerate(shaped.split(RUN_TICKS, 1)):
+            ticks.index_add_(0, slots + step, run)

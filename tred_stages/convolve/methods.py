@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from tred_stages.convolve.base import Convolver
+from tred_stages.convolve.factored import Factored
 from tred_stages.convolve.full_fft import FullFft
 from tred_stages.convolve.low_rank import LowRank
 from tred_stages.convolve.shaped import Shaped
@@ -24,5 +26,6 @@ def convolver(
     """The convolver that the settings choose, on the response's device."""
     method = METHODS[settings.method]
     if response.shaping is not None:
-        return Shaped(method, response, planes, settings).to(response.table.device)
+        fast = method is LowRank and response.shaping.factors is not None
+        method = Factored if fast else partial(Shaped, method)
     return method(response, planes, settings).to(response.table.device)

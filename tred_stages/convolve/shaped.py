@@ -8,8 +8,6 @@ from torch import Tensor
 
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.factored import Factored
-from tred_stages.convolve.low_rank import LowRank
 from tred_stages.detector.model import Plane
 from tred_stages.numerics.layout import BLOCK_TICKS, NO_BIRTH
 from tred_stages.response.module import FieldResponse
@@ -35,8 +33,7 @@ class Shaped(Convolver):
     ) -> None:
         super().__init__(response, planes, settings)
         assert response.shaping is not None
-        fast = method is LowRank and response.shaping.factors is not None
-        self.shaped = (Factored if fast else method)(response, planes, settings)
+        self.shaped = method(response, planes, settings)
         self.unshaped = method(response.shaping.unshaped, planes, settings)
         self.reach = max(self.shaped.reach, self.unshaped.reach)
         matrix = shaping_matrix(response.shaping.pulse, BLOCK_TICKS)

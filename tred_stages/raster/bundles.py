@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tred_stages.sparse.index import Groups, column_keys, owners, pick
+from tred_stages.sparse.index import Groups, column_keys, inverse, owners, pick, sort
 
 # Points in a bundle. With more, a bundle spans more wires that most of its points do not reach.
 SIZE = 16
@@ -32,7 +32,7 @@ class Bundles:
     @classmethod
     def of(cls, label: Tensor, low: Tensor, high: Tensor, points: Tensor) -> Bundles:
         """Bundle items that have `points` on the wires `low` to `high`. Labels are not mixed."""
-        order = column_keys([label, low]).argsort(stable=True)
+        order = sort(column_keys([label, low]))[1]
         label, low, high, points = (pick(x, order) for x in (label, low, high, points))
         # A chain of overlapping items fills whole bundles; its last item takes the spare slots.
         broken = (label.diff() != 0) | (low[1:] > high[:-1])
@@ -42,9 +42,7 @@ class Bundles:
 
         item = owners(slots).view(-1, SIZE)
         low = pick(low, item[:, 0])
-        width, places = (pick(high, item.flatten()).view_as(item).amax(1) - low + 1).sort(
-            stable=True
-        )
+        width, places = sort(pick(high, item.flatten()).view_as(item).amax(1) - low + 1)
         item = pick(item, places).flatten()
         slot = places[:, None] * SIZE + torch.arange(SIZE, device=item.device)
         number = slot.flatten() - pick(slots.cumsum(0) - slots, item)
@@ -52,9 +50,5 @@ class Bundles:
 
     def totals(self, values: Tensor) -> Tensor:
         """Each item's sum of `values` [slots]."""
-        chained = pick(values.view(-1, SIZE), _inverse(self._places)).flatten()
-        return pick(Groups.of_counts(self._slots).sum(chained), _inverse(self._items))
-
-
-def _inverse(order: Tensor) -> Tensor:
-    return torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=order.device))
+        chained = pick(values.view(-1, SIZE), inverse(self._places)).flatten()
+        return pick(Groups.of_counts(self._slots).sum(chained), inverse(self._items))

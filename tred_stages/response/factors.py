@@ -29,12 +29,16 @@ class Factors:
     waveforms: Tensor  # [waveforms, runs, RUN_TICKS]
 
 
+def run_operator(table: Tensor, sub_cells: int, ticks: int) -> Tensor:
+    """What charge in each sub-cell and tick of a run induces: [inputs, neighbours, ticks]."""
+    cells = unfold(pad(table, (0, ticks - table.shape[-1])), sub_cells).transpose(0, 1)
+    return torch.stack([cells.roll(tick, -1) for tick in range(RUN_TICKS)], 1).flatten(0, 1)
+
+
 def factorise(table: Tensor, sub_cells: int, tolerance: float) -> Factors:
     """Factors of a float64 half-axis, within `tolerance` of one electron's accumulated charge."""
     ticks = RUN_TICKS * math.ceil((table.shape[-1] - 1) / RUN_TICKS + 1)
-    cells = unfold(pad(table, (0, ticks - table.shape[-1])), sub_cells).transpose(0, 1)
-    # What charge in each sub-cell and tick of a run induces: [inputs, neighbours, ticks].
-    operator = torch.stack([cells.roll(tick, -1) for tick in range(RUN_TICKS)], 1).flatten(0, 1)
+    operator = run_operator(table, sub_cells, ticks)
     (features,) = mixtures(operator[None], tolerance / 2)
     weights, waveforms = waveform_basis(operator, tolerance / 2)
     amplitudes = torch.einsum("if,inw->fnw", features, weights)

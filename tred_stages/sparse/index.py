@@ -11,6 +11,8 @@ from torch.autograd.forward_ad import make_dual, unpack_dual
 from torch.nn.functional import embedding_bag
 
 _KEY_LIMIT = 2**62
+# A CPU sorts by radix from the end of this range on. Within it, that is worth padding for.
+_PADDED_SORT = range(10_000, 2**15)
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
@@ -21,6 +23,20 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
 def pick_columns(table: Tensor, index: Tensor) -> Tensor:
     """`table[:, index]`, likewise."""
     return table.gather(1, index.expand(len(table), -1))
+
+
+def sort(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Integer `keys` [n] in ascending order, and where each was. Equal ones keep their order."""
+    count = len(keys)
+    if keys.is_cpu and count in _PADDED_SORT:
+        keys = torch.cat([keys, keys.amax().expand(_PADDED_SORT.stop - count)])
+    ordered, order = keys.sort(stable=True)
+    return ordered[:count], order[:count]
+
+
+def inverse(order: Tensor) -> Tensor:
+    """The permutation that undoes `order`."""
+    return torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=order.device))
 
 
 def row_keys(rows: Tensor) -> Tensor:
@@ -62,8 +78,7 @@ class Groups:
     @classmethod
     def of(cls, keys: Tensor) -> Groups:
         """Group by `keys` [n], or by the rows of `keys` [n, d]."""
-        ordered, order = (keys if keys.ndim == 1 else row_keys(keys)).sort(stable=True)
-        return cls.of_sorted(ordered, order)
+        return cls.of_sorted(*sort(keys if keys.ndim == 1 else row_keys(keys)))
 
     @classmethod
     def of_sorted(cls, keys: Tensor, order: Tensor | None = None) -> Groups:
