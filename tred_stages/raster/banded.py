@@ -70,11 +70,11 @@ class Banded(Rasterizer):
     def forward(self, pieces: Pieces) -> Blocks:
         """Rasterize one batch."""
         visits = Visits.of(pieces, self, self.line)
-        place, birth = column_keys([pieces.event, pieces.plane]), self.birth_ticks(pieces)
-        rank = birth.unique(return_inverse=True)[1]
+        birth = self.birth_ticks(pieces)
+        kind = column_keys([pieces.event, pieces.plane, birth.unique(return_inverse=True)[1]])
         # One wide point would widen a whole bundle, so widths are kept within a factor of two.
         octave = ((visits.high - visits.low) // _NARROW).float().frexp().exponent.long()
-        label = column_keys([pick(column_keys([place, rank]), visits.piece), visits.run, octave])
+        label = column_keys([pick(kind, visits.piece), visits.run, octave])
         bundles = Bundles.of(label, visits.low, visits.high, visits.points)
 
         entry = pick(visits.points - 1, bundles.item) * (self.line.nodes.shape[1] + SIZE)
@@ -92,12 +92,8 @@ class Banded(Rasterizer):
         tiles = self._tiles(rounds, share * pick(scale, bundles.item), len(bundle))
 
         visit = pick(bundles.item[::SIZE], bundle)
-        piece, block = pick(visits.piece, visit), [pick(bundles.low, bundle) + step]
-        block.append(pick(visits.run, visit))
-        groups = Groups.of(column_keys([pick(place, piece), *block, pick(rank, piece)]))
-        lead = groups.first
-        event, plane, birth = (pick(x, piece[lead]) for x in (pieces.event, pieces.plane, birth))
-        corners = self.corners(event, plane, torch.stack([pick(n, lead) for n in block], 1), birth)
+        block = [pick(bundles.low, bundle) + step, pick(visits.run, visit)]
+        groups, corners = self.grouped(pieces, birth, pick(visits.piece, visit), block)
         return Blocks(corners, groups.sum(tiles).view(len(groups), *self.block_shape))
 
     def _rounds(self, visits: Visits, bundles: Bundles, fraction: Tensor) -> Iterator[_Round]:

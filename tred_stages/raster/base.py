@@ -18,7 +18,7 @@ from tred_stages.numerics.runtime import fitted, halves
 from tred_stages.raster.quadrature import AxisRule
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import batches, row_keys
+from tred_stages.sparse.index import Groups, batches, column_keys, pick, row_keys, sort
 from tred_stages.sparse.stream import RunningSum
 from tred_stages.transport.tables import Pieces
 
@@ -77,7 +77,7 @@ class Rasterizer(nn.Module, ABC):
         """
         lowest = self.block_range(*self.in_grid_units(pieces))[0][:, 0] * self.block_shape[2]
         place = torch.stack([pieces.event, pieces.plane, lowest], 1)
-        order = row_keys(place).argsort(stable=True)
+        order = sort(row_keys(place))[1]
         pieces, place = pieces[order], place[order]
         total = RunningSum()
 
@@ -117,10 +117,24 @@ class Rasterizer(nn.Module, ABC):
         first = self.block_range(*self.in_grid_units(pieces))[0][:, -1] * self.settings.block_ticks
         return birth.masked_fill(first - first % BLOCK_TICKS >= birth, NO_BIRTH)
 
-    def corners(self, event: Tensor, plane: Tensor, block: Tensor, birth: Tensor) -> Tensor:
-        """Corners of the blocks numbered `block` [n, axes + 1]."""
-        cells = block * block.new_tensor(self.block_shape[2:-1])
-        return torch.cat([event[:, None], plane[:, None], cells, birth[:, None]], 1)
+    def grouped(
+        self, pieces: Pieces, birth: Tensor, piece: Tensor, block: list[Tensor]
+    ) -> tuple[Groups, Tensor]:
+        """Items grouped by the block that they go to, and the sorted corners of those blocks.
+
+        An item has a `piece`, and a `block` number on each axis. `birth` is from `birth_ticks`.
+        """
+        place, rank = (
+            column_keys([pieces.event, pieces.plane]),
+            birth.unique(return_inverse=True)[1],
+        )
+        groups = Groups.of(column_keys([pick(place, piece), *block, pick(rank, piece)]))
+        lead = groups.first
+        event, plane, birth = (pick(x, piece[lead]) for x in (pieces.event, pieces.plane, birth))
+        cells = (
+            pick(n, lead) * size for n, size in zip(block, self.block_shape[2:-1], strict=True)
+        )
+        return groups, torch.stack([event, plane, *cells, birth], 1)
 
     @property
     def block_bytes(self) -> int:

@@ -14,7 +14,6 @@ from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import (
     Groups,
-    column_keys,
     owners,
     pick,
     pick_columns,
@@ -85,13 +84,8 @@ class Separable(Rasterizer):
         amplitude = (share * pick(pieces.electrons / totals, owner)).to(self.dtype)
 
         block = [pick(n, row) for n, row in zip(numbers, rows, strict=True)]
-        place, birth = column_keys([pieces.event, pieces.plane]), self.birth_ticks(pieces)
-        rank = birth.unique(return_inverse=True)[1]
-        groups = Groups.of(column_keys([pick(place, owner), *block, pick(rank, owner)]))
+        groups, corners = self.grouped(pieces, self.birth_ticks(pieces), owner, block)
         data = self._blocks(groups, amplitude, weights, rows)
-        lead = groups.first
-        event, plane, birth = (pick(x, owner[lead]) for x in (pieces.event, pieces.plane, birth))
-        corners = self.corners(event, plane, torch.stack([pick(n, lead) for n in block], 1), birth)
         return Blocks(corners, data.view(len(groups), *self.block_shape))
 
     def _points(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -18,7 +18,7 @@ from tred_stages.numerics.coarse import SPAN, refine
 from tred_stages.numerics.columns import Columns
 from tred_stages.numerics.layout import BLOCK_TICKS, COARSE_BLOCK
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import batches, owners, pick, row_keys
+from tred_stages.sparse.index import batches, owners, pick, row_keys, sort
 
 NEVER = 2**62
 _COARSE_SLOTS = COARSE_BLOCK // SPAN
@@ -93,7 +93,7 @@ def _lay_out(
     places = torch.cat([fine.corners, coarse.corners])[:, :-1]
     names = row_keys(places)
     time = torch.cat([fine.corners[:, -1] // BLOCK_TICKS, coarse.corners[:, -1] // SPAN])
-    source = row_keys(torch.stack([names, time]).T).sort(stable=True).indices
+    source = sort(row_keys(torch.stack([names, time]).T))[1]
     time, is_first = pick(time, source), first_of_runs(pick(names, source))
     pixel, firsts = is_first.cumsum(0) - 1, is_first.nonzero()[:, 0]
     pixels = places.index_select(0, pick(source, firsts))
