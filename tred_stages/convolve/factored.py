@@ -78,11 +78,13 @@ class Factored(Convolver):
         features = tall_product(flat, self.features).index_fill_(0, newborn, 0)
         amplitudes = tall_product(features, self.amplitudes.flatten(1))
         # Empty slots in front stand for the runs that precede the first.
-        pairs = Groups.of_counts(pad(targets.pairs.counts, (runs - 1, 0)), targets.pairs.order)
+        pairs = Groups.of_counts(pad(targets.counts, (runs - 1, 0)), targets.pairs)
         line = pairs.sum(amplitudes.view(-1, len(self.waveforms)))
         ticks = sliding_product(line, self.waveforms.transpose(0, 1).flip(0))
 
-        for rows in newborn.split(math.ceil(_NEWBORN_TICKS / len(self.unshaped))):
+        size = math.ceil(_NEWBORN_TICKS / len(self.unshaped))
+        for start in range(0, len(newborn), size):
+            rows = newborn[start : start + size]
             wire = first[rows, None] + torch.arange(neighbours, device=rows.device)
             row, neighbour = ((wire >= 0) & (wire < wires[rows, None])).nonzero().unbind(1)
             slots = targets.slots(pick(rows, row), wire[row, neighbour])

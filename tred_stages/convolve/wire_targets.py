@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.response.amplitudes import RUN_TICKS
-from tred_stages.sparse.index import Groups, column_keys, inverse, owners, pick, sort
+from tred_stages.sparse.index import column_keys, inverse, owners, pick, sort
 
 RUNS_PER_BLOCK = BLOCK_TICKS // RUN_TICKS
 
@@ -23,7 +23,8 @@ class WireTargets:
     """A *slot* is a run of ticks on a wire. The blocks of current are the slots, taken in turn."""
 
     corners: Tensor  # [blocks of current, 4], unique and sorted
-    pairs: Groups  # for each slot, the (source * neighbours + neighbour) whose signal begins there
+    counts: Tensor  # [slots] how many signals begin there
+    pairs: Tensor  # the (source * neighbours + neighbour) of those signals, slot by slot
     _slots: Tensor  # the slot of each place on the line of neighbours
     _shift: Tensor  # [sources] what takes a wire to its place on that line
 
@@ -64,7 +65,8 @@ class WireTargets:
         source, tick = pick(source, owner), (_numbers(owner) - pick(offset, owner)) * BLOCK_TICKS
         return cls(
             torch.stack([pick(event, source), pick(plane, source), pick(wire, owner), tick], 1),
-            Groups.of_counts(counts, pairs),
+            counts,
+            pairs,
             pick(slots, inverse(by_wire)),
             torch.zeros_like(run).scatter_(0, order, shift),
         )
