@@ -1,26 +1,28 @@
-"""Rasterize and convolve, with other settings than a simulation's own but with its response."""
+"""Rasterize and convolve with a simulation's response, by its own settings or by others."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+from tred_stages.api import Simulation
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.methods import convolver
 from tred_stages.numerics.runtime import batch_budget, keep_freed_memory
 from tred_stages.raster.methods import rasterizer
 from tred_stages.settings import Settings
 from tred_stages.sparse import Blocks
-from tred_stages.studies.workload import Workload
 from tred_stages.transport.tables import Pieces
 
 
 class Chain:
     """The two stages in memory, with the batches and the allocator that their jobs use."""
 
-    def __init__(self, workload: Workload, settings: Settings) -> None:
+    def __init__(
+        self, simulation: Simulation, group: int, settings: Settings | None = None
+    ) -> None:
         keep_freed_memory()
-        simulation = workload.simulation
-        response = simulation.responses[workload.group]
+        settings = settings or simulation.settings
+        response = simulation.responses[group]
         self.rasterizer = rasterizer(response.grid, settings.rasterize).to(simulation.device)
         self.convolver = convolver(response, simulation.setup.detector.planes, settings.convolve)
         self.budget = batch_budget(settings, simulation.device)

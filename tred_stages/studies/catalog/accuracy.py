@@ -37,7 +37,9 @@ def _rules(context: Context, workload: Workload) -> dict[str, Any]:
     every = max(1, round(_INTERVAL / workload.simulation.responses[workload.group].grid.tick))
     chains = {
         name: Chain(
-            workload, load_settings(context.settings, FAST_METHODS, {"rasterize.quadrature": rule})
+            workload.simulation,
+            workload.group,
+            load_settings(context.settings, FAST_METHODS, {"rasterize.quadrature": rule}),
         )
         for name, rule in (_RULES | {"reference": 4}).items()
     }
@@ -58,8 +60,10 @@ def _methods(context: Context, workload: Workload) -> dict[str, Any]:
     # The paper's method needs nodes, and both must use one rule.
     rule = context.settings.rasterize.quadrature
     same = {"rasterize.quadrature": 4 if rule == "exact" else rule}
-    fast = Chain(workload, load_settings(context.settings, FAST_METHODS, same))
-    paper = Chain(workload, paper_settings(context.settings, same))
+    fast = Chain(
+        workload.simulation, workload.group, load_settings(context.settings, FAST_METHODS, same)
+    )
+    paper = Chain(workload.simulation, workload.group, paper_settings(context.settings, same))
     parts, rows = [], []
     for event in islice(workload.events(), events):
         pieces, number = workload.hot_spot(count, event), int(event.event[0])

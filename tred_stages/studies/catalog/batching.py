@@ -28,7 +28,7 @@ def measure(context: Context) -> dict[str, Any]:
     samples = [workload.crowd(n) for n in ((2, 4) if context.quick else (20, 100, 300))]
 
     def chain(**changes: Any) -> Chain:
-        return Chain(workload, paper_settings(context.settings, changes))
+        return Chain(workload.simulation, workload.group, paper_settings(context.settings, changes))
 
     rasterize: dict[int, list[Usage]] = {}
     charges: dict[int, list[Blocks]] = {}

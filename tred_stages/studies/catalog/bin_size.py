@@ -26,8 +26,12 @@ def measure(context: Context) -> dict[str, Any]:
     for ticks in (16, 32, 128) if context.quick else (8, 16, 32, 64, 128, 256, 512):
         context.say(f"blocks of {ticks} ticks")
         length = {"rasterize.block_ticks": ticks, "convolve.block_ticks": ticks}
-        paper = Chain(workload, paper_settings(context.settings, length))
-        fast = Chain(workload, load_settings(context.settings, FAST_METHODS, length))
+        paper = Chain(workload.simulation, workload.group, paper_settings(context.settings, length))
+        fast = Chain(
+            workload.simulation,
+            workload.group,
+            load_settings(context.settings, FAST_METHODS, length),
+        )
         blocks = sum(map(len, paper.charge(few)))
         seconds = operations(partial(paper.run, few), ["binning charge"], context.repeats)
         fast.run(many[:100])

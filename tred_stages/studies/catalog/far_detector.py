@@ -7,7 +7,6 @@ Wire-Cell.
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,10 +19,9 @@ from tred_stages.api import Simulation
 from tred_stages.convolve.current import Current
 from tred_stages.detector.wires import VIEWS
 from tred_stages.numerics.layout import BLOCK_TICKS
-from tred_stages.numerics.runtime import keep_freed_memory
 from tred_stages.readout.continuous import Continuous
 from tred_stages.sample import Tracks, write_rows
-from tred_stages.sparse import Blocks
+from tred_stages.studies.chain import Chain, drain
 from tred_stages.studies.context import Context
 from tred_stages.studies.dense_plane import DensePlane
 from tred_stages.studies.figure import COLOURS, error_bars
@@ -54,28 +52,32 @@ class _Comparison:
 
 def measure(context: Context) -> dict[str, Any]:
     """Time both ways over one readout window, and compare their signals."""
-    keep_freed_memory()
     settings, window = wire_settings(context), _QUICK_WINDOW if context.quick else _WINDOW
     # Wire-Cell rasterizes at the ADC's period, so that is the tick of both, unless one is set.
     given = settings.get("response", {}).get("tick")
     tick = given or min(_WIRE_CELL_TICK, context.settings.continuous.period)
     simulation = Simulation(settings, {"response.tick": tick, "rasterize.block_pixels": 1})
+    chains = [Chain(simulation, group) for group in range(len(simulation.setup.groups))]
     with torch.inference_mode():
         groups = _cosmics(context, simulation, window)
         # This first pass also plans the sparse method's products, as the baseline's does its FFTs.
-        currents = [list(_sparse(simulation, n, pieces)) for n, pieces in enumerate(groups)]
+        currents = [
+            list(chain.current(chain.charge(pieces)))
+            for chain, pieces in zip(chains, groups, strict=True)
+        ]
 
         def readout() -> None:
             for number, parts in enumerate(currents):
                 module = Continuous(simulation.setup, number, "").to(simulation.device)
-                for _ in module.stream(parts):
-                    pass
+                drain(module.stream(parts))
 
         readout_s = timed(readout, context.repeats)
         compared = []
         for number, pieces in enumerate(groups):
             context.say(f"both ways, on group {number + 1} of {len(groups)} of the planes")
-            compared.append(_compare(simulation, number, pieces, window, context.repeats))
+            compared.append(
+                _compare(simulation, number, chains[number], pieces, window, context.repeats)
+            )
     sparse_s = spread(map(sum, zip(*(each.sparse_s for each in compared), strict=True)))
     dense_s = spread(map(sum, zip(*(each.dense_s for each in compared), strict=True)))
     deviation = {
@@ -110,17 +112,8 @@ def _cosmics(context: Context, simulation: Simulation, window: float) -> list[Pi
     return [each[(each.start[:, -1] >= 0) & (each.start[:, -1] < window)] for each in groups]
 
 
-def _charge(simulation: Simulation, group: int, pieces: Pieces) -> Iterator[Blocks]:
-    return simulation.rasterizers[group].stream(pieces, simulation.settings.batch_bytes)
-
-
-def _sparse(simulation: Simulation, group: int, pieces: Pieces) -> Iterator[Current]:
-    charge = _charge(simulation, group, pieces)
-    return simulation.convolvers[group].stream(charge, simulation.settings.batch_bytes)
-
-
 def _compare(
-    simulation: Simulation, group: int, pieces: Pieces, window: float, repeats: int
+    simulation: Simulation, group: int, chain: Chain, pieces: Pieces, window: float, repeats: int
 ) -> _Comparison:
     """Time the two ways in turn, so that a machine's changes of speed fall on both.
 
@@ -131,18 +124,18 @@ def _compare(
     planes = {plane: uncut[uncut.plane == plane] for plane in simulation.setup.groups[group].planes}
     deviation = 0.0
     for plane, own in planes.items():
-        signal = module(_charge(simulation, group, own))
+        signal = module(chain.charge(own))
         if len(own):
             signal = signal[: simulation.setup.detector.planes[plane].shape[0]]
-            found = _deviation(signal, module.first, _sparse(simulation, group, own))
+            found = _deviation(signal, module.first, chain.current(chain.charge(own)))
             deviation = max(deviation, found)
 
     def sparse() -> None:
-        deque(_sparse(simulation, group, pieces), maxlen=0)
+        chain.run(pieces)
 
     def dense() -> None:
         for own in planes.values():
-            module(_charge(simulation, group, own))
+            module(chain.charge(own))
 
     sparse_s, dense_s = zip(
         *((seconds(sparse), seconds(dense)) for _ in range(repeats)), strict=True

@@ -65,7 +65,7 @@ def _signal(context: Context, settings: dict[str, Any]) -> tuple[Blocks, dict[st
     require_pixels(simulation.setup, "grid")
     workload = Workload.of(simulation, context.input)
     pieces = workload.pieces[: 100 if context.quick else 2000]
-    chain = Chain(workload, simulation.settings)
+    chain = Chain(workload.simulation, workload.group, simulation.settings)
     seconds = timed(lambda: chain.run(pieces), context.repeats)
     return chain.signal(pieces), workload.describe(pieces), 1e3 * seconds["median"]
 

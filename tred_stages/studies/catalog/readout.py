@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,10 +18,11 @@ from tred_stages.readout.hits import Hits
 from tred_stages.readout.schemes import SCHEMES
 from tred_stages.resolve import resolve
 from tred_stages.sparse.index import Groups
+from tred_stages.studies.chain import Chain
 from tred_stages.studies.context import Context
 from tred_stages.studies.figure import COLOURS, MARKERS
 from tred_stages.studies.workload import Workload, require_pixels
-from tred_stages.transport.tables import Pieces, Segments
+from tred_stages.transport.tables import Segments
 
 _THRESHOLDS = (2000, 3000, 4000, 5000, 6250, 7500, 10_000, 12_500, 15_000)  # electrons
 # A pixel collects if its net charge is above this; induction alone leaves far less.
@@ -57,12 +57,6 @@ def _readout(
     return module.to(simulation.device)
 
 
-def _currents(simulation: Simulation, group: int, pieces: Pieces) -> Iterator[Current]:
-    budget = simulation.settings.batch_bytes
-    charge = simulation.rasterizers[group].stream(pieces, budget)
-    return simulation.convolvers[group].stream(charge, budget)
-
-
 def _cycle(simulation: Simulation) -> dict[str, Any]:
     """The noiseless charge on the pixel under a short track, through its first two hits."""
     tpc = simulation.setup.detector.tpcs[0]
@@ -72,7 +66,8 @@ def _cycle(simulation: Simulation) -> dict[str, Any]:
     x, energy = (tpc.low[0] + tpc.high[0]) / 2, _TRACK_MEV * front.threshold
     track = Segments.of([[x, y, z]], [[x + _TRACK_CM, y, z]], energy, _TRACK_DEDX)
     pieces = simulation.transport()(track.to(simulation.device)).pieces[0]
-    current = Current.cat(list(_currents(simulation, 0, pieces)))
+    chain = Chain(simulation, 0)
+    current = Current.cat(list(chain.current(chain.charge(pieces))))
     own = pieces.event.new_tensor(pixel)
     current = Current(*(b[(b.corners[:, 2:4] == own).all(1)] for b in vars(current).values()))
     quiet = {"noise": False, "periodic_reset_cycles": 0}
@@ -110,10 +105,11 @@ def _compare(simulation: Simulation, context: Context) -> dict[str, Any]:
         for scheme in SCHEMES
         for threshold in thresholds
     ]
+    chain = Chain(simulation, work.group)
     sums = sum(
         (
             torch.stack([_tally(*net, module(current)) for module in modules]).cpu()
-            for current in _currents(simulation, work.group, pieces)
+            for current in chain.current(chain.charge(pieces))
             for net in [_net_charge(current)]
         ),
         torch.zeros(len(modules), 7, dtype=torch.float64, device="cpu"),

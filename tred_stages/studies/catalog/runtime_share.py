@@ -40,7 +40,7 @@ def measure(context: Context) -> dict[str, Any]:
                 digitize(current)
 
     def shares(settings: Settings, pieces: Pieces, names: tuple[str, ...]) -> dict[str, Any]:
-        work = partial(run, Chain(workload, settings))
+        work = partial(run, Chain(workload.simulation, workload.group, settings))
         work(pieces[:2])
         seconds = operations(partial(work, pieces), names, context.repeats)
         share = {name: seconds[name]["median"] / seconds["total"]["median"] for name in names}

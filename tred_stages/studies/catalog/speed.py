@@ -46,7 +46,7 @@ def measure(context: Context) -> dict[str, Any]:
     first = workload.pieces[: 2 if context.quick else 100]
     many = workload.pieces[:200] if context.quick else workload.pieces
     require_tracks(workload.track_cm(first), context.input)
-    chain = Chain(workload, context.settings)
+    chain = Chain(workload.simulation, workload.group, context.settings)
 
     def in_memory(chain: Chain, pieces: Pieces) -> dict[str, Any]:
         chain.run(pieces[: len(pieces) // 20 + 1])
@@ -55,7 +55,11 @@ def measure(context: Context) -> dict[str, Any]:
 
     if context.peer is None:
         context.say("the paper's method")
-        baselines = {"paper": in_memory(Chain(workload, paper_settings(context.settings)), first)}
+        baselines = {
+            "paper": in_memory(
+                Chain(workload.simulation, workload.group, paper_settings(context.settings)), first
+            )
+        }
     else:
         baselines = _peer(context, context.peer, workload, chain, first)
     context.say(f"rasterize + convolve, {len(many):,} pieces")

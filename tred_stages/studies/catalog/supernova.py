@@ -103,8 +103,8 @@ def _late_deviation(simulation: Simulation, path: Path) -> float:
     with torch.inference_mode():
         early = simulation.waveforms(segments)
         late = simulation.waveforms(replace(segments, t0=segments.t0 + ticks * tick))
-        back = Blocks(late.corners - late.corners.new_tensor([0, 0, 0, ticks]), -late.data)
-        return float(Blocks.cat([early, back]).reduce().data.abs().max() / early.data.abs().max())
+        back = Blocks(late.corners - late.corners.new_tensor([0, 0, 0, ticks]), late.data)
+        return float((early - back).data.abs().max() / early.data.abs().max())
 
 
 def draw(result: dict[str, Any], figure: Figure) -> None:
