@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tred_stages.workflow.paths import log_file, receipt
+from tred_stages.workflow.state import log_file, receipt
 from tred_stages.workflow.rules import job_command, load_plan, threads_per_job
 
 plan = load_plan(workflow)

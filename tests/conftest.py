@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from tests.support import DATA, simulation
+from tests.wire_support import small_files
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -24,3 +25,9 @@ def data():
 def module0():
     """Module 0 with default settings."""
     return simulation()
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """The settings of two small anodes that look at each other, with a toy response."""
+    return small_files(tmp_path_factory.mktemp("small"))

@@ -14,9 +14,9 @@ import torch
 from tred_stages import Simulation
 from tred_stages.convolve.current import Current
 from tred_stages.resolve import resolve
-from tred_stages.settings import load_settings
-from tred_stages.stages.job import execute
+from tred_stages.settings.load import load_settings
 from tred_stages.transport.tables import Segments
+from tred_stages.workflow.execute import execute
 from tred_stages.workflow.plan import make_plan
 
 ROOT = Path(__file__).parents[1]

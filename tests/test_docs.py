@@ -5,52 +5,21 @@ import re
 import shlex
 import subprocess
 import sys
-from itertools import pairwise
 from pathlib import Path
 
 import pytest
-import typer.main
-import yaml
 
 import tred_stages
-from tests.support import ROOT, run_in_process, segment, write_segments
-from tred_stages import read_hits, read_summary
-from tred_stages.cli.main import app
-from tred_stages.settings.schema import all_settings, flatten
+from tests.manual import blocks, check_names, run_python, run_readme
+from tests.support import ROOT
+from tred_stages import read_summary
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
-IN_THE_2X2 = [segment((40, 0, 30), (42, 2, 31), energy=9.0)]
-
-# The runs whose results a page's examples read: input, output folder, detector and segments.
-PREPARED = {
-    "python.md": ("segments.h5", "out", "2x2", IN_THE_2X2),
-    "outputs.md": ("a.h5", "results", "2x2", IN_THE_2X2),
-    "wires.md": ("tracks.h5", "out", "protodune-sp", [segment((300, 300, 100), event=3)]),
-}
-
-
-def blocks(page, language):
-    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
-    return [text for kind, text in found if kind in language]
-
-
-def commands(page):
-    lines = "".join(blocks(page, ("sh", ""))).replace("\\\n", " ").splitlines()
-    return [shlex.split(line, comments=True) for line in lines if line.startswith("tred-stages ")]
-
 
 def test_the_readmes_commands_run(tmp_path):
-    write_segments(tmp_path / "segments.h5", IN_THE_2X2)
-    for _, *arguments in commands(ROOT / "README.md"):
-        command = [sys.executable, "-m", "tred_stages", *arguments]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
-        assert (done.returncode, done.stderr) == (0, ""), arguments
-    assert len(read_hits(tmp_path / "out/segments")) > 5
-    assert len(list(tmp_path.glob("out/*/segments/hits.h5"))) == 2
-    for name in ("event.png", "out/segments/report.html", "studies/response.png"):
-        assert (tmp_path / name).stat().st_size > 10_000
+    run_readme(ROOT / "README.md", tmp_path)
 
 
 def test_the_demo_ends_with_a_picture_and_a_report(tmp_path):
@@ -65,34 +34,12 @@ def test_the_demo_ends_with_a_picture_and_a_report(tmp_path):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, ("python",))], ids=lambda p: p.name)
 def test_python_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_segments(tmp_path / "segments.h5", IN_THE_2X2)
-    if page.name in PREPARED:
-        name, output, detector, rows = PREPARED[page.name]
-        write_segments(tmp_path / name, rows)
-        run_in_process({"inputs": [name], "output": output, "detector.name": detector})
-    exec("".join(blocks(page, ("python",))), {})
+    run_python(page, tmp_path, monkeypatch)
 
 
 @every_page
 def test_commands_and_settings_exist(page):
-    named = []
-    for _, *arguments in commands(page):
-        command = typer.main.get_command(app)
-        while hasattr(command, "commands"):
-            command = command.commands[arguments.pop(0)]
-        ours = arguments[: arguments.index("--")] if "--" in arguments else arguments
-        options = {option for parameter in command.params for option in parameter.opts}
-        assert {word for word in ours if re.match("--?[a-z]", word)} <= options
-        named += [value.partition("=")[0] for flag, value in pairwise(ours) if flag == "--set"]
-    for text in blocks(page, ("yaml",)):
-        tree = yaml.safe_load(text)
-        if not any("-" in key or key == "jobs" for key in tree):  # a profile of Snakemake's
-            named += flatten(tree)
-    sections = "|".join({name.partition(".")[0] for name in all_settings() if "." in name})
-    named += re.findall(rf"`((?:{sections})\.[a-z_]+)[`=:]", page.read_text(encoding="utf-8"))
-    named = {name.removeprefix("scan.") for name in named if not name.endswith((".png", ".npz"))}
-    assert named <= set(all_settings())
+    check_names(page)
 
 
 @every_page

@@ -12,15 +12,14 @@ from typing import TYPE_CHECKING, Any
 from tred_stages.version import __version__
 
 if TYPE_CHECKING:
-    from tred_stages.api import Result, Simulation
+    from tred_stages.api import Result, Simulation, read_segments
     from tred_stages.errors import InputError
     from tred_stages.results.frames import read_frames
     from tred_stages.results.hits import read_hits, read_truth
     from tred_stages.results.summary import read_summary
+    from tred_stages.results.waveforms import read_waveforms
+    from tred_stages.results.window import read_frame
     from tred_stages.sparse import Blocks
-    from tred_stages.stages.render import read_frame
-    from tred_stages.stages.waveforms import read_waveforms
-    from tred_stages.transport.portion import read_segments
     from tred_stages.transport.tables import Segments
 
 __all__ = [
@@ -39,23 +38,13 @@ __all__ = [
     "read_waveforms",
 ]
 
-_HOMES = {
-    "Blocks": "sparse",
-    "InputError": "errors",
-    "Result": "api",
-    "Segments": "transport.tables",
-    "Simulation": "api",
-    "read_frame": "stages.render",
-    "read_frames": "results.frames",
-    "read_hits": "results.hits",
-    "read_segments": "transport.portion",
-    "read_summary": "results.summary",
-    "read_truth": "results.hits",
-    "read_waveforms": "stages.waveforms",
-}
+# The modules that hold them. Those that need no torch come first.
+_HOMES = ("errors", "results.summary", "results.hits", "results.frames")
+_HOMES_WITH_TORCH = ("api", "results.waveforms", "results.window")
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home in (*_HOMES, *_HOMES_WITH_TORCH) if name in __all__ else ():
+        if hasattr(module := import_module(f"{__name__}.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")

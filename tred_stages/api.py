@@ -1,42 +1,39 @@
-"""The whole simulation in memory, from the modules that the workflow runs."""
+"""The whole simulation in memory, through the chain that the workflow runs."""
 
 from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from tred_stages.chain import Chain, Ledger
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.methods import convolver
+from tred_stages.devices import choose_device
 from tred_stages.errors import InputError
-from tred_stages.formats.segments import SegmentFile
-from tred_stages.numerics.runtime import batch_budget, choose_device, fitted
-from tred_stages.raster.methods import rasterizer
-from tred_stages.readout.continuous import Continuous
-from tred_stages.readout.hits import Hits
-from tred_stages.readout.schemes import readout
+from tred_stages.formats.census import Census
+from tred_stages.formats.segments import SLICE_ROWS, SegmentArrays, SegmentFile
 from tred_stages.resolve import resolve
-from tred_stages.response.module import Response
-from tred_stages.results.frames import REGION, region_table
-from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
+from tred_stages.resolve.survey import missed, survey_input
+from tred_stages.results.hits import HIT
 from tred_stages.results.summary import loss_notices, totals
+from tred_stages.settings import Settings
 from tred_stages.settings.load import Source, load_settings
+from tred_stages.settings.schema import flatten
 from tred_stages.sparse import Blocks
-from tred_stages.stages.survey import survey_input
-from tred_stages.transport.module import Transport, Transported
-from tred_stages.transport.portion import transport_events
 from tred_stages.transport.tables import Pieces, Segments
-from tred_stages.truth.events import match_hits
-from tred_stages.truth.matcher import Matcher
 
-Part = TypeVar("Part", Blocks, Current)
+Input = Path | str | Segments
+
+# The settings, and whole sections, that a current has been through.
+_BEFORE_READOUT = {"detector", "response", "transport", "rasterize", "convolve", "scan", "device"}
+_BEFORE_READOUT |= {"continuous.period"}  # which the response's tick divides
 
 
 @dataclass(frozen=True)
@@ -49,57 +46,57 @@ class Result:
     regions: NDArray[np.void] | None = None  # as in frames.h5, for wires
 
 
+@dataclass(frozen=True, repr=False)
+class _Induced:
+    """An input's noiseless current, with all that a readout needs to know of its making."""
+
+    settings: Settings
+    stem: str
+    notices: list[str]  # about the input
+    ledger: Ledger  # whole once `portions` has been gone through
+    portions: Iterable[tuple[list[Pieces], list[Iterable[Current]]]]  # of whole events, by group
+
+
+def read_segments(path: Path | str) -> Segments:
+    """All rows of an input file, on the CPU."""
+    return Segments.cat([Segments.from_numpy(s, "cpu") for s in SegmentFile(Path(path)).slices()])
+
+
 class Simulation:
-    """A detector with its field responses, ready for any number of input files."""
+    """A detector with its field responses, ready for any number of inputs."""
 
     def __init__(self, *settings: Source) -> None:
         """Each of `settings` is a config file or a mapping, and overlays the ones before it."""
-        self.setup = setup = resolve(load_settings(*settings))
-        self.settings = setup.settings
+        self.setup = resolve(load_settings(*settings))
+        self.settings = self.setup.settings
         if self.settings.scan:
             raise InputError("scan: only the workflow scans; make one Simulation for each point")
         self.device = choose_device(self.settings.device)
-        self.responses = [Response(setup, n)(self.device) for n in range(len(setup.groups))]
-        self.rasterizers = [
-            rasterizer(group.grid, self.settings.rasterize).to(self.device)
-            for group in setup.groups
-        ]
-        self.convolvers = [
-            convolver(response, setup.detector.planes, self.settings.convolve)
-            for response in self.responses
-        ]
+        self.chain = Chain.of(self.setup, self.device)
+        self.transport, branches = self.chain.transport, self.chain.branches
+        self.responses = [branch.response for branch in branches]
+        self.rasterizers = [branch.rasterizer for branch in branches]
+        self.convolvers = [branch.convolver for branch in branches]
 
-    def transport(self, stem: str = "") -> Transport:
-        """The transport module, with the random numbers of the input file `stem`."""
-        setup, settings = self.setup, self.settings
-        module = Transport(setup.detector, setup.groups, settings.transport, settings.seed, stem)
-        return module.to(self.device)
+    def run(self, source: Input | None = None, *, path: Input | None = None) -> Result:
+        """Simulate a file of segments, or `Segments`. `path` is another name for `source`."""
+        return _result(self.chain, self._induced(path if source is None else source))
 
-    def run(self, path: Path | str) -> Result:
-        """Simulate a file of segments."""
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"run takes the path of one file, not a {type(path).__name__}")
-        file = SegmentFile(Path(path))
-        survey = survey_input(file, 1, self.setup.detector)
-        notices = [*self.setup.notices, *(f"{file.path.name}: {text}" for text in survey.notices)]
-        export = self.settings.export
-        if export.packets or export.report:
-            notices.append("export.packets and export.report write files: only the workflow does")
-        transport = self.transport(file.stem)
+    def current(self, source: Input) -> _Induced:
+        """The noiseless current of a file or of `Segments`, held in memory for `read_out`."""
+        induced = self._induced(source)
         with torch.inference_mode():
-            run = _Run(self, file.stem)
-            for portion in survey.portions[0]:
-                run.add(transport_events(transport, file.slices(*portion.rows), portion.events))
-        summary = totals(run.ledgers)
-        summary["notices"] = notices + loss_notices(summary)
-        for notice in summary["notices"]:
-            warnings.warn(notice, stacklevel=2)
-        return Result(
-            np.concatenate(run.hits),
-            summary,
-            np.concatenate(run.truth) if export.truth else None,
-            np.concatenate(run.regions) if self.setup.digitiser else None,
-        )
+            held: Any = [(pieces, list(map(list, streams))) for pieces, streams in induced.portions]
+        return replace(induced, portions=held)
+
+    def read_out(self, current: _Induced, *settings: Source) -> Result:
+        """What `run` would give with these other settings of the readout, or another seed."""
+        if not isinstance(current, _Induced):
+            raise InputError("read_out takes what Simulation.current gives")
+        wanted = load_settings(self.settings, *settings)
+        seeded = {"seed"} if current.settings.transport.fluctuations else set()
+        _refuse_changes(current.settings, wanted, _BEFORE_READOUT | seeded)
+        return _result(self.chain.sharing(resolve(wanted)), current)
 
     def waveforms(self, segments: Segments, **constants: torch.Tensor | float) -> Blocks:
         """The noiseless electrons induced per tick, differentiable in segments and constants.
@@ -111,77 +108,74 @@ class Simulation:
             raise InputError("waveforms takes Segments: see read_segments and Segments.of")
         transport = self.transport()
         transport.set_constants(constants)
-        groups = transport(segments.to(self.device)).pieces
-        ticks = {self.setup.groups[n].grid.tick for n, pieces in enumerate(groups) if len(pieces)}
-        if len(ticks) > 1:
+        pairs = list(
+            zip(self.chain.branches, transport(segments.to(self.device)).pieces, strict=True)
+        )
+        pairs = [(branch, pieces) for branch, pieces in pairs if len(pieces)] or pairs[:1]
+        if len({branch.grid.tick for branch, _ in pairs}) > 1:
             raise InputError("the segments lie in TPCs whose responses differ in tick")
-        parts, budget = [], batch_budget(self.settings, self.device)
-        for group, pieces in enumerate(groups):
-            charge = self.rasterizers[group].stream(pieces, budget)
-            currents = self.convolvers[group].stream(charge, budget)
-            parts += [current.ticks() for current in currents]
-        if not parts:
-            return self.convolvers[-1](self.rasterizers[-1](pieces[:0])).ticks()
-        return Blocks.cat(parts)
+        return Blocks.cat([branch.signal(pieces) for branch, pieces in pairs])
+
+    def _induced(self, source: Input | None) -> _Induced:
+        """A current that is made as it is read."""
+        chain, ledger, detector = self.chain, Ledger(), self.setup.detector
+        parts: list[tuple[Iterable[SegmentArrays], tuple[int, int]]]
+        if isinstance(source, Segments):
+            stem, slices, census = "", _slices(source), Census()
+            for arrays in slices:
+                census.add(arrays)
+            notices = missed(census.points(), detector, fixed_units=False)
+            parts = [(slices, (int(census.events[0]), int(census.events[-1])))] if slices else []
+        elif isinstance(source, str | os.PathLike):
+            file = SegmentFile(Path(source))
+            stem, survey = file.stem, survey_input(file, 1, detector)
+            notices = [f"{file.path.name}: {text}" for text in survey.notices]
+            parts = [(file.slices(*each.rows), each.events) for each in survey.portions[0]]
+        else:
+            raise InputError(
+                f"give the path of one file, or Segments, not a {type(source).__name__}"
+            )
+
+        def portions() -> Iterator[tuple[list[Pieces], list[Iterable[Current]]]]:
+            for rows, events in parts:
+                pieces = chain.pieces(rows, events, stem, ledger)
+                yield pieces, [each.induced(pieces[each.number], ledger) for each in chain.branches]
+
+        return _Induced(self.settings, stem, notices, ledger, portions())
 
 
-class _Run:
-    """The stages after transport for one input, and what they have yielded so far."""
+def _slices(segments: Segments) -> list[SegmentArrays]:
+    """Segments as a file gives them. Truth tells them apart by `row`, so that must not repeat."""
+    arrays = segments.to_numpy() | {"stated_length": np.full(len(segments), np.nan)}
+    if len(np.unique(arrays["row"])) < len(segments):
+        arrays["row"] = np.arange(len(segments))
+    starts = range(0, len(segments), SLICE_ROWS)
+    return [{name: rows[n : n + SLICE_ROWS] for name, rows in arrays.items()} for n in starts]
 
-    def __init__(self, simulation: Simulation, stem: str) -> None:
-        self._simulation = simulation
-        setup, device = simulation.setup, simulation.device
-        self._budget = batch_budget(setup.settings, device)
-        groups = range(len(setup.groups))
-        self._wires = [Continuous(setup, n, stem).to(device) for n in groups if setup.digitiser]
-        self._pixels = [readout(setup, n, stem, device) for n in groups if not setup.digitiser]
-        self._matchers = [
-            Matcher(response, setup.detector.planes, setup.settings).to(device)
-            for response in simulation.responses
-            if setup.settings.export.truth
-        ]
-        self.ledgers: list[dict[str, float]] = [{"regions": 0}] if setup.digitiser else []
-        self.hits, self.truth = [np.zeros(0, HIT)], [np.zeros(0, SOURCE)]
-        self.regions = [np.zeros(0, REGION)]
 
-    def add(self, moved: Transported) -> None:
-        """Simulate whole events that come after all earlier ones."""
-        self.ledgers.append(moved.ledger)
-        (self._read_wires if self._wires else self._read_pixels)(moved.pieces)
+def _refuse_changes(made_with: Settings, wanted: Settings, fixed: Collection[str]) -> None:
+    now = flatten(wanted.model_dump(mode="json"))
+    for name, value in flatten(made_with.model_dump(mode="json")).items():
+        if now[name] != value and (name in fixed or name.partition(".")[0] in fixed):
+            raise InputError(
+                f"{name}: the current was made with {value}, not {now[name]}; that acts before "
+                "the readout, so make the current with another Simulation"
+            )
 
-    def _read_pixels(self, pieces: list[Pieces]) -> None:
-        parts = []
-        for group, module in enumerate(self._pixels):
-            for current in self._currents(group, pieces[group]):
-                for _, (part, counts) in fitted(module.read, current, Current.halves):
-                    self.ledgers.append(counts)
-                    parts.append(part)
-        if not parts:
-            return
-        hits = Hits.cat(parts)
-        if self._matchers:
-            sources = match_hits(self._matchers, [[each] for each in pieces], hits, self._budget)
-            self.truth.append(truth_table(sources.to_numpy(), sum(map(len, self.hits))))
-        self.hits.append(hit_table(hits.to_numpy(), self._simulation.setup.detector))
 
-    def _read_wires(self, pieces: list[Pieces]) -> None:
-        tables = [np.zeros(0, REGION)]
-        for group, module in enumerate(self._wires):
-            for regions, counts in module.stream(self._currents(group, pieces[group])):
-                self.ledgers.append(counts)
-                tables.append(region_table(regions.to_numpy()))
-        table = np.concatenate(tables)
-        self.regions.append(table[np.argsort(table["event_id"], kind="stable")])
+def _result(chain: Chain, induced: _Induced) -> Result:
+    ledger, export = Ledger({chain.setup.table: 0}), chain.settings.export
 
-    def _currents(self, group: int, pieces: Pieces) -> Iterator[Current]:
-        simulation = self._simulation
+    def read(currents: list[Iterable[Current]]) -> Iterator[Any]:
+        for branch in chain.branches:
+            yield from branch.read(currents[branch.number], induced.stem, ledger)
 
-        def counted(name: str, part: Part) -> Part:
-            if simulation.setup.collects(group):
-                self.ledgers.append({name: float(part.total())})
-            return part
-
-        charge = simulation.rasterizers[group].stream(pieces, self._budget)
-        charge = (counted("rasterized", blocks) for blocks in charge)
-        for current in simulation.convolvers[group].stream(charge, self._budget):
-            yield counted("induced", current)
+    with torch.inference_mode():
+        tables = chain.tables((pieces, list(read(each))) for pieces, each in induced.portions)
+    summary, notices = totals([induced.ledger, ledger]), [*chain.setup.notices, *induced.notices]
+    if export.packets or export.report:
+        notices.append("export.packets and export.report write files: only the workflow does")
+    summary["notices"] = notices + loss_notices(summary)
+    for notice in summary["notices"]:
+        warnings.warn(notice, stacklevel=3)
+    return Result(tables.pop("hits", np.zeros(0, HIT)), summary, **tables)

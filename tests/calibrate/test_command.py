@@ -10,7 +10,7 @@ from tests.support import QUICK, few_tracks, run_in_process, segment, set_option
 from tred_stages import InputError, read_waveforms
 from tred_stages.calibrate.results import fragment, with_error
 from tred_stages.cli.main import app
-from tred_stages.settings import load_settings
+from tred_stages.settings.load import load_settings
 
 TRUE = {"transport.lifetime": 800, "transport.transverse_diffusion": 11}
 

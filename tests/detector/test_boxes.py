@@ -4,8 +4,7 @@ import pytest
 from tests.support import QUICK, few_tracks, simulation, write_segments
 from tred_stages.errors import InputError
 from tred_stages.resolve.detector import build_detector
-from tred_stages.settings import load_settings
-from tred_stages.settings.load import parse_assignments
+from tred_stages.settings.load import load_settings, parse_assignments
 
 BOX = {"x": [0, 30], "y": [-2, 2], "z": [0, 4.1]}
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from tests.support import few_tracks, write_segments
 from tred_stages.errors import InputError
-from tred_stages.formats.response import read_response
+from tred_stages.formats.larndsim.response import read_response
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.settings import load_settings
+from tred_stages.settings.load import load_settings
 from tred_stages.settings.response import ResponseSettings
 
 CSV = b'event_id,x_start,y_start,z_start,x_end,y_end,z_end,dE\n1,"0.5",0,0,1,1,1,2.5\n'

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from tests.support import QUICK, few_tracks, segment, simulation, write_segments
 from tred_stages.errors import InputError
+from tred_stages.files.reading import plain_stem
 from tred_stages.formats import segments
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.formats.table import ENDS
-from tred_stages.text.reading import plain_stem
 
 
 def without(row, *names):

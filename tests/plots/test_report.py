@@ -10,7 +10,7 @@ import pytest
 from tests.support import QUICK, run_in_process, segment, write_segments
 from tests.workflow.support import run, small
 from tred_stages import read_hits, read_summary
-from tred_stages.report.page import write_report
+from tred_stages.plots.report.page import write_report
 
 pytestmark = pytest.mark.xdist_group("pictures")
 

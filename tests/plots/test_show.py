@@ -1,16 +1,22 @@
+import shutil
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from pytest import approx
 
+from tests.larnd import small_files as larnd_files
 from tests.support import QUICK, cli, few_tracks, run_in_process, segment, write_segments
+from tests.wire_support import small_files as wire_files
 from tred_stages import InputError, read_frames, read_hits
 from tred_stages.plots.event import draw_event
 from tred_stages.plots.pixel import draw_pixel
 from tred_stages.plots.planes import draw_planes
+from tred_stages.plots.report.page import write_report
 from tred_stages.plots.scene import ResultView
 from tred_stages.plots.show import show_event
-from tred_stages.report.page import write_report
+from tred_stages.resolve import resolve
+from tred_stages.settings.load import load_settings
 
 pytestmark = pytest.mark.xdist_group("pictures")
 
@@ -85,3 +91,22 @@ def test_wires_get_their_three_planes(tmp_path):
     assert induction.min() < -15 < 15 < induction.max()
     assert collection.max() > 3 * -collection.min()
     assert "Event 0" in write_report(tmp_path / "a").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("kind", ["pixels", "wires"])
+def test_pictures_need_no_geometry_or_response_file(kind, tmp_path):
+    (files := tmp_path / "files").mkdir()
+    if kind == "wires":
+        settings, rows = wire_files(files), [segment((10, 5, 5), (12, 8, 9), energy=9.0)]
+    else:
+        settings, rows = QUICK | larnd_files(files), [segment((1, 0, 0), (2, 1, 1), energy=9.0)]
+    path = write_segments(tmp_path / "a.h5", rows)
+    run_in_process(settings, {"inputs": [path], "output": tmp_path})
+    expected = resolve(load_settings(settings)).detector.tpcs
+    shutil.rmtree(files)
+    assert ResultView(tmp_path / "a").detector.tpcs == expected
+    assert show_event(tmp_path / "a", None, tmp_path / "e.png") == []
+    assert write_report(tmp_path / "a").stat().st_size > 10_000
+    if kind == "pixels":
+        pixel = read_hits(tmp_path / "a")[["tpc", "iy", "iz"]][0].tolist()
+        assert show_event(tmp_path / "a", None, tmp_path / "p.png", pixel) == []

@@ -6,12 +6,11 @@ import numpy as np
 import torch
 
 from tred_stages.convolve.current import Current
-from tred_stages.readout.base import Draw
-from tred_stages.readout.schemes import SCHEMES
+from tred_stages.readout.pixels.base import Draw
+from tred_stages.readout.pixels.schemes import SCHEMES
 from tred_stages.resolve import resolve
-from tred_stages.resolve.pixel_files import read_pixel_files
 from tred_stages.results.hits import hit_table
-from tred_stages.settings import load_settings
+from tred_stages.settings.load import load_settings
 from tred_stages.sparse import Blocks
 
 IDEAL = {"noise": False, "rise_time": 0}
@@ -22,10 +21,9 @@ def module(tick=0.1, seed=0, stem="a", detector=MODULE0, batch_bytes=2**27, **se
     """A readout and its setup. Module 0's electronics have a threshold of 7000 electrons."""
     setup = resolve(load_settings(detector, {"readout": settings}))
     own = setup.settings.readout
-    files = read_pixel_files(setup.settings, setup.detector)
-    scheme = SCHEMES[own.scheme_for(setup.detector)]
+    scheme = SCHEMES[setup.scheme]
     return scheme(
-        setup.detector, tick, own, seed, stem, files=files, batch_bytes=batch_bytes
+        setup.detector, tick, own, seed, stem, files=setup.files, batch_bytes=batch_bytes
     ), setup
 
 

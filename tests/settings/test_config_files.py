@@ -1,8 +1,7 @@
 import pytest
 
 from tred_stages.errors import InputError
-from tred_stages.settings import load_settings
-from tred_stages.settings.load import parse_assignments
+from tred_stages.settings.load import load_settings, parse_assignments
 
 CLEAN = """\
 seed: 1000

@@ -2,7 +2,7 @@ import pytest
 
 from tred_stages import InputError
 from tred_stages.resolve import resolve
-from tred_stages.settings import load_settings
+from tred_stages.settings.load import load_settings
 
 
 def test_edges_become_the_grid_of_the_solved_response():

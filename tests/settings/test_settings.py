@@ -2,9 +2,9 @@ import pytest
 
 from tests.support import ROOT
 from tred_stages.errors import InputError
-from tred_stages.settings import Settings, load_settings
+from tred_stages.settings import Settings
 from tred_stages.settings.document import config_text, page_text
-from tred_stages.settings.load import parse_assignments
+from tred_stages.settings.load import load_settings, parse_assignments
 
 
 def test_the_config_file_and_the_page_follow_the_schema():

@@ -6,7 +6,6 @@ import zarr
 
 from tred_stages import InputError
 from tred_stages.store import writer
-from tred_stages.store.digests import imported_modules
 from tred_stages.store.reader import DamagedStoreError, Store
 
 ROWS = np.arange(300.0).reshape(100, 3)
@@ -37,13 +36,6 @@ def test_an_unfinished_store_leaves_nothing(tmp_path):
     with writer.StoreWriter(tmp_path / "a.zarr") as store:
         store.append("rows", ROWS)
     assert list(tmp_path.iterdir()) == []
-
-
-def test_a_stage_depends_on_the_source_that_it_runs_and_not_on_later_stages():
-    modules = imported_modules("tred_stages.stages.transport")
-    assert {"tred_stages.transport.recombination", "tred_stages.detector.argon"} <= modules
-    later = {"raster", "convolve", "readout", "response", "cli"}
-    assert not [name for name in modules if name.partition(".")[2].partition(".")[0] in later]
 
 
 def test_a_store_that_loses_a_file_in_the_making_never_gets_its_name(tmp_path):

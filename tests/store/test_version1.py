@@ -14,8 +14,8 @@ from tests.workflow.support import command
 from tred_stages import InputError, read_hits, read_summary
 from tred_stages.results.hits import read_truth
 from tred_stages.results.summary import result_stores
-from tred_stages.settings import load_settings
-from tred_stages.stages.waveforms import read_waveforms
+from tred_stages.results.waveforms import read_waveforms
+from tred_stages.settings.load import load_settings
 from tred_stages.store.reader import Store
 
 # The input is one segment of 3 MeV in event 7.
@@ -62,6 +62,11 @@ def test_a_stage_still_runs_on_an_old_store(result, tmp_path, capsys):
     command(capsys, "readout", store_of(result, "convolve").path, "-o", tmp_path / "hits.zarr")
     charge = Store(tmp_path / "hits.zarr").read("hits/charge")
     assert charge.sum() == approx(read_summary(result)["electrons"]["in_hits"], rel=0.1)
+
+
+def test_an_old_result_is_still_drawn(result, tmp_path, capsys):
+    command(capsys, "show", result, "-o", tmp_path / "e.png")
+    assert (tmp_path / "e.png").stat().st_size > 10_000
 
 
 def test_newer_results_are_refused(result):

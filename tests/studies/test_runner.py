@@ -10,12 +10,12 @@ from typer.testing import CliRunner
 from tests.support import QUICK, few_tracks, segment, set_options, write_segments
 from tred_stages import InputError
 from tred_stages.cli.main import app
-from tred_stages.settings import load_settings
+from tred_stages.settings.load import load_settings
 from tred_stages.sparse import Blocks
 from tred_stages.studies.catalog import study_names
+from tred_stages.studies.context import paper_settings
 from tred_stages.studies.deviation import deviations, largest_charge, window_deviations
 from tred_stages.studies.measure import operations, peak_mb, spread
-from tred_stages.studies.paper import paper_settings
 from tred_stages.studies.runner import run_study
 
 

@@ -9,7 +9,7 @@ from pytest import approx
 from tests.support import segment, segments
 from tred_stages.detector.argon import drift_speed
 from tred_stages.resolve import resolve
-from tred_stages.settings import load_settings
+from tred_stages.settings.load import load_settings
 from tred_stages.transport.module import Transport
 
 SPEED = 0.15964525

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import QUICK, few_tracks, write_segments
 from tred_stages.cli.main import main
-from tred_stages.settings import load_settings
+from tred_stages.settings.load import load_settings
 from tred_stages.workflow.frozen import FrozenPlan
 from tred_stages.workflow.plan import make_plan
 from tred_stages.workflow.running import running

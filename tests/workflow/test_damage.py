@@ -8,12 +8,12 @@ import pytest
 from tests.workflow.support import chunk_of, command, options, plan_of, run, snapshot, stages
 from tred_stages import InputError, read_hits
 from tred_stages.errors import WorkflowError
-from tred_stages.settings import load_settings
-from tred_stages.stages.waveforms import read_waveforms
+from tred_stages.results.waveforms import read_waveforms
+from tred_stages.settings.load import load_settings
 from tred_stages.workflow import worker
 from tred_stages.workflow.frozen import FrozenPlan
-from tred_stages.workflow.reports import failure_cause
 from tred_stages.workflow.running import running
+from tred_stages.workflow.state import failure_cause
 
 LIMITED = """
 import resource, sys

@@ -4,7 +4,7 @@ import pytest
 
 from tests.workflow.support import chunk_of, command, plan_of, run, small, snapshot, stages
 from tred_stages import InputError, read_hits
-from tred_stages.stages.waveforms import read_waveforms
+from tred_stages.results.waveforms import read_waveforms
 from tred_stages.workflow.running import running
 
 

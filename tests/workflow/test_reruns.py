@@ -7,8 +7,8 @@ import pytest
 from tests.support import few_tracks, segment, write_segments
 from tests.workflow.support import command, onwards, options, plan_of, run, small, snapshot, stages
 from tred_stages import InputError, read_hits, read_summary
+from tred_stages.files import digests
 from tred_stages.results.summary import result_stores
-from tred_stages.store import digests
 from tred_stages.workflow import surveys
 from tred_stages.workflow.frozen import FrozenPlan
 from tred_stages.workflow.running import running

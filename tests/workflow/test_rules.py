@@ -11,11 +11,11 @@ from snakemake_interface_executor_plugins.utils import format_cli_value
 
 from tests.support import QUICK, ROOT, few_tracks, write_segments
 from tred_stages import InputError
-from tred_stages.settings import load_settings
+from tred_stages.settings.load import load_settings
 from tred_stages.studies.catalog import study_names
 from tred_stages.workflow import resources
 from tred_stages.workflow.profiles import check_submittable, machine_arguments
-from tred_stages.workflow.studies import write_settings
+from tred_stages.workflow.rules import write_settings
 
 SNAKEFILE = ROOT / "Snakefile"
 

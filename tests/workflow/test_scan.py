@@ -5,7 +5,7 @@ import pytest
 
 from tests.workflow.support import command, options, plan_of, run, small
 from tred_stages import InputError, read_hits, read_summary
-from tred_stages.settings import load_settings
+from tred_stages.settings.load import load_settings
 from tred_stages.workflow.scan import scan_points, table_text
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tred_stages.calibrate.sums import Sums
+from tred_stages.calibrate.estimate import Sums
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, row_keys
 

@@ -5,13 +5,13 @@ Unlike backpropagation it keeps no intermediate results, and it yields every sam
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch.autograd import forward_ad
 
 from tred_stages.api import Simulation
-from tred_stages.numerics.runtime import batch_budget
+from tred_stages.convolve.current import Current
 from tred_stages.sparse import Blocks
 from tred_stages.transport.tables import Segments
 
@@ -20,15 +20,14 @@ class Differentiated:
     """A simulation at given values of some constants."""
 
     def __init__(self, simulation: Simulation, values: Mapping[str, float], stem: str = "") -> None:
-        self._simulation, self._values = simulation, values
-        self._budget = batch_budget(simulation.settings, simulation.device)
+        self._branches, self._values = simulation.chain.branches, values
         self._transport = simulation.transport(stem)
 
     def signal(self, segments: Segments) -> Iterator[Blocks]:
         """The electrons induced per tick, in parts that hold whole electrodes."""
         self._transport.set_constants(self._values)
-        for group, charge in self._charge(segments):
-            yield from self._induced(group, charge)
+        for branch, pieces in zip(self._branches, self._transport(segments).pieces, strict=True):
+            yield from map(Current.ticks, branch.induced(pieces))
 
     def derivative(self, segments: Segments, name: str) -> Iterator[Blocks]:
         """The derivative of `signal` in the logarithm of one constant."""
@@ -37,17 +36,11 @@ class Differentiated:
             self._transport.set_constants(
                 {**self._values, name: forward_ad.make_dual(value, value)}
             )
-            for group, charge in self._charge(segments):
+            for branch, pieces in zip(
+                self._branches, self._transport(segments).pieces, strict=True
+            ):
                 # The convolution is linear, so it takes the derivative as it would a charge.
-                yield from self._induced(group, map(_tangent, charge))
-
-    def _charge(self, segments: Segments) -> Iterator[tuple[int, Iterator[Blocks]]]:
-        for group, pieces in enumerate(self._transport(segments).pieces):
-            yield group, self._simulation.rasterizers[group].stream(pieces, self._budget)
-
-    def _induced(self, group: int, charge: Iterable[Blocks]) -> Iterator[Blocks]:
-        for current in self._simulation.convolvers[group].stream(charge, self._budget):
-            yield current.ticks()
+                yield from map(Current.ticks, branch.current(map(_tangent, branch.charge(pieces))))
 
 
 def _tangent(blocks: Blocks) -> Blocks:

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 
 from tred_stages.detector.model import Detector
-from tred_stages.detector.wires import VIEWS, WireDetector
+from tred_stages.detector.wires.geometry import VIEWS, WireDetector
 from tred_stages.sparse import Blocks
 
 

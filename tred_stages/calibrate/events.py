@@ -14,10 +14,10 @@ from tred_stages.calibrate.electrodes import electrodes_of
 from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.formats.waveforms import WaveformFile, read_waveform_file
-from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.resolve import Setup
+from tred_stages.resolve.shards import event_rows
 from tred_stages.sparse import Blocks
-from tred_stages.stages.shards import event_rows
+from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.transport.tables import Segments
 
 

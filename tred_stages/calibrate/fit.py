@@ -11,11 +11,11 @@ from tred_stages.api import Simulation
 from tred_stages.calibrate.compare import blurred, compare
 from tred_stages.calibrate.derivatives import Differentiated
 from tred_stages.calibrate.electrodes import electrodes_of
+from tred_stages.calibrate.estimate import Array, Sums
 from tred_stages.calibrate.events import Event
 from tred_stages.calibrate.minimize import Minimum, minimize
 from tred_stages.calibrate.parameters import limits
 from tred_stages.calibrate.search import search_speed
-from tred_stages.calibrate.sums import Array, Sums
 from tred_stages.errors import InputError
 from tred_stages.resolve import Setup
 from tred_stages.sparse import Blocks

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tred_stages.calibrate.estimate import Estimate
-from tred_stages.calibrate.sums import Array, Sums
+from tred_stages.calibrate.estimate import Array, Estimate, Sums
 
 # No step changes a constant by more than e to this power.
 _LONGEST_STEP = 1.0

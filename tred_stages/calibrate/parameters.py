@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+import torch
+
+from tred_stages.chain import Chain
 from tred_stages.errors import InputError
 from tred_stages.resolve import Setup
 from tred_stages.settings.transport import TransportSettings
-from tred_stages.transport.constants import CONSTANTS, check_constant
-from tred_stages.transport.module import Transport
+from tred_stages.transport.recombination import CONSTANTS, check_constant
 
 # For a setting that has no limit of its own.
 _LEAST, _MOST = 1e-30, 1e30
@@ -39,7 +41,7 @@ def chosen(texts: Iterable[str], settings: TransportSettings) -> list[str]:
 
 def starting_values(setup: Setup, names: Sequence[str]) -> tuple[dict[str, float], list[str]]:
     """The values that the settings give, and what the user should know about them."""
-    transport = Transport(setup.detector, setup.groups, setup.settings.transport)
+    transport = Chain.of(setup, torch.device("cpu")).transport()
     start, notices = {}, []
     for name in names:
         each = transport.get_buffer(name).unique()

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tred_stages.files import replacing, write_text
+from tred_stages.files.writing import write_text
+from tred_stages.plots.style import figure_file
 from tred_stages.settings import Settings
 from tred_stages.transport.recombination import MODELS
 from tred_stages.version import versions
@@ -31,10 +31,8 @@ def write_results(folder: Path, summary: Mapping[str, Any], settings: Settings) 
     }
     write_text(folder / NUMBERS, json.dumps(record, indent=1) + "\n")
     write_text(folder / FRAGMENT, fragment(summary, settings.transport.recombination))
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    draw_history(summary, *figure.subplots(1, 2))
-    with replacing(folder / FIGURE) as temporary:
-        figure.savefig(temporary, format="png", dpi=130)
+    with figure_file(folder / FIGURE, 11, 4.2) as figure:
+        draw_history(summary, *figure.subplots(1, 2))
 
 
 def fragment(summary: Mapping[str, Any], recombination: str) -> str:
@@ -77,4 +75,3 @@ def draw_history(summary: Mapping[str, Any], loss: Axes, values: Axes) -> None:
     for axes in (loss, values):
         axes.set_xlabel("step")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        axes.grid(visible=True, alpha=0.3)

@@ -10,8 +10,8 @@ import math
 from collections.abc import Callable
 
 from tred_stages.calibrate.parameters import limits
-from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.resolve import Setup
+from tred_stages.sparse.ticks import BLOCK_TICKS
 
 _FIRST_STRIDE = 0.2  # in the logarithm of the speed
 _NARROWING = 4

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tred_stages.calibrate.estimate import Estimate
+from tred_stages.calibrate.estimate import Estimate, Sums
 from tred_stages.calibrate.fit import Fit
 from tred_stages.calibrate.parameters import limits
-from tred_stages.calibrate.sums import Sums
-from tred_stages.transport.constants import CONSTANTS
+from tred_stages.transport.recombination import CONSTANTS
 
 _NEARLY_DEGENERATE = 10.0  # times the error that a constant would have if fitted alone
 _PARTNER = 0.5  # a correlation from which two such constants are named together

@@ -33,7 +33,7 @@ def list_stores(
 ) -> None:
     """Show how many stores each stage has, their size, and whether results refer to them."""
     from tred_stages.cli.display import short_path, show_table
-    from tred_stages.stages.job import UPSTREAM
+    from tred_stages.store.job import UPSTREAM
     from tred_stages.workflow.housekeeping import State, entries
 
     cache, results = _locate(folder or output, config, assignments)
@@ -105,7 +105,7 @@ def prune(
 
 def _locate(folder: Path | None, config: Config, assignments: Assignments) -> tuple[Path, Path]:
     """The cache and the output folder that the options mean."""
-    from tred_stages.settings import load_settings
+    from tred_stages.settings.load import load_settings
     from tred_stages.workflow.housekeeping import find_cache
 
     given = {"output": folder} if folder else {}

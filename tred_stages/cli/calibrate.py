@@ -41,8 +41,8 @@ def calibrate(
     from tred_stages.calibrate.parameters import chosen, starting_values
     from tred_stages.calibrate.summary import summarize
     from tred_stages.cli.display import progress_bars, show_notices
-    from tred_stages.files import temporary_name
-    from tred_stages.numerics.runtime import choose_device, keep_freed_memory
+    from tred_stages.devices import choose_device, keep_freed_memory
+    from tred_stages.files.writing import temporary_name
     from tred_stages.resolve import resolve
     from tred_stages.settings.load import load_settings
 

@@ -13,16 +13,14 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
-from tred_stages.results.folder import RESULT_FILES
-from tred_stages.results.packets import packet_notices
+from tred_stages.results.folder import RESULT_FILES, packet_notices
 from tred_stages.results.summary import loss_notices, read_summary
 from tred_stages.workflow.frozen import receipts
-from tred_stages.workflow.paths import SCAN_TABLE
 from tred_stages.workflow.plan import Plan, Result
 from tred_stages.workflow.reasons import reasons
-from tred_stages.workflow.reports import reports
 from tred_stages.workflow.running import scan_rows
 from tred_stages.workflow.scan import columns, value_text
+from tred_stages.workflow.state import SCAN_TABLE, reports
 
 _MOST_RESULTS, _MOST_REASONS, _MOST_NOTICES, _MOST_ROWS = 8, 4, 10, 60
 _QUIET_S = 60  # between the lines that a log gets about a long stage

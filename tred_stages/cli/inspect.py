@@ -18,7 +18,7 @@ def inspect(
     ],
 ) -> None:
     """Say what a file is: its events, its extent, and which presets contain it."""
-    from tred_stages.inspection.kinds import describe
+    from tred_stages.cli.inspection.kinds import describe
 
     refused = False
     for number, path in enumerate(files):

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli import cache, calibrate, frame, inspect, run, show, stages, study, waveforms
+from tred_stages.cli import cache, calibrate, inspect, run, show, stages, study, waveforms
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -24,7 +24,7 @@ app.command()(inspect.inspect)
 app.command()(show.show)
 app.command()(show.report)
 app.command()(waveforms.waveforms)
-app.command()(frame.frame)
+app.command()(waveforms.frame)
 app.command()(study.study)
 app.command()(calibrate.calibrate)
 app.add_typer(stages.app)

@@ -61,7 +61,7 @@ def run(
 ) -> None:
     """Simulate input files, rerunning only what changed. Arguments after -- go to Snakemake."""
     from tred_stages.cli import display
-    from tred_stages.settings import load_settings
+    from tred_stages.settings.load import load_settings
     from tred_stages.workflow.launch import launch, snakefile
     from tred_stages.workflow.plan import make_plan
     from tred_stages.workflow.profiles import machine_arguments

@@ -31,7 +31,7 @@ def show(
 
 def report(result: ResultFolder) -> None:
     """Write report.html, one page about a result that opens offline."""
-    from tred_stages.report.page import write_report
+    from tred_stages.plots.report.page import write_report
 
     print(f"  report   {write_report(result)}")
 

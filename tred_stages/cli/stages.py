@@ -48,14 +48,7 @@ def transport(
     profile: Profile = False,
 ) -> None:
     """One stage: segments to pieces of drifted charge."""
-    _run(
-        "transport",
-        output,
-        profile,
-        setting_sources(config, detector, sets),
-        source=segments,
-        shard=shard,
-    )
+    _run("transport", output, profile, setting_sources(config, detector, sets), (), segments, shard)
 
 
 @app.command()
@@ -105,9 +98,8 @@ def _run(
     shard: int = 0,
 ) -> None:
     from tred_stages.cli.display import progress_bars, show_notices
-    from tred_stages.numerics.profiling import traced
-    from tred_stages.stages.job import execute
-    from tred_stages.stages.standalone import standalone_job
+    from tred_stages.studies.measure import traced
+    from tred_stages.workflow.execute import execute, standalone_job
 
     job, setup = standalone_job(stage, output, sources, stores, source, shard)
     show_notices(setup.notices)

@@ -1,4 +1,4 @@
-"""`tred-stages waveforms`."""
+"""`tred-stages waveforms` and `tred-stages frame`: one event's signals as arrays."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ NpzFile = Annotated[Path, typer.Option("--output", "-o", help="The .npz file to 
 
 def waveforms(result: ResultFolder, event: Event, output: NpzFile) -> None:
     """Write one event's noiseless induced signal."""
-    from tred_stages.stages.waveforms import read_waveforms
+    from tred_stages.results.waveforms import read_waveforms
 
     arrays = read_waveforms(result, event)
     write_npz(output, arrays)
@@ -27,9 +27,28 @@ def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
     """Write arrays under exactly this name, whole or not at all."""
     import numpy as np
 
-    from tred_stages.files import replacing
+    from tred_stages.files.writing import replacing
 
     if path.suffix.lower() != ".npz":
         raise InputError(f"{path}: the output's name must end in .npz")
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
+
+
+def frame(
+    result: ResultFolder,
+    event: Event,
+    output: NpzFile,
+    start: Annotated[
+        float | None, typer.Option(help="In µs. Default: where the event's signal begins.")
+    ] = None,
+    stop: Annotated[float | None, typer.Option(help="In µs. Default: where it ends.")] = None,
+    anode: Annotated[int | None, typer.Option(help="Only this anode's channels.")] = None,
+) -> None:
+    """Write a time window of a wire detector as channel × sample, with noise."""
+    from tred_stages.results.window import read_frame
+
+    rendered = read_frame(result, event, start, stop, anode)
+    write_npz(output, vars(rendered))
+    channels, samples = rendered.adc.shape
+    print(f"wrote {channels:,} channels × {samples:,} samples to {output}")

@@ -11,12 +11,11 @@ from torch import Tensor, nn
 
 from tred_stages.convolve.current import Current
 from tred_stages.detector.model import Plane
-from tred_stages.numerics.runtime import fitted, halves
-from tred_stages.response.module import FieldResponse
+from tred_stages.response.field_response import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import pick
-from tred_stages.sparse.stream import RunningSum
+from tred_stages.sparse.stream import RunningSum, fitted, halves
 
 
 class Convolver(nn.Module, ABC):

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tred_stages.numerics.coarse import SPAN, refine
-from tred_stages.numerics.layout import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups
+from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS, SPAN, refine
 
 # Per tick of signal. Most electrodes stay far below threshold and are never expanded.
 _TICK_BYTES = 8

@@ -1,9 +1,14 @@
-"""The grid on which a field response is tabulated, and so on which charge is rasterized."""
+"""A field response in plain terms: where it comes from, and the grid on which charge meets it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
@@ -43,3 +48,38 @@ class Group:
 def uniform_edges(sub_cells: int) -> tuple[float, ...]:
     """The edges of equal sub-cells."""
     return tuple(edge / sub_cells for edge in range(sub_cells + 1))
+
+
+@dataclass(frozen=True)
+class SolvedPixels:
+    """A pixel response that the response stage solves."""
+
+    field: float  # kV/cm
+    temperature: float  # K
+    pixels: int
+    ticks: int
+    pad: float  # fraction of the pitch
+
+
+@dataclass(frozen=True)
+class SolvedWires:
+    """One view of a wire response that the response stage solves."""
+
+    view: int
+    heights: tuple[float, ...]  # of each view above the collection wires, cm
+    field: float  # kV/cm
+    temperature: float  # K
+    wires: int
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """A response in a file. It may be large, so it is read only by the stage that needs it."""
+
+    path: Path
+    view: int  # which of the file's tables
+    # Gives the charge per tick [a, (b,) ticks], and that tick in µs.
+    read: partial[tuple[NDArray[np.float64], float]] = field(compare=False)
+
+
+ResponseSource = SolvedPixels | SolvedWires | Tabulated

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from tred_stages.detector import protodune
 from tred_stages.detector.model import Detector, Electronics, Medium, Point, Tpc, pixel_tpc
+from tred_stages.detector.wires import protodune
 from tred_stages.errors import InputError, did_you_mean
 
 _ANODE_OFFSET = 30.431  # cm from the centre of a Module-0-sized module

@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
-from tred_stages.text.reading import first_bytes, refuse_foreign
+from tred_stages.files.reading import first_bytes, refuse_foreign
 
 NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK"
 _DAMAGE = (

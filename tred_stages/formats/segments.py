@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
+from tred_stages.files.reading import decode, first_bytes, plain_stem, refuse_foreign
 from tred_stages.formats.arrays import NPY_MAGIC, ZIP_MAGIC
-from tred_stages.formats.deposits import JsonDeposits, NpzDeposits
-from tred_stages.formats.edep_hdf5 import Hdf5Table
-from tred_stages.formats.edep_root import RootTable
-from tred_stages.formats.segments_csv import CsvTable
+from tred_stages.formats.edepsim.csv import CsvTable
+from tred_stages.formats.edepsim.hdf5 import Hdf5Table
+from tred_stages.formats.edepsim.root import RootTable
 from tred_stages.formats.table import ENDS, IDS, REQUIRED, Table
-from tred_stages.text.reading import decode, first_bytes, plain_stem, refuse_foreign
+from tred_stages.formats.wirecell.deposits import JsonDeposits, NpzDeposits
 
 SLICE_ROWS = 100_000
 

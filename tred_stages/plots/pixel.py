@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
+from tred_stages.detector.pixels import first_pixels
 from tred_stages.errors import InputError
 from tred_stages.plots.scene import ResultView
 from tred_stages.plots.style import COLOURS
-from tred_stages.readout.schemes import readout
+from tred_stages.resolve.pixels.channels import pixel_values
 from tred_stages.results.hits import event_hits
-from tred_stages.stages.waveforms import read_waveforms
+from tred_stages.results.waveforms import read_waveforms
 
 # The picture leaves out the times at which the current is below this share of its peak.
 _FAINT = 0.003
@@ -41,7 +41,8 @@ def draw_pixel(figure: Figure, view: ResultView, event: int, pixel: tuple[int, i
     upper.step(time, per_tick / tick, where="pre")
     upper.set_ylabel("current (electrons/µs)")
     lower.plot(time, per_tick.cumsum(), label="accumulated, without noise or resets")
-    lower.axhline(_threshold(view, event, pixel), color="0.3", linestyle="--", label="threshold")
+    if (threshold := _threshold(view, *pixel)) is not None:
+        lower.axhline(threshold, color="0.3", linestyle="--", label="threshold")
     lower.plot(hits["t"], hits["charge"], "o", color=COLOURS[1], label=f"hits ({len(hits)})")
     shown = np.r_[time[np.abs(per_tick) >= _FAINT * np.abs(per_tick).max()], hits["t"]]
     lower.set_xlim(shown.min() - _MARGIN, shown.max() + _MARGIN)
@@ -49,10 +50,16 @@ def draw_pixel(figure: Figure, view: ResultView, event: int, pixel: tuple[int, i
     lower.legend()
 
 
-def _threshold(view: ResultView, event: int, pixel: tuple[int, int, int]) -> float:
-    """That of this very channel, or the quantum of a Q-Pix."""
-    settings = view.setup.settings.readout
+def _threshold(view: ResultView, tpc: int, iy: int, iz: int) -> float | None:
+    """That of this very channel, or the quantum of a Q-Pix; None, with a note, if it is lost."""
+    settings, detector = view.settings.readout, view.detector
     if settings.scheme == "qpix":
         return settings.quantum
-    channels = readout(view.setup, 0, "").channels(torch.tensor([[event, *pixel]], device="cpu"))
-    return float(channels.threshold)
+    if not settings.thresholds_file:
+        return detector.tpcs[tpc].electronics.threshold
+    try:
+        values = pixel_values("threshold", settings.thresholds_file, detector, [])
+    except InputError as error:
+        view.notes.append(f"{error}. The threshold is left out.")
+        return None
+    return float(values[first_pixels(detector)[tpc] + iy * detector.planes[tpc].shape[1] + iz])

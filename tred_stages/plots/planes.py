@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from tred_stages.detector.wires import VIEWS
+from tred_stages.detector.wires.digitiser import REGION_SAMPLES
+from tred_stages.detector.wires.geometry import VIEWS
 from tred_stages.plots.style import DIVERGING
-from tred_stages.results.frames import REGION_SAMPLES, Frames
+from tred_stages.results.frames import Frames
 
 _LONGEST = 12_000  # samples in a picture
 _MOST_COLUMNS = 800
@@ -55,7 +56,7 @@ def busiest_window(frames: Frames, event: int) -> Window:
 
 def draw_planes(figure: Figure, frames: Frames, event: int) -> str:
     """U, V and W as channel against time. Returns what part of the event that is."""
-    from tred_stages.stages.render import read_frame
+    from tred_stages.results.window import read_frame
 
     window = busiest_window(frames, event)
     frame = read_frame(frames.path.parent, event, window.start, window.stop, window.anode)

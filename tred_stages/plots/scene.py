@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
+from tred_stages.files.digests import FileDigests
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.resolve import resolve
-from tred_stages.results.folder import result_folder
+from tred_stages.results.folder import recorded_detector, result_folder
 from tred_stages.results.hits import event_hits
 from tred_stages.results.summary import read_summary
-from tred_stages.settings import load_settings
-from tred_stages.store.digests import FileDigests
+from tred_stages.settings.load import load_settings
 
 Array = NDArray[np.float64]
 
@@ -43,10 +43,16 @@ class ResultView:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.summary = result_folder(folder), read_summary(folder)
-        self.setup = resolve(load_settings(self.summary["settings"]))
-        tpcs = self.setup.detector.tpcs
+        self.settings, self.wires = (
+            load_settings(self.summary["settings"]),
+            "regions" in self.summary,
+        )
+        recorded = recorded_detector(self.folder / ("frames.h5" if self.wires else "hits.h5"))
+        self.detector = recorded or resolve(self.settings).detector
+        tpcs, speed = self.detector.tpcs, self.settings.transport.drift_speed
         self.boxes = np.array([(tpc.low, tpc.high) for tpc in tpcs])
-        self._digests = FileDigests(self.setup.settings.cache_dir / "digests.json")
+        self.drift_speeds = [tpc.medium.speed(speed) for tpc in tpcs]
+        self._digests = FileDigests.of_cache(self.settings.cache_dir)
         self.notes: list[str] = []
 
     @property
@@ -79,7 +85,7 @@ class ResultView:
         wanted = [np.zeros((0, 7))]
         for rows in self._input():
             chosen = np.isin(rows["event"], events)
-            chosen &= ~np.isin(rows["pdg"], self.setup.settings.transport.skip_pdg)
+            chosen &= ~np.isin(rows["pdg"], self.settings.transport.skip_pdg)
             number = np.searchsorted(np.sort(events), rows["event"][chosen])
             wanted.append(np.column_stack([number, rows["start"][chosen], rows["end"][chosen]]))
         table = np.concatenate(wanted)
@@ -93,7 +99,7 @@ class ResultView:
         return scenes
 
     def _scene(self, event: int, hits: NDArray[np.void], segments: Array) -> Scene:
-        tpcs, speed = self.setup.detector.tpcs, self.setup.drift_speeds
+        tpcs, speed = self.detector.tpcs, self.drift_speeds
         inward = np.multiply(speed, [-tpc.drift for tpc in tpcs])[hits["tpc"]]
         x = np.array([tpc.anode for tpc in tpcs])[hits["tpc"]] + inward * self.drift_times(hits)
         low, high = segments.min(1)[:, None], segments.max(1)[:, None]

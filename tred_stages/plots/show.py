@@ -18,12 +18,11 @@ def show_event(
 ) -> list[str]:
     """Draw an event, or one of its pixels, into `path`. Returns notes for the user."""
     view = ResultView(folder)
-    wires = view.setup.digitiser is not None
     event = _first_event(view) if event is None else event
-    if wires and pixel:
+    if view.wires and pixel:
         raise InputError(f"--pixel: {folder} is from a wire detector")
     with figure_file(path, *((9, 6) if pixel else (13, 7.5))) as figure:
-        if wires:
+        if view.wires:
             about = draw_planes(figure, read_frames(folder), event)
         elif pixel:
             from tred_stages.plots.pixel import draw_pixel  # which needs torch
@@ -36,15 +35,14 @@ def show_event(
             about = f"{len(scene.hits):,} hits"
             if not len(scene.hits):
                 about += f"; segments in a TPC: {len(scene.segments):,}"
-        title = f"{view.name} in {view.setup.detector.name}, event {event}: {about}"
+        title = f"{view.name} in {view.detector.name}, event {event}: {about}"
         figure.suptitle(title, parse_math=False)
     return view.notes
 
 
 def _first_event(view: ResultView) -> int:
     """The first event with hits, or with regions."""
-    wires = view.setup.digitiser is not None
-    for rows in [read_frames(view.folder).events] if wires else hit_slices(view.folder):
+    for rows in [read_frames(view.folder).events] if view.wires else hit_slices(view.folder):
         if len(rows):
             return int(rows["event_id"][0])
     raise InputError(f"{view.folder}: no event left a signal; is the detector the right one?")

@@ -13,13 +13,12 @@ import torch
 from torch import Tensor, nn
 
 from tred_stages.detector.grid import Grid
-from tred_stages.numerics.layout import BLOCK_TICKS, NO_BIRTH
-from tred_stages.numerics.runtime import fitted, halves
 from tred_stages.raster.quadrature import AxisRule
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, batches, column_keys, pick, row_keys, sort
-from tred_stages.sparse.stream import RunningSum
+from tred_stages.sparse.stream import RunningSum, fitted, halves
+from tred_stages.sparse.ticks import BLOCK_TICKS, NO_BIRTH
 from tred_stages.transport.tables import Pieces
 
 

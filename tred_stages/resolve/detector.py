@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
+from typing import TypeVar
 
-from tred_stages.detector import protodune
 from tred_stages.detector.boxes import PixelBox, box_detector
-from tred_stages.detector.model import Detector
+from tred_stages.detector.model import Detector, Electronics, Medium
 from tred_stages.detector.presets import preset
+from tred_stages.detector.wires import protodune
+from tred_stages.detector.wires.geometry import WireDetector, assemble
 from tred_stages.errors import InputError
-from tred_stages.formats.larnd_layout import checked_preset, larnd_detector
-from tred_stages.resolve.wiring import wire_detector
+from tred_stages.formats.larndsim.geometry import checked_preset, larnd_detector
+from tred_stages.formats.wirecell.wires import read_wires
+from tred_stages.settings import Settings
+from tred_stages.settings.base import Section
 from tred_stages.settings.detector import DetectorSettings
+
+Part = TypeVar("Part", Medium, Electronics)
 
 # Each of these settings describes a whole detector, in place of a preset.
 _DESCRIPTIONS = ("properties", "boxes", "wires")
@@ -57,3 +63,30 @@ def _boxes(settings: DetectorSettings) -> Detector:
         low, high = zip(box.x, box.y, box.z, strict=True)
         boxes.append(PixelBox(low, high, -1 if box.anode == "low" else 1, pitch))
     return box_detector(boxes)
+
+
+def overridden(detector: Detector, settings: Settings) -> Detector:
+    """The detector, with the argon and the electronics that the settings give."""
+
+    def overlay(part: Part, section: Section) -> Part:
+        given = {field.name: getattr(section, field.name, None) for field in fields(part)}
+        return replace(part, **{name: value for name, value in given.items() if value is not None})
+
+    tpcs = tuple(
+        replace(
+            tpc,
+            medium=overlay(tpc.medium, settings.transport),
+            electronics=overlay(tpc.electronics, settings.readout),
+        )
+        for tpc in detector.tpcs
+    )
+    if any(tpc.electronics.v_ref <= tpc.electronics.v_cm for tpc in tpcs):
+        raise InputError("readout.v_ref: must be above readout.v_cm")
+    return replace(detector, tpcs=tpcs)
+
+
+def wire_detector(settings: DetectorSettings, cache: Path | None = None) -> WireDetector:
+    """That of the wires file, or else ProtoDUNE-SP. A parsed file is remembered in `cache`."""
+    if settings.wires is None:
+        return assemble(protodune.NAME, protodune.protodune_wires(), settings.drift_length)
+    return assemble(settings.wires.name, read_wires(settings.wires, cache), settings.drift_length)

@@ -20,8 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tred_stages.numerics.coarse import coarsen, refine
-from tred_stages.numerics.layout import BLOCK_TICKS
+from tred_stages.sparse.ticks import BLOCK_TICKS, coarsen, refine
 
 # Shares of the tolerance. Their errors peak at different ticks.
 _CHANNEL_SHARE, _COARSE_SHARE, _RANK_SHARE = 0.8, 0.4, 0.25

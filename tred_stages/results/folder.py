@@ -1,13 +1,98 @@
-"""The folder of one input's results."""
+"""The folder of one input's results, and what its files say about themselves. No torch here."""
 
 from __future__ import annotations
 
+import json
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import TypeAdapter
+
+from tred_stages.detector.model import Detector
+from tred_stages.errors import InputError
 
 RESULT_FILES = ("hits.h5", "frames.h5", "packets.h5", "report.html", "summary.json")
+# These can change while the file stays as it is, so only the summary records them.
+_OF_THE_RUN = ("output", "memory_gb", "device", "scan", "export")
+PACKETS_VERSION = 1  # of what we add to the LArPix format
+PACKETS_FILE = "packets.h5"
 
 
 def result_folder(path: Path | str) -> Path:
     """A result folder, given itself or one of its files."""
     path = Path(path)
     return path.parent if path.name in RESULT_FILES and path.is_file() else path
+
+
+def recorded_key(path: Path) -> str | None:
+    """The key of the job that wrote a result file, if the file is whole."""
+    if path.suffix == ".h5":
+        return file_attribute(path, "key")
+    try:
+        if path.suffix == ".json":
+            return str(json.loads(path.read_bytes())["key"])
+        with path.open("rb") as file:  # A page begins with its key.
+            found = re.search(rb"[0-9a-f]{20}", file.read(100))
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    return found[0].decode() if found else None
+
+
+def provenance(summary: Mapping[str, Any]) -> dict[str, str]:
+    """The attributes that tell how a result was made."""
+    settings = {name: v for name, v in summary["settings"].items() if name not in _OF_THE_RUN}
+    if "cache" in settings:
+        settings["cache"] = {"step": settings["cache"]["step"]}
+    texts = {"settings": json.dumps(settings), "versions": json.dumps(summary["versions"])}
+    return texts | {name: summary[name] for name in ("key", "detector") if name in summary}
+
+
+def detector_text(detector: Detector) -> str:
+    """A detector's TPCs as JSON, so that a result can be drawn without the files that gave them."""
+    return json.dumps(asdict(Detector(detector.name, detector.tpcs)))
+
+
+def recorded_detector(path: Path) -> Detector | None:
+    """The detector of a result file. The first release did not record it."""
+    text = file_attribute(path, "detector")
+    return TypeAdapter(Detector).validate_json(text) if text else None
+
+
+def file_attribute(path: Path, name: str) -> str | None:
+    """An attribute of an HDF5 file, if there is a readable one."""
+    try:
+        with h5py.File(path, "r") as file:
+            return str(file.attrs[name])
+    except (OSError, KeyError):
+        return None
+
+
+def packet_notices(folder: Path) -> list[str]:
+    """What the user should know about a result folder's packets, if it has any."""
+    return list(json.loads(file_attribute(folder / PACKETS_FILE, "notices") or "[]"))
+
+
+@contextmanager
+def opened(path: Path, newest: int) -> Iterator[h5py.File]:
+    """`hits.h5` or `frames.h5`, if it is whole and its format is no later than `newest`."""
+    try:
+        with h5py.File(path, "r") as file:
+            if file.attrs["format_version"] > newest:
+                raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
+            yield file
+    except (OSError, KeyError):
+        raise InputError(f"{path}: missing, or not a whole file of {path.stem}") from None
+
+
+def append(dataset: h5py.Dataset, rows: NDArray[np.generic]) -> None:
+    """Add rows to the end of a dataset."""
+    if len(rows):
+        dataset.resize(len(dataset) + len(rows), axis=0)
+        dataset[len(dataset) - len(rows) :] = rows

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,15 +15,13 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from tred_stages.detector.digitiser import Digitiser
-from tred_stages.detector.wires import VIEWS, Wiring
+from tred_stages.detector.wires.digitiser import REGION_SAMPLES, Digitiser
+from tred_stages.detector.wires.geometry import VIEWS, Wiring
 from tred_stages.errors import InputError
-from tred_stages.files import replacing
-from tred_stages.results.attributes import provenance
-from tred_stages.results.folder import result_folder
+from tred_stages.files.writing import replacing
+from tred_stages.results.folder import append, opened, provenance, result_folder
 
 FORMAT_VERSION = 1
-REGION_SAMPLES = 64
 
 REGION = np.dtype(
     [("event_id", "i8"), ("channel", "i8"), ("sample0", "i8"), ("adc", "u2", (REGION_SAMPLES,))]
@@ -52,7 +49,7 @@ class Frames:
         if len(found) == 0:
             raise InputError(f"{self.path}: event {event} is not in the input, or left no signal")
         first, count = int(found["first_region"][0]), int(found["regions"][0])
-        with _opened(self.path) as file:
+        with opened(self.path, FORMAT_VERSION) as file:
             for start in range(first, first + count, _SLICE_REGIONS):
                 yield file["regions"][start : min(start + _SLICE_REGIONS, first + count)]
 
@@ -93,8 +90,7 @@ def write_frames(
         regions = file.create_dataset("regions", (0,), REGION, maxshape=(None,), chunks=(1024,))
         counts: dict[int, int] = {}
         for table in tables:
-            regions.resize(len(regions) + len(table), axis=0)
-            regions[len(regions) - len(table) :] = table
+            append(regions, table)
             for event, count in zip(*np.unique(table["event_id"], return_counts=True), strict=True):
                 counts[int(event)] = counts.get(int(event), 0) + int(count)
         events = np.zeros(len(counts), EVENT)
@@ -108,7 +104,7 @@ def read_frames(folder: Path | str) -> Frames:
     path = result_folder(folder) / "frames.h5"
     if not path.exists() and path.with_name("hits.h5").exists():
         raise InputError(f"{folder}: holds the hits of a pixel detector, and no frames")
-    with _opened(path) as file:
+    with opened(path, FORMAT_VERSION) as file:
         digitiser = Digitiser(
             float(file.attrs["period"]),
             int(file.attrs["bits"]),
@@ -118,14 +114,3 @@ def read_frames(folder: Path | str) -> Frames:
         )
         noise = json.loads(file.attrs["noise"])
         return Frames(path, file["events"][:], file["wires"][:], digitiser, **noise)
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
-    try:
-        with h5py.File(path, "r") as file:
-            if file.attrs["format_version"] > FORMAT_VERSION:
-                raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
-            yield file
-    except (OSError, KeyError):
-        raise InputError(f"{path}: missing, or not a whole file of frames") from None

@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.detector.model import Detector
+from tred_stages.detector.pixels import hit_order
 from tred_stages.errors import InputError
-from tred_stages.files import replacing
-from tred_stages.results.attributes import provenance
-from tred_stages.results.folder import result_folder
+from tred_stages.files.writing import replacing
+from tred_stages.results.folder import append, opened, provenance, result_folder
 
 FORMAT_VERSION = 1
 _SLICE_HITS = 10**6
@@ -45,11 +45,6 @@ SOURCE = np.dtype(
 
 # The fields that a readout gives; the others follow from the detector.
 MEASURED = ("event_id", "tpc", "iy", "iz", "t", "charge", "adc")
-
-
-def hit_order(columns: Mapping[str, NDArray[Any]]) -> NDArray[np.intp]:
-    """The order of hits in a table: by event, TPC, time and pixel."""
-    return np.lexsort([columns[name] for name in ("iz", "iy", "t", "tpc", "event_id")])
 
 
 def hit_table(columns: Mapping[str, NDArray[Any]], detector: Detector) -> NDArray[np.void]:
@@ -87,8 +82,7 @@ def write_hits(
             if tables is not None:
                 rows = file.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(4096,))
                 for table in tables:
-                    rows.resize(len(rows) + len(table), axis=0)
-                    rows[len(rows) - len(table) :] = table
+                    append(rows, table)
         for holder in (file, file["hits"]):
             holder.attrs.update(attributes, format_version=FORMAT_VERSION)
 
@@ -124,12 +118,7 @@ def _dataset(folder: Path | str, name: str) -> Iterator[h5py.Dataset]:
     path = result_folder(folder) / "hits.h5"
     if not path.exists() and path.with_name("frames.h5").exists():
         raise InputError(f"{folder}: holds the frames of a wire detector, and no hits")
-    try:
-        with h5py.File(path, "r") as file:
-            if file.attrs["format_version"] > FORMAT_VERSION:
-                raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
-            if name == "truth" and name not in file:
-                raise InputError(f"{path}: holds no truth; run again with --set export.truth=true")
-            yield file[name]
-    except (OSError, KeyError):
-        raise InputError(f"{path}: missing, or not a whole file of hits") from None
+    with opened(path, FORMAT_VERSION) as file:
+        if name == "truth" and name not in file:
+            raise InputError(f"{path}: holds no truth; run again with --set export.truth=true")
+        yield file[name]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.errors import InputError
+from tred_stages.files.writing import write_text
 from tred_stages.results.folder import result_folder
 
 FORMAT_VERSION = 1
@@ -53,6 +54,11 @@ def stage_totals(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         **{name: max(r[name] for r in records) for name in ("finished", "peak_mb")},
         **{name: sum(r[name] for r in records) for name in ("compute_s", "wall_s", "store_mb")},
     }
+
+
+def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
+    """Replace the summary in a result folder."""
+    write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
 
 
 def read_summary(folder: Path | str) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Typed, validated settings: one module per section. No torch here."""
 
-from tred_stages.settings.load import load_settings
 from tred_stages.settings.model import Settings
 
-__all__ = ["Settings", "load_settings"]
+__all__ = ["Settings"]

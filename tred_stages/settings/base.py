@@ -30,6 +30,10 @@ class Section(BaseModel):
     def _fold_names(cls, values: Any) -> Any:
         return {_fold_case(n): v for n, v in values.items()} if isinstance(values, dict) else values
 
+    def changed(self, *names: str) -> list[str]:
+        """Those of `names`, or of all its settings, that differ from their defaults."""
+        return list(self.model_dump(include=set(names) or None, exclude_defaults=True))
+
 
 def _path_text(value: Any) -> Any:
     if isinstance(value, str) and (not value.strip() or "\0" in value):

@@ -1,9 +1,12 @@
-"""Build settings from config files, mappings and `name=value` texts."""
+"""Build settings from config files, mappings and `name=value` texts.
+
+A scan is given as `scan: {NAME: [values]}`, or as `scan.NAME` by itself.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -13,11 +16,10 @@ from pydantic import TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
 from tred_stages.errors import InputError, did_you_mean
+from tred_stages.files.reading import read_yaml
+from tred_stages.files.yaml_text import parse_yaml
 from tred_stages.settings.model import Settings
-from tred_stages.settings.scan import overlay_scan, take_scan
 from tred_stages.settings.schema import all_settings, flatten, nest
-from tred_stages.text.reading import read_yaml
-from tred_stages.text.yaml_text import parse_yaml
 
 Source = Settings | Mapping[str, Any] | str | Path
 
@@ -29,6 +31,10 @@ _SLIPS = {
     r"(?i:none|nil|default)": "leave it empty for the default",
     r"[“”‘’].*": "use plain quotes",
 }
+Scan = dict[str, list[Any]]
+
+# These say where and how a run is made, and all points share one run.
+_FIXED = ("inputs", "output", "scan", "memory_gb", "device", "cache.dir", "cache.keep")
 
 
 def load_settings(*sources: Source) -> Settings:
@@ -147,3 +153,28 @@ def _explain(error: ValidationError, origins: Mapping[str, str]) -> str:
     slips = (advice for slip, advice in _SLIPS.items() if re.fullmatch(slip, str(value)[:100]))
     advice = f"; {next(slips, '')}".rstrip("; ") if first["type"].endswith("_parsing") else ""
     return f"{head}: {cause}, not {repr(value)[:100]}{advice}"
+
+
+def take_scan(values: dict[str, Any], where: str, check: Callable[[str, Any], Any]) -> Scan:
+    """Remove one source's scan from its `values`, and pass each of its values through `check`."""
+    whole = values.pop("scan", None) or {}
+    if not isinstance(whole, Mapping):
+        raise InputError(f"{where}scan: name a setting, as in scan.readout.threshold=[5000,7000]")
+    dotted = [name for name in values if name.startswith("scan.")]
+    given = flatten(whole) | {name.removeprefix("scan."): values.pop(name) for name in dotted}
+    scan: Scan = {}
+    for name, listed in given.items():
+        if name in _FIXED or name.startswith("scan."):
+            raise InputError(f"{where}scan: {name} is the same for all points of a scan")
+        if isinstance(listed, str):
+            listed = [text.strip() for text in listed.split(",")]
+        if listed is not None and not (isinstance(listed, list | tuple) and listed):
+            raise InputError(f"{where}scan: give {name} a list of values, not {listed!r}")
+        scan[name] = [check(name, value) for value in listed or ()]
+    return scan
+
+
+def overlay_scan(earlier: Scan, given: Mapping[str, Any]) -> Scan:
+    """The scan after one more source. A plain value there ends an earlier scan of its setting."""
+    kept = {name: values for name, values in earlier.items() if name not in given}
+    return {name: values for name, values in (kept | given["scan"]).items() if values}

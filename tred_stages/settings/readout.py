@@ -6,7 +6,6 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator
 
-from tred_stages.detector.model import Detector
 from tred_stages.settings.base import Choice, Section, UserPath
 
 
@@ -86,8 +85,3 @@ class ReadoutSettings(Section):
         if period and window and period < window[1] - window[0]:
             raise ValueError("must be at least as long as readout.window")
         return period
-
-    def scheme_for(self, detector: Detector) -> str:
-        """The scheme that is given, or else the usual one for the detector's electrodes."""
-        has_pixels = len(detector.planes[0].shape) == 2
-        return self.scheme or ("larpix" if has_pixels else "continuous")

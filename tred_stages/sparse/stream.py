@@ -1,11 +1,17 @@
-"""Sum a stream of sorted batches whose ends overlap, holding only the overlap."""
+"""Streams of sorted batches: summing their overlaps, and halving one that finds no memory."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import torch
 
 from tred_stages.sparse.blocks import Blocks
 from tred_stages.sparse.index import count_before
+
+Batch = TypeVar("Batch")
+Result = TypeVar("Result")
 
 
 class RunningSum:
@@ -28,3 +34,30 @@ class RunningSum:
         cuts = [len(p) if frontier is None else count_before(p.corners, frontier) for p in parts]
         self._open = Blocks.cat([part[cut:] for part, cut in zip(parts, cuts, strict=True)])
         return [part[:cut] for part, cut in zip(parts, cuts, strict=True)]
+
+
+def fitted(
+    step: Callable[[Batch], Result], batch: Batch, split: Callable[[Batch], Sequence[Batch]]
+) -> Iterator[tuple[Batch, Result]]:
+    """`batch` with `step(batch)`; if the device runs out of memory, the same for its parts in turn.
+
+    `step` must change nothing when it fails. `split` gives one part if a batch is indivisible.
+    """
+    try:
+        results = [(batch, step(batch))]
+    except torch.OutOfMemoryError:
+        results, parts = [], split(batch)
+        if len(parts) < 2:
+            raise
+    # Only outside the handler are the failed attempt's tensors free: its traceback held them.
+    if results:
+        yield results.pop()
+    else:
+        for part in parts:
+            yield from fitted(step, part, split)
+
+
+def halves(rows: slice) -> list[slice]:
+    """A `split` for `fitted`: the halves of a range of rows."""
+    middle = (rows.start + rows.stop) // 2
+    return [slice(rows.start, middle), slice(middle, rows.stop)] if middle > rows.start else [rows]

@@ -1,1 +1,1 @@
-"""The stage scripts: each reads stores, runs a module and writes a store."""
+"""One script for each rule: it reads stores, drives its part of the chain, and writes."""

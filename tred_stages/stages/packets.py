@@ -8,17 +8,17 @@ from typing import Any
 
 import h5py
 
-from tred_stages.files import replacing
-from tred_stages.formats.larnd_layout import channel_map
-from tred_stages.formats.larpix_packets import begin
+from tred_stages.files.writing import replacing
+from tred_stages.formats.larndsim.geometry import channel_map
+from tred_stages.formats.larndsim.packets import begin
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.packets.copied import append, copy_tables, event_times, trajectory_ids
-from tred_stages.packets.schedule import schedule
-from tred_stages.packets.sources import no_sources
-from tred_stages.packets.stream import PacketStream
 from tred_stages.resolve import Setup
-from tred_stages.results.packets import FORMAT_VERSION, PACKETS_FILE
-from tred_stages.stages.job import Job, Progress
+from tred_stages.results.folder import PACKETS_FILE, PACKETS_VERSION, append
+from tred_stages.results.packets.copied import copy_tables, event_times, trajectory_ids
+from tred_stages.results.packets.schedule import schedule
+from tred_stages.results.packets.sources import no_sources
+from tred_stages.results.packets.stream import PacketStream
+from tred_stages.store.job import Job, Progress
 
 _CHUNK_BYTES = 2**19
 
@@ -58,7 +58,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
         copy_tables(source, file, events)
         notices = [*events.notices, *(f"packets: {text}" for text in _notices(stream, setup))]
         file.attrs.update(
-            format_version=FORMAT_VERSION,
+            format_version=PACKETS_VERSION,
             key=job.key,
             hits_key=hits.attrs["key"],
             versions=hits.attrs["versions"],

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from tred_stages.report.page import write_report
+from tred_stages.plots.report.page import write_report
 from tred_stages.resolve import Setup
-from tred_stages.stages.job import Job, Progress
+from tred_stages.store.job import Job, Progress
 
 
 def run(job: Job, setup: Setup, progress: Progress) -> None:

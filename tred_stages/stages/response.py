@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from tred_stages.chain import Chain
 from tred_stages.resolve import Setup
-from tred_stages.response.module import FieldResponse, Response
-from tred_stages.stages.job import Job, Progress
-from tred_stages.stages.response_store import write_response
-from tred_stages.stages.work import working
+from tred_stages.store.job import Job, Progress
+from tred_stages.store.layout.response import write_response
+from tred_stages.store.work import working
 
 
 def run(job: Job, setup: Setup, progress: Progress) -> None:
     """Run one job."""
-    with working(job, setup) as work:
-        for group in range(len(setup.groups)):
+    with working(job, setup, progress) as work:
+        for branch in Chain.of(setup, work.device).branches:
             with work.computing():
-                response: FieldResponse = Response(setup, group)(work.device)
-            write_response(work.writer, group, response)
-            progress((group + 1) / len(setup.groups))
+                response = branch.response
+            write_response(work.writer, branch.number, response)
+            progress((branch.number + 1) / len(setup.groups))

@@ -1,1 +1,1 @@
-"""Our Zarr stores and their cache keys. No torch here."""
+"""Our Zarr stores: writing, checking, keys, and each stage's layout."""

@@ -7,7 +7,7 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from tred_stages.files import temporary_name
+from tred_stages.files.writing import temporary_name
 
 # The folder in a cache where damaged stores wait to be looked at, or pruned.
 DAMAGED = "damaged"

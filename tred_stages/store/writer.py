@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
 from tred_stages.errors import InputError
-from tred_stages.files import temporary_name
+from tred_stages.files.writing import temporary_name
 from tred_stages.store.format import FORMAT, VERSION, attribute_checksum, chunk_file, file_checksum
 
 # Before compression. One file per chunk is then a few MiB, which suits cluster file systems.

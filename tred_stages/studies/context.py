@@ -1,15 +1,23 @@
-"""What a study is given. No torch here."""
+"""What a study is given, and the settings that it makes of that. No torch here."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+from tred_stages.detector.wires import protodune
 from tred_stages.resolve import resolve
-from tred_stages.sample import write_sample
 from tred_stages.settings import Settings
+from tred_stages.settings.load import load_settings
+from tred_stages.workflow.launch import snakefile
+from tred_stages.workflow.sample import sample_segments, write_rows
+
+# What a user's settings for pixels still say about a study of wires.
+_GENERAL = {"seed", "device", "memory_gb", "rasterize", "convolve"}
+FAST_METHODS = {"rasterize.method": "separable", "convolve.method": "low_rank"}
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,27 @@ class Context:
         """The user's file of segments, or else the generated sample."""
         if self.given_input is not None:
             return self.given_input
-        path = self.scratch / "sample.h5"
-        write_sample(path, resolve(self.settings).detector)
-        return path
+        return write_rows(
+            self.scratch / "sample.h5", sample_segments(resolve(self.settings).detector)
+        )
+
+
+def wire_settings(context: Context) -> dict[str, Any]:
+    """The user's settings if their detector has wires, and else those of ProtoDUNE-SP."""
+    settings = context.settings
+    if resolve(settings).kind != "wires":
+        return settings.model_dump(mode="json", include=_GENERAL) | {
+            "detector.name": protodune.NAME
+        }
+    return settings.model_dump(mode="json", exclude={"inputs", "output", "cache", "scan"})
+
+
+def paper_file() -> Path:
+    """config/paper.yaml, in a checkout or in the installed package."""
+    return snakefile().parent / "config" / "paper.yaml"
+
+
+def paper_settings(settings: Settings, changes: Mapping[str, Any] | None = None) -> Settings:
+    """paper.yaml, overlaid by what the user has changed from the defaults, then by `changes`."""
+    own = settings.model_dump(exclude_defaults=True)
+    return load_settings(paper_file(), own, changes or {})

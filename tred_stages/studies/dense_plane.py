@@ -11,8 +11,8 @@ from itertools import count
 import torch
 from torch import Tensor, nn
 
+from tred_stages.response.field_response import FieldResponse
 from tred_stages.response.kernel import unfold
-from tred_stages.response.module import FieldResponse
 from tred_stages.sparse import Blocks
 
 

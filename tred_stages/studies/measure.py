@@ -1,18 +1,21 @@
-"""Time with its spread, and peak memory."""
+"""Time with its spread, peak memory, and torch's profiler."""
 
 from __future__ import annotations
 
+import os
 import statistics
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import accumulate
+from pathlib import Path
 from typing import Any, TypedDict
 
 import torch
-from torch.profiler import profile
+from torch.profiler import ProfilerActivity, profile
 
-from tred_stages.numerics.profiling import profiler
+from tred_stages.files.writing import replacing
 
 
 class Spread(TypedDict):
@@ -49,6 +52,12 @@ def seconds(work: Callable[[], object]) -> float:
     start = clock()
     work()
     return clock() - start
+
+
+def drain(stream: Iterable[object]) -> None:
+    """Make each part of a stream, and let go of it, as a stage does once it is stored."""
+    for _ in stream:
+        pass
 
 
 def timed(work: Callable[[], object], repeats: int) -> Spread:
@@ -102,3 +111,19 @@ def _events(record: profile) -> list[Any]:
     assert record.profiler is not None
     assert record.profiler.kineto_results is not None
     return record.profiler.kineto_results.events()
+
+
+def profiler(memory: bool = False) -> profile:
+    """A profiler of the CPU, and of a GPU if there is one."""
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # else it announces each start and stop
+    activities = [ProfilerActivity.CPU, *[ProfilerActivity.CUDA] * torch.cuda.is_available()]
+    return profile(activities=activities, profile_memory=memory)
+
+
+@contextmanager
+def traced(path: Path) -> Iterator[None]:
+    """Write the block's operations to `path`, as a trace that Perfetto and Chrome can open."""
+    with profiler() as record:
+        yield
+    with replacing(path) as temporary:
+        record.export_chrome_trace(str(temporary))

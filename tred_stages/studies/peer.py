@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from tred_stages.convolve.full_fft import fast_length
+from tred_stages.convolve.paper_convolver import fast_length
 from tred_stages.detector.grid import uniform_edges
 from tred_stages.errors import InputError
 from tred_stages.sparse import Blocks

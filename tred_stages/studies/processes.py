@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.errors import InputError, WorkflowError
-from tred_stages.files import write_text
+from tred_stages.files.writing import write_text
 from tred_stages.settings import Settings
 
 # The settings that say where files are, and change no result.

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import os
+import platform
 import tempfile
 import time
 from collections.abc import Callable
@@ -12,19 +14,17 @@ from typing import Any
 
 import torch
 
+from tred_stages.devices import choose_device, keep_freed_memory
 from tred_stages.errors import InputError
-from tred_stages.files import write_text
+from tred_stages.files.digests import FileDigests, source_digest, value_digest
+from tred_stages.files.writing import write_text
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.numerics.runtime import choose_device
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import Source, load_settings
-from tred_stages.stages.job import STAGES
-from tred_stages.store.digests import FileDigests, source_digest, value_digest
+from tred_stages.store.job import STAGES
 from tred_stages.studies.catalog import description, module_name, study_name
-from tred_stages.studies.context import Context
+from tred_stages.studies.context import Context, paper_file
 from tred_stages.studies.figure import write_figure
-from tred_stages.studies.machine import machine
-from tred_stages.studies.paper import paper_file
 from tred_stages.studies.processes import PLACES
 from tred_stages.version import versions
 
@@ -77,6 +77,7 @@ def run_study(
         cached = settings.cache_dir / "studies" / f"{name}-{record['key']}.json"
         result = None if force else _cached(cached, record["key"])
         if result is None:
+            keep_freed_memory()  # as the stages do
             measured = module.measure(context)
             if taken := sorted(measured.keys() & record.keys()):
                 raise ValueError(f"study {name} returns reserved keys: {', '.join(taken)}")
@@ -139,3 +140,25 @@ def _cached(path: Path, key: str) -> dict[str, Any] | None:
         return result if result["key"] == key else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
+
+
+def machine() -> dict[str, Any]:
+    """What a timing depends on. It names no host and no user."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = os.environ.get("OMP_NUM_THREADS", "")
+    return {
+        "processor": _processor(),
+        "cores": cores or 1,
+        "threads": int(threads) if threads.isdecimal() and int(threads) else cores or 1,
+        "memory_gb": round(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9),
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+    }
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    for line in info.read_text().splitlines() if info.exists() else ():
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()

@@ -7,7 +7,6 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -16,6 +15,7 @@ from tred_stages.detector.model import Detector, Tpc
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.resolve import Setup
 from tred_stages.studies.workload import transported
+from tred_stages.workflow.sample import write_rows
 
 SPILL_LENGTH = 10.0  # µs
 
@@ -58,13 +58,6 @@ def placed(parts: list[Rows], detector: Detector, crowded: int, seed: int) -> Ro
                 moved[-1]["t0"] += time
         crowded -= len(part)
     return np.concatenate(moved)
-
-
-def write_rows(path: Path, rows: Rows) -> Path:
-    """Write rows as an edep-sim HDF5 file."""
-    with h5py.File(path, "w") as file:
-        file["segments"] = rows
-    return path
 
 
 def first_rows(source: Path, count: int, target: Path) -> Path:

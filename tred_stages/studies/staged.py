@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.errors import InputError
-from tred_stages.stages.job import STAGES, UPSTREAM, execute
-from tred_stages.stages.standalone import standalone_job
+from tred_stages.store.job import STAGES, UPSTREAM
 from tred_stages.store.reader import Store
 from tred_stages.studies.processes import run_module
+from tred_stages.workflow.execute import execute, standalone_job
 
 
 def run_stages(config: Path, segments: Path, response: Path) -> dict[str, Any]:

@@ -10,16 +10,19 @@ import torch
 from torch import Tensor
 
 from tred_stages.api import Simulation
+from tred_stages.chain import Branch, Chain
 from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup
+from tred_stages.settings import Settings
 from tred_stages.sparse.index import Groups
-from tred_stages.transport.module import Transport, Transported
+from tred_stages.transport.module import Transported
 from tred_stages.transport.tables import Pieces, Segments
 
 # A study needs no more of an input than this, which bounds its time and memory.
 MOST_PIECES = 200_000
 _CUBE_CM = 8.0
+_LEAST_CM = 0.25  # what a shorter row counts for, since even a point has its cost
 
 
 @dataclass(frozen=True)
@@ -32,13 +35,10 @@ class Slice:
 
 def transported(setup: Setup, path: Path, device: torch.device) -> Iterator[Slice]:
     """An input, slice by slice. One that leaves no charge in the detector is refused."""
-    settings, found = setup.settings, 0
-    transport = Transport(
-        setup.detector, setup.groups, settings.transport, settings.seed, path.stem
-    )
+    transport, found = Chain.of(setup, device).transport(path.stem), 0
     for arrays in SegmentFile(path).slices():
         segments = Segments.from_numpy(arrays, device)
-        moved: Transported = transport.to(device)(segments)
+        moved: Transported = transport(segments)
         found += sum(map(len, moved.pieces))
         yield Slice(segments, moved)
     if not found:
@@ -67,6 +67,11 @@ class Workload:
         groups = [Pieces.cat(parts) for parts in zip(*slices, strict=True)]
         group = max(range(len(groups)), key=lambda number: len(groups[number]))
         return cls(simulation, group, groups[group][:MOST_PIECES])
+
+    def branch(self, settings: Settings | None = None) -> Branch:
+        """Its part of the chain, by the simulation's own settings or by others."""
+        own = self.simulation.chain.branches[self.group]
+        return own.using(settings) if settings else own
 
     def events(self) -> Iterator[Pieces]:
         """The pieces of each event in turn."""
@@ -111,7 +116,7 @@ class Workload:
 
 def require_pixels(setup: Setup, study: str) -> None:
     """Refuse a detector with wires."""
-    if any(group.grid.axes != 2 for group in setup.groups):
+    if setup.kind != "pixels":
         raise InputError(f"the study {study} is for pixels, and {setup.detector.name} has wires")
 
 
@@ -119,3 +124,21 @@ def require_tracks(track_cm: float, path: Path) -> None:
     """Refuse an input of points, where a figure per cm of track is asked for."""
     if track_cm <= 0:
         raise InputError(f"{path}: its deposits have no length, so there is no time per cm")
+
+
+def excerpts(simulation: Simulation, path: Path, cm: float, count: int) -> list[Segments]:
+    """Up to `count` evenly spaced runs of rows that leave charge, about `cm` long together."""
+    tables = (
+        part.segments[torch.isin(part.segments.row, torch.cat([p.row for p in part.moved.pieces]))]
+        for part in transported(simulation.setup, path, simulation.device)
+    )
+    rows = next(filter(len, tables))
+    length = (rows.end - rows.start).norm(dim=1).clamp(min=_LEAST_CM)
+    before, spacing = length.cumsum(0) - length, length.sum() / count
+    taken, number = before % spacing < cm / count, before // spacing
+    return [rows[taken & (number == n)] for n in number[taken].unique()]
+
+
+def track_cm(segments: Segments) -> float:
+    """The length of all rows together."""
+    return float((segments.end - segments.start).norm(dim=1).sum())

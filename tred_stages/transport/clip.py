@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tred_stages.numerics.columns import Columns
+from tred_stages.sparse.columns import Columns
 
 
 @dataclass(frozen=True)

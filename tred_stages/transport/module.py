@@ -12,12 +12,11 @@ from tred_stages.detector import argon
 from tred_stages.detector.grid import Group
 from tred_stages.detector.model import Detector
 from tred_stages.errors import InputError
-from tred_stages.numerics import noise
 from tred_stages.settings.transport import TransportSettings
+from tred_stages.sparse import noise
 from tred_stages.sparse.index import ragged_range
 from tred_stages.transport.clip import Spans, clip
-from tred_stages.transport.constants import check_constant
-from tred_stages.transport.recombination import MODELS
+from tred_stages.transport.recombination import MODELS, check_constant
 from tred_stages.transport.tables import Pieces, Segments
 
 _LONGEST_PIECE = 1.0  # µs; all of a piece has one birth tick

@@ -1,4 +1,4 @@
-"""The fraction of ionisation electrons that escape recombination.
+"""The fraction of electrons that escape recombination, and the constants that a fit may vary.
 
 Each model takes `density`, dE/dx over field and argon density, in MeV/((kV/cm)(g/cm²)).
 """
@@ -8,6 +8,23 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from torch import Tensor
+
+from tred_stages.errors import InputError, did_you_mean
+from tred_stages.settings.transport import TransportSettings
+
+_RECOMBINATION_UNIT = "(kV/cm)(g/cm²)/MeV"
+
+# By the name of its setting, each constant's unit.
+CONSTANTS = {
+    "lifetime": "µs",
+    "longitudinal_diffusion": "cm²/s",
+    "transverse_diffusion": "cm²/s",
+    "drift_speed": "cm/µs",
+    "birks_a": "",
+    "birks_k": _RECOMBINATION_UNIT,
+    "box_alpha": "",
+    "box_beta": _RECOMBINATION_UNIT,
+}
 
 
 def birks(density: Tensor, a: Tensor, k: Tensor) -> Tensor:
@@ -26,3 +43,15 @@ MODELS: dict[str, tuple[Callable[..., Tensor], tuple[str, ...]]] = {
     "birks": (birks, ("birks_a", "birks_k")),
     "box": (modified_box, ("box_alpha", "box_beta")),
 }
+
+
+def check_constant(name: str, settings: TransportSettings) -> None:
+    """Refuse a name that is no constant of the model that `settings` choose."""
+    if name not in CONSTANTS:
+        raise InputError(f"'{name}' is no constant of transport{did_you_mean(name, CONSTANTS)}")
+    for model, (_, names) in MODELS.items():
+        if name in names and model != settings.recombination:
+            raise InputError(
+                f"'{name}' belongs to the {model} model, but transport.recombination is "
+                f"{settings.recombination}"
+            )

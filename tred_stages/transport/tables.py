@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tred_stages.errors import InputError
-from tred_stages.numerics.columns import Columns
+from tred_stages.sparse.columns import Columns
 
 # What the columns of point deposits hold where they are not given.
 _ABSENT = {"electrons": math.nan, "sigma_long": 0.0, "sigma_tran": 0.0}

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.errors import InputError
-from tred_stages.results.attributes import file_attribute
-from tred_stages.results.folder import RESULT_FILES
+from tred_stages.files.digests import FileDigests, value_digest
+from tred_stages.files.reading import plain_stem
+from tred_stages.results.folder import RESULT_FILES, file_attribute
 from tred_stages.results.summary import read_summary
 from tred_stages.settings import Settings
-from tred_stages.store.digests import FileDigests, value_digest
-from tred_stages.text.reading import plain_stem
-from tred_stages.workflow.paths import RESERVED
+from tred_stages.workflow.state import RESERVED
 
 
 def result_folders(

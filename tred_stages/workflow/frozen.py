@@ -9,19 +9,19 @@ import json
 import os
 import sqlite3
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import closing
 from pathlib import Path
 
 from pydantic import BaseModel
 
 from tred_stages.errors import InputError
-from tred_stages.files import replacing
+from tred_stages.files.digests import value_digest
+from tred_stages.files.writing import replacing
 from tred_stages.settings import Settings
-from tred_stages.stages.job import Job
-from tred_stages.store.digests import value_digest
-from tred_stages.workflow.paths import PLAN, RECEIPTS, receipt
+from tred_stages.store.job import Job
 from tred_stages.workflow.plan import Plan, makes_store
+from tred_stages.workflow.state import PLAN, RECEIPTS, receipt
 
 
 class Step(BaseModel):
@@ -100,7 +100,6 @@ class FrozenPlan:
         self._database = sqlite3.connect(address, uri=True, check_same_thread=False)
         # All points agree on folders, memory and device.
         self.settings = Settings.model_validate_json(self._row("settings" if whole else "point 0"))
-        self.needs: Mapping[str, tuple[str, ...]] = _Needs(self)
         self.targets: list[str] = json.loads(self._row("targets")) if whole else []
         # How many jobs of each stage are to run.
         self.widths: dict[str, int] = json.loads(self._row("widths"))
@@ -108,11 +107,6 @@ class FrozenPlan:
     def step(self, name: str) -> Step:
         """The job `name`."""
         return Step.model_validate_json(self._row(name))
-
-    def names(self) -> list[str]:
-        """Every job, each after those that it needs."""
-        rows = self._database.execute("select name from plan where name like '%/%' order by rowid")
-        return [name for (name,) in rows]
 
     def point_settings(self, point: int) -> Settings:
         """The settings of one point, without the inputs."""
@@ -134,17 +128,3 @@ class FrozenPlan:
         if row is None:
             raise KeyError(name)
         return str(row[0])
-
-
-class _Needs(Mapping[str, tuple[str, ...]]):
-    def __init__(self, plan: FrozenPlan) -> None:
-        self._plan = plan
-
-    def __getitem__(self, name: str) -> tuple[str, ...]:
-        return self._plan.step(name).waits_for
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._plan.names())
-
-    def __len__(self) -> int:
-        return len(self._plan.names())

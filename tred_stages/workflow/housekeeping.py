@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from tred_stages.errors import InputError
-from tred_stages.files import intended_name, write_text
+from tred_stages.files.digests import value_digest
+from tred_stages.files.writing import intended_name, write_text
 from tred_stages.store.cache import DAMAGED, STORE_NAME, in_cache, remove_store
-from tred_stages.store.digests import value_digest
 from tred_stages.store.reader import DamagedStoreError, Store
 from tred_stages.workflow.locks import cache_lock, locked
 

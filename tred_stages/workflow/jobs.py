@@ -2,46 +2,30 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from tred_stages.errors import InputError
+from tred_stages.files.digests import FileDigests, value_digest
+from tred_stages.formats.larndsim.geometry import channel_map
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.results.attributes import file_attribute
-from tred_stages.results.packets import packets_keys
-from tred_stages.results.summary import read_summary
+from tred_stages.resolve import Setup
+from tred_stages.resolve.shards import default_shards
+from tred_stages.results.folder import PACKETS_FILE, recorded_key
 from tred_stages.settings import Settings
-from tred_stages.stages.job import STAGES, UPSTREAM, Job, store_path
-from tred_stages.stages.keys import Keys, stage_key
-from tred_stages.stages.shards import default_shards
-from tred_stages.store.digests import FileDigests, source_digest, value_digest
-from tred_stages.workflow.packets import packets_job
+from tred_stages.store.job import STAGES, UPSTREAM, Job, store_path
+from tred_stages.store.keys import Keys, stage_key
 
 
 def is_done(job: Job) -> bool:
     """Whether a job's output is there."""
-    if job.stage in UPSTREAM:
-        return job.output.is_dir()
-    if job.stage == "report":
-        return _report_is_done(job)
-    try:
-        summary = read_summary(job.output)
-        table = job.output / ("frames.h5" if "regions" in summary else "hits.h5")
-        # Collecting removes the packets, so they are done only beside a whole result.
-        key, collected = packets_keys(job.output) if job.stage == "packets" else (job.key, job.key)
-        return bool(key == job.key and summary["key"] == collected == file_attribute(table, "key"))
-    except InputError:
-        return False
-
-
-def _report_is_done(job: Job) -> bool:
-    """A report begins with its key, which covers that of the result."""
-    try:
-        with (job.output / "report.html").open("rb") as file:
-            return job.key.encode() in file.read(100)
-    except OSError:
-        return False
+    files = job.files.items()
+    return job.output.is_dir() and all(
+        recorded_key(job.output / name) == key for name, key in files
+    )
 
 
 def job_name(job: Job) -> str:
@@ -50,52 +34,64 @@ def job_name(job: Job) -> str:
 
 
 def jobs_for(
-    file: SegmentFile, folder: Path, settings: Settings, keys: Keys
+    file: SegmentFile, folder: Path, setup: Setup, keys: Keys
 ) -> Iterator[tuple[Job, Sequence[Job]]]:
     """One input's jobs, each with those that it needs."""
+    settings = setup.settings
     shards, stem = settings.shards or default_shards(file), file.stem
+    of_input: dict[str, Any] = {"source": file.path, "stem": stem, "shards": shards}
     made: dict[str, list[Job]] = {}
     for stage in (*STAGES, "truth") if settings.export.truth else STAGES:
-        if stage in STAGES:
-            recipe = keys.recipe(stage, stem, file.path, shards)
-        else:  # Every setting that truth uses is in the readout's lineage.
-            recipe = {"code": source_digest("tred_stages.stages.truth")}
+        # Truth has no settings of its own: all that it uses are in the readout's lineage.
+        recipe = keys.recipe(stage, stem, file.path, shards)
         key = stage_key(stage, recipe, [made[name][0].key for name in UPSTREAM[stage]])
         made[stage] = []
         for shard in range(1 if stage == "response" else shards):
             upstream = [made[name][shard % len(made[name])] for name in UPSTREAM[stage]]
-            job = Job(
-                stage=stage,
-                key=key,
-                output=store_path(settings.cache_dir, stage, key, shard),
-                stores=tuple(needed.output for needed in upstream),
-                source=file.path,
-                stem=stem,
-                shard=shard,
-                shards=shards,
-            )
+            output = store_path(settings.cache_dir, stage, key, shard)
+            stores = tuple(needed.output for needed in upstream)
+            job = Job(stage=stage, key=key, output=output, stores=stores, shard=shard, **of_input)
             made[stage].append(job)
             yield job, upstream
     read = made["readout"] + made.get("truth", [])
-    key = value_digest([read[-1].key, folder.name, source_digest("tred_stages.stages.collect")])
-    stores = tuple(job.output for job in read)
-    collect = Job(
-        stage="collect", key=key, output=folder, stores=stores, source=file.path, shards=shards
-    )
-    yield collect, read
-    results = [collect]
+
+    def result_job(stage: str, name: str, before: Job, *recipe: Any, **more: Any) -> Job:
+        """The job that follows `before` and writes `name`. It is done only if that one is."""
+        key = value_digest([before.key, keys.recipe(stage, stem, file.path, shards), *recipe])
+        files = before.files | dict.fromkeys(name.split(), key)
+        return Job(stage=stage, key=key, output=folder, files=files, **of_input, **more)
+
+    stores, names = tuple(job.output for job in read), f"{setup.result_file} summary.json"
+    results = [
+        result_job("collect", names, read[-1], folder.name, setup.detector.name, stores=stores)
+    ]
+    yield results[0], read
     if settings.export.packets:
-        results.append(packets_job(collect, settings))
-        yield results[-1], [collect]
+        results.append(result_job("packets", PACKETS_FILE, results[0], packets_recipe(settings)))
+        yield results[1], results[:1]
     if settings.export.report:
-        shown = settings.model_dump(mode="json", exclude={"inputs"})
-        key = value_digest([results[-1].key, str(file.path), shown, _report_code()])
-        yield Job(stage="report", key=key, output=folder, source=file.path), results
+        shown = str(file.path), settings.model_dump(mode="json", exclude={"inputs"})
+        yield result_job("report", "report.html", results[-1], shown, _report_pages()), results
 
 
 @cache
-def _report_code() -> list[str]:
-    """The digests of the report's modules, its template and its script."""
-    folder = Path(__file__).parents[1] / "report"
-    pages = [FileDigests()(folder / name) for name in ("report.html", "viewer.js")]
-    return [source_digest("tred_stages.stages.report"), *pages]
+def _report_pages() -> list[str]:
+    """The digests of the report's template and its script."""
+    folder = Path(__file__).parents[1] / "plots" / "report"
+    return [FileDigests()(folder / name) for name in ("report.html", "viewer.js")]
+
+
+def packets_recipe(settings: Settings) -> dict[str, Any]:
+    """What the key of the hits does not cover. It covers the input's content and the clock."""
+    if settings.readout.scheme == "qpix":
+        raise InputError("export.packets: LArPix packets cannot hold the resets of qpix")
+    channels = channel_map(settings.detector)
+    if channels is None:
+        raise InputError(
+            "export.packets: needs detector.layout, larnd-sim's pixel layout file for this "
+            "detector, which gives each pixel its chip and channel"
+        )
+    distinct = {id(anode): anode for anode in channels.anodes}
+    digests = {name: hashlib.sha256(a.tobytes()).hexdigest() for name, a in distinct.items()}
+    wiring = [[digests[id(anode)] for anode in channels.anodes], channels.groups]
+    return {"channels": wiring, "export": settings.export.model_dump(exclude={"report"})}

@@ -13,11 +13,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from tred_stages.errors import InputError, WorkflowError
-from tred_stages.workflow.paths import log_file
 from tred_stages.workflow.plan import Plan
-from tred_stages.workflow.reports import ending, failure_cause, reports
 from tred_stages.workflow.rules import FROZEN
 from tred_stages.workflow.running import stop_jobs
+from tred_stages.workflow.state import ending, failure_cause, log_file, reports
 
 _SHORTEST_POLL = 0.1  # s
 # Watching takes no more than this share of the time, however slow the file system.

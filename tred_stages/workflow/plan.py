@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from tred_stages.files.digests import FileDigests, source_digest, value_digest
+from tred_stages.files.reading import plain_stem, require_file
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup, resolve
-from tred_stages.sample import write_sample
 from tred_stages.settings import Settings
-from tred_stages.stages.job import STAGES, Job
-from tred_stages.stages.keys import Keys, Recipe, geometry_digest
-from tred_stages.store.digests import FileDigests, source_digest, value_digest
-from tred_stages.text.reading import plain_stem, require_file
+from tred_stages.store.job import UPSTREAM, Job
+from tred_stages.store.keys import Keys, Recipe
 from tred_stages.workflow.folders import result_folders
+from tred_stages.workflow.housekeeping import store_label
 from tred_stages.workflow.jobs import is_done, job_name, jobs_for
+from tred_stages.workflow.sample import sample_segments, write_rows
 from tred_stages.workflow.scan import Point, scan_points
 from tred_stages.workflow.surveys import Surveys
 
@@ -32,6 +34,7 @@ class Result:
     names: tuple[str, ...]
     notices: tuple[str, ...]  # about the settings
     warnings: tuple[str, ...]  # about the input
+    facts: dict[str, Any]  # what its summary says of things that rerun nothing, such as paths
 
 
 @dataclass
@@ -102,20 +105,7 @@ class Plan:
 
 def makes_store(job: Job) -> bool:
     """Whether a job writes a store in the cache. The others write into a result folder."""
-    return job.output.suffix == ".zarr" and job.output.name.startswith(job.key)
-
-
-def file_digests(settings: Settings) -> FileDigests:
-    """The cache's memory of files."""
-    return FileDigests(settings.cache_dir / "digests.json")
-
-
-def job_recipe(job: Job, keys: Keys, digests: FileDigests) -> Recipe:
-    """What a job takes from outside the cache."""
-    if job.stage in STAGES:
-        return keys.recipe(job.stage, job.stem, job.source, job.shards)
-    recipe: dict[str, Any] = {"code": source_digest(f"tred_stages.stages.{job.stage}")}
-    return recipe | ({"input": digests(job.source)} if job.source else {})
+    return job.stage in UPSTREAM
 
 
 def make_plan(settings: Settings, scratch: Path | None = None) -> Plan:
@@ -124,7 +114,9 @@ def make_plan(settings: Settings, scratch: Path | None = None) -> Plan:
     Nothing is written but the sample, if there are no inputs; with `scratch`, it goes there.
     """
     points = scan_points(settings)
-    plan = Plan(settings, points, file_digests(settings), Surveys(settings.cache_dir))
+    plan = Plan(
+        settings, points, FileDigests.of_cache(settings.cache_dir), Surveys(settings.cache_dir)
+    )
     setups = [resolve(point.settings) for point in points]
     keys = [Keys(setup, plan.digests) for setup in setups]
     inputs = list(dict.fromkeys(settings.inputs))
@@ -150,31 +142,48 @@ def _add_result(
         # Points may give the same results, and each still needs them in its own folder.
         return job_name(job) + (f"-{point}" if plan.settings.scan and not makes_store(job) else "")
 
-    found = list(jobs_for(file, folder, setup.settings, keys))
+    found = list(jobs_for(file, folder, setup, keys))
     shards = max(job.shards for job, _ in found)
     digest = plan.digests(file.path)
     survey = plan.surveys(file, digest, shards, setup)
     warnings = tuple(f"{file.path.name}: {text}" for text in survey.notices)
     names = tuple(name_of(job) for job, _ in found)
-    result = Result(folder, file.path, point, names, setup.notices, warnings)
+    facts = {
+        "input": str(file.path),
+        "input_digest": digest,
+        "stores": _kept_stores(plan.settings, folder, [job for job, _ in found]),
+        "notices": [*setup.notices, *warnings],
+        "settings": plan.points[point].settings.model_dump(mode="json", exclude={"inputs"}),
+    }
+    result = Result(folder, file.path, point, names, setup.notices, warnings, facts)
     plan.results.append(result)
     for name, (job, upstream) in zip(names, found, strict=True):
         if name not in plan.jobs:
             if job.stage == "transport":
                 job = job.model_copy(update={"portions": survey.portions[job.shard]})
-            elif not makes_store(job):
-                job = job.model_copy(update={"notices": warnings, "source_digest": digest})
+            elif job.stage == "collect":
+                job = job.model_copy(update={"facts": facts})
             plan.jobs[name], plan.serves[name] = job, result
             plan.needs[name] = tuple(map(name_of, upstream))
-            plan.recipes[name] = job_recipe(job, keys, plan.digests)
+            plan.recipes[name] = keys.recipe(job.stage, job.stem, job.source, job.shards)
+
+
+def _kept_stores(settings: Settings, folder: Path, jobs: Iterable[Job]) -> dict[str, list[str]]:
+    # Relative, so that an output folder can be moved with its cache.
+    cache = os.path.relpath(settings.cache_dir.resolve(), folder.resolve())
+    stores: dict[str, list[str]] = {}
+    for job in filter(makes_store, jobs):
+        kept = [f"{cache}/{store_label(job.output)}"] * settings.cache.keeps(job.stage)
+        stores.setdefault(job.stage, []).extend(kept)
+    return stores
 
 
 def _sample(setup: Setup, scratch: Path | None) -> Path:
     """The generated sample for this detector, in the cache."""
-    name = value_digest([geometry_digest(setup), source_digest("tred_stages.sample")])
+    name = value_digest([setup.geometry, source_digest("tred_stages.workflow.sample")])
     path = setup.settings.cache_dir / "sample" / name / "sample.h5"
     if scratch is not None and not path.exists():
         path = scratch / path.relative_to(setup.settings.cache_dir)
     if not path.exists():
-        write_sample(path, setup.detector)
+        write_rows(path, sample_segments(setup.detector))
     return path

@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from tred_stages.errors import InputError, did_you_mean
-from tred_stages.text.reading import read_yaml
+from tred_stages.files.reading import read_yaml
 
 
 def machine_arguments(profiles: Sequence[str], cores: int | None, snakefile: Path) -> list[str]:

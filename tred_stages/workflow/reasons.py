@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.errors import InputError
-from tred_stages.files import write_text
+from tred_stages.files.digests import value_digest
+from tred_stages.files.writing import write_text
 from tred_stages.results.summary import read_summary
 from tred_stages.settings.schema import flatten
-from tred_stages.store.digests import value_digest
-from tred_stages.workflow.paths import RECIPES
 from tred_stages.workflow.plan import Plan, Result, makes_store
 from tred_stages.workflow.scan import value_text
+from tred_stages.workflow.state import RECIPES
 
 # Parts of a recipe that settings shape indirectly, and what else can have changed them.
 _DERIVED = {

@@ -16,12 +16,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import yaml
+
 from tred_stages.errors import InputError
-from tred_stages.settings import load_settings
+from tred_stages.files.writing import write_text
+from tred_stages.settings import Settings
+from tred_stages.settings.load import load_settings
 from tred_stages.workflow.frozen import FrozenPlan, freeze
 from tred_stages.workflow.plan import make_plan
-from tred_stages.workflow.reports import failure_cause
 from tred_stages.workflow.running import running
+from tred_stages.workflow.state import failure_cause
 from tred_stages.workflow.worker import when_false
 
 # The config key by which `tred-stages run` says that it has frozen the plan, and gives its pid.
@@ -96,3 +100,16 @@ def _load_plan(workflow: Any) -> FrozenPlan:
 def _show(cause: Exception | None) -> None:
     if cause is not None:
         print(f"error: {cause}", file=sys.stderr)
+
+
+def write_settings(path: Path, settings: Settings) -> None:
+    """Write a config file that gives a study the run's settings, input and cache."""
+    values = settings.model_dump(mode="json")
+    values["cache"]["dir"] = str(settings.cache_dir)
+    write_text(path, yaml.safe_dump(values))
+
+
+def study_command() -> str:
+    """The shell command of a study's rule."""
+    arguments = "study {params.study} -o studies -c {input:q}"
+    return f"{python_command()} -m tred_stages {arguments} > {{log:q}} 2>&1"

@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-import json
-import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from tred_stages.files import intended_name, write_text
-from tred_stages.results.summary import read_summary
+from tred_stages.files.writing import intended_name, write_text
+from tred_stages.results.summary import read_summary, write_summary
 from tred_stages.store.cache import remove_store
-from tred_stages.workflow import paths
+from tred_stages.workflow import state
 from tred_stages.workflow.frozen import freeze
 from tred_stages.workflow.housekeeping import referred_stores, register, store_label
 from tred_stages.workflow.locks import BusyError, cache_lock, locked, owning
 from tred_stages.workflow.plan import Plan, Result, makes_store
 from tred_stages.workflow.reasons import record_recipes
-from tred_stages.workflow.reports import reports
 from tred_stages.workflow.scan import Row, scan_row, table_text
+from tred_stages.workflow.state import reports
 
 
 @contextmanager
 def running(plan: Plan) -> Iterator[list[str]]:
     """Hold the output folder, with `plan` frozen in it. Gives the jobs that are to run."""
     folder, cache = plan.settings.output_dir, plan.settings.cache_dir
-    with owning(folder / paths.LOCK, f"{folder}: another run is using this folder"):
+    with owning(folder / state.LOCK, f"{folder}: another run is using this folder"):
         _take_over(plan)
         with locked(cache_lock(cache), shared=True):
             register(cache, folder)
@@ -33,9 +31,9 @@ def running(plan: Plan) -> Iterator[list[str]]:
             plan.surveys.save()
             pending, unwanted = plan.pending(), _unwanted(plan)
             if pending and plan.settings.scan:
-                (folder / paths.SCAN_TABLE).unlink(missing_ok=True)
+                (folder / state.SCAN_TABLE).unlink(missing_ok=True)
             for result in plan.collected():  # A report may be all that runs, and it reads this.
-                _refresh_summary(plan, result)
+                _refresh_summary(result)
             freeze(plan, pending, unwanted, folder)
             try:
                 yield pending
@@ -49,7 +47,7 @@ def running(plan: Plan) -> Iterator[list[str]]:
 
 def stop_jobs(plan: Plan) -> None:
     """Make the jobs of the folder's run end, wherever they are: they watch their plan."""
-    (plan.settings.output_dir / paths.PLAN).unlink(missing_ok=True)
+    (plan.settings.output_dir / state.PLAN).unlink(missing_ok=True)
 
 
 def scan_rows(plan: Plan) -> list[Row]:
@@ -64,12 +62,12 @@ def _take_over(plan: Plan) -> None:
     """Clear away what a killed run has left: its jobs, its marks and its unfinished files."""
     folder = plan.settings.output_dir
     stop_jobs(plan)
-    with locked(folder / paths.WRITERS_LOCK):
-        for place in (folder / paths.STATE, *(result.folder for result in plan.results)):
+    with locked(folder / state.WRITERS_LOCK):
+        for place in (folder / state.STATE, *(result.folder for result in plan.results)):
             for path in place.glob(".*.part"):
                 if intended_name(path):
                     path.unlink(missing_ok=True)
-    shutil.rmtree(folder / paths.REPORTS, ignore_errors=True)
+    shutil.rmtree(folder / state.REPORTS, ignore_errors=True)
     for marks in ("locks", "incomplete"):
         for path in (folder / ".snakemake" / marks).glob("*"):
             shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
@@ -98,35 +96,17 @@ def _finish(plan: Plan, unwanted: set[str]) -> None:
         for line in text.splitlines():
             print(f"note: {line.partition('; it is set aside')[0]}; it was set aside and rebuilt")
     for result in plan.collected():
-        _refresh_summary(plan, result)
+        _refresh_summary(result)
         record_recipes(plan, result)
     if unwanted:
         needed = {name for waiting in plan.pending() for name in plan.needs[waiting]}
         for name in unwanted - needed:
             remove_store(plan.jobs[name].output)
     if rows := scan_rows(plan):
-        write_text(folder / paths.SCAN_TABLE, table_text(rows))
+        write_text(folder / state.SCAN_TABLE, table_text(rows))
 
 
-def _refresh_summary(plan: Plan, result: Result) -> None:
-    """Bring up to date what a summary says of things that rerun nothing, such as paths."""
+def _refresh_summary(result: Result) -> None:
     summary = read_summary(result.folder)
-    current = summary | {
-        "input": str(result.source),
-        "stores": _kept_stores(plan, result),
-        "notices": [*result.notices, *result.warnings],
-        "settings": plan.points[result.point].settings.model_dump(mode="json", exclude={"inputs"}),
-    }
-    if current != summary:
-        write_text(result.folder / "summary.json", json.dumps(current, indent=2) + "\n")
-
-
-def _kept_stores(plan: Plan, result: Result) -> dict[str, list[str]]:
-    # Relative, so that an output folder can be moved with its cache.
-    cache = os.path.relpath(plan.settings.cache_dir.resolve(), result.folder.resolve())
-    stores: dict[str, list[str]] = {}
-    for job in filter(makes_store, (plan.jobs[name] for name in result.names)):
-        stores.setdefault(job.stage, [])
-        if plan.settings.cache.keeps(job.stage):
-            stores[job.stage].append(f"{cache}/{store_label(job.output)}")
-    return stores
+    if summary | result.facts != summary:
+        write_summary(result.folder, summary | result.facts)

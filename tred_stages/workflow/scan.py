@@ -14,10 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.errors import InputError
+from tred_stages.files.digests import value_digest
 from tred_stages.results.summary import read_summary
-from tred_stages.settings import Settings, load_settings
+from tred_stages.settings import Settings
+from tred_stages.settings.load import load_settings
 from tred_stages.settings.schema import flatten
-from tred_stages.store.digests import value_digest
 
 MOST_POINTS = 10_000
 _LONGEST_NAME = 200

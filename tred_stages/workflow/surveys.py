@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from tred_stages.files import write_text
+from tred_stages.files.digests import source_digest, value_digest
+from tred_stages.files.writing import write_text
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup
-from tred_stages.stages.survey import Survey, survey_input
-from tred_stages.store.digests import source_digest, value_digest
+from tred_stages.resolve.survey import Survey, survey_input
 
 
 class Surveys:
@@ -22,7 +22,7 @@ class Surveys:
         """The survey of a file whose content has this `digest`. A bad row raises here."""
         detector = setup.detector
         boxes = [detector.name, [(tpc.low, tpc.high) for tpc in detector.tpcs]]
-        code = source_digest("tred_stages.stages.survey")
+        code = source_digest("tred_stages.resolve.survey")
         key = value_digest([digest, file.path.suffixes, shards, boxes, code])
         path = self._folder / key
         if path not in self._new:

@@ -13,18 +13,17 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from tred_stages.errors import InputError, WorkflowError
+from tred_stages.files.digests import FileDigests, value_digest
 from tred_stages.resolve import Setup, resolve
-from tred_stages.stages.job import execute
-from tred_stages.stages.keys import Keys
 from tred_stages.store.cache import remove_store
-from tred_stages.store.digests import value_digest
+from tred_stages.store.keys import Keys
 from tred_stages.store.reader import DamagedStoreError
+from tred_stages.workflow.execute import execute
 from tred_stages.workflow.frozen import FrozenPlan, Step
 from tred_stages.workflow.jobs import is_done
 from tred_stages.workflow.locks import cache_lock, locked
-from tred_stages.workflow.paths import WRITERS_LOCK, receipt
-from tred_stages.workflow.plan import file_digests, job_recipe, makes_store
-from tred_stages.workflow.reports import report, withdraw
+from tred_stages.workflow.plan import makes_store
+from tred_stages.workflow.state import WRITERS_LOCK, receipt, report, withdraw
 
 _INTERVAL = 0.25  # s
 _MOST_REBUILDS = 3  # of one store, by one job
@@ -128,8 +127,8 @@ class _Worker:
 
     def _check_recipe(self, step: Step, setup: Setup) -> None:
         """Refuse to file a result under a key that no longer describes it."""
-        digests = file_digests(setup.settings)
-        if value_digest(job_recipe(step.job, Keys(setup, digests), digests)) != step.recipe:
+        job, keys = step.job, Keys(setup, FileDigests.of_cache(setup.settings.cache_dir))
+        if value_digest(keys.recipe(job.stage, job.stem, job.source, job.shards)) != step.recipe:
             raise InputError(
                 f"{step.job.source}: a file or the code that {step.job.stage} uses changed during "
                 "the run; run it again"

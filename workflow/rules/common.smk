@@ -33,7 +33,7 @@ ORDER = "transport rasterize convolve readout truth collect packets report respo
 def needs(stage):
     """The input function of a stage: the receipts of the jobs that a job reads from."""
     return lambda wildcards: [
-        ancient(receipt(name)) for name in plan.needs[f"{stage}/{wildcards.job}"]
+        ancient(receipt(name)) for name in plan.step(f"{stage}/{wildcards.job}").waits_for
     ]
 
 

@@ -1,7 +1,7 @@
 """Each study is a target, `study_NAME`, and `studies` is all of them."""
 
 from tred_stages.studies.catalog import study_names
-from tred_stages.workflow.studies import study_command, write_settings
+from tred_stages.workflow.rules import study_command, write_settings
 
 # Written at each start, so that a study's rule always runs. The study has a cache of its own, which
 # knows better than Snakemake whether the input, the code or the machine has changed.

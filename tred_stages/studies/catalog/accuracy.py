@@ -11,11 +11,9 @@ import torch
 from matplotlib.figure import Figure
 
 from tred_stages.api import Simulation
-from tred_stages.settings import load_settings
-from tred_stages.studies.chain import Chain
-from tred_stages.studies.context import Context
+from tred_stages.settings.load import load_settings
+from tred_stages.studies.context import FAST_METHODS, Context, paper_settings
 from tred_stages.studies.deviation import deviations, largest_charge, window_deviations
-from tred_stages.studies.paper import FAST_METHODS, paper_settings
 from tred_stages.studies.workload import Workload
 
 _INTERVAL = 0.1  # µs between looks at the accumulated charge
@@ -35,10 +33,8 @@ def measure(context: Context) -> dict[str, Any]:
 def _rules(context: Context, workload: Workload) -> dict[str, Any]:
     events, count = (2, 30) if context.quick else (10, 600)
     every = max(1, round(_INTERVAL / workload.simulation.responses[workload.group].grid.tick))
-    chains = {
-        name: Chain(
-            workload.simulation,
-            workload.group,
+    branches = {
+        name: workload.branch(
             load_settings(context.settings, FAST_METHODS, {"rasterize.quadrature": rule}),
         )
         for name, rule in (_RULES | {"reference": 4}).items()
@@ -47,9 +43,9 @@ def _rules(context: Context, workload: Workload) -> dict[str, Any]:
     context.say("sampling and two points against four")
     for event in islice(workload.events(), events):
         pieces = workload.hot_spot(count, event)
-        reference = chains["reference"].signal(pieces)
+        reference = branches["reference"].signal(pieces)
         for name in _RULES:
-            signal = chains[name].signal(pieces)
+            signal = branches[name].signal(pieces)
             found[name].append(deviations(signal, reference, every))
             found[f"{name}_within_interval"].append(window_deviations(signal, reference, every))
     return {name: _summary(parts) for name, parts in found.items()}
@@ -60,10 +56,8 @@ def _methods(context: Context, workload: Workload) -> dict[str, Any]:
     # The paper's method needs nodes, and both must use one rule.
     rule = context.settings.rasterize.quadrature
     same = {"rasterize.quadrature": 4 if rule == "exact" else rule}
-    fast = Chain(
-        workload.simulation, workload.group, load_settings(context.settings, FAST_METHODS, same)
-    )
-    paper = Chain(workload.simulation, workload.group, paper_settings(context.settings, same))
+    fast = workload.branch(load_settings(context.settings, FAST_METHODS, same))
+    paper = workload.branch(paper_settings(context.settings, same))
     parts, rows = [], []
     for event in islice(workload.events(), events):
         pieces, number = workload.hot_spot(count, event), int(event.event[0])

@@ -9,12 +9,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from tred_stages.api import Simulation
+from tred_stages.chain import Branch
 from tred_stages.sparse import Blocks
-from tred_stages.studies.chain import Chain, drain
-from tred_stages.studies.context import Context
+from tred_stages.studies.context import Context, paper_settings
 from tred_stages.studies.figure import MARKERS, plot_spreads
-from tred_stages.studies.measure import Usage, spread, usage
-from tred_stages.studies.paper import paper_settings
+from tred_stages.studies.measure import Usage, drain, spread, usage
 from tred_stages.studies.workload import Workload
 from tred_stages.transport.tables import Pieces
 
@@ -27,20 +26,20 @@ def measure(context: Context) -> dict[str, Any]:
     device = workload.simulation.device
     samples = [workload.crowd(n) for n in ((2, 4) if context.quick else (20, 100, 300))]
 
-    def chain(**changes: Any) -> Chain:
-        return Chain(workload.simulation, workload.group, paper_settings(context.settings, changes))
+    def branch(**changes: Any) -> Branch:
+        return workload.branch(paper_settings(context.settings, changes))
 
     rasterize: dict[int, list[Usage]] = {}
     charges: dict[int, list[Blocks]] = {}
     for i in _RASTER_BATCHES:
         context.say(f"rasterize, i = {i}")
-        work = partial(_rasterize, chain(rasterize={"batch_pieces": i}), charges)
+        work = partial(_rasterize, branch(rasterize={"batch_pieces": i}), charges)
         rasterize[i] = [usage(partial(work, each), context.repeats, device) for each in samples]
     convolve: dict[int, list[Usage]] = {}
     blocks = [charges[len(each)] for each in samples]
     for j in _CONVOLUTION_BATCHES:
         context.say(f"convolve, j = {j}")
-        work = partial(_convolve, chain(convolve={"batch_blocks": j}))
+        work = partial(_convolve, branch(convolve={"batch_blocks": j}))
         convolve[j] = [usage(partial(work, each), context.repeats, device) for each in blocks]
 
     return {
@@ -55,12 +54,12 @@ def measure(context: Context) -> dict[str, Any]:
     }
 
 
-def _rasterize(chain: Chain, charges: dict[int, list[Blocks]], pieces: Pieces) -> None:
-    charges[len(pieces)] = list(chain.charge(pieces))
+def _rasterize(branch: Branch, charges: dict[int, list[Blocks]], pieces: Pieces) -> None:
+    charges[len(pieces)] = list(branch.charge(pieces))
 
 
-def _convolve(chain: Chain, charge: list[Blocks]) -> None:
-    drain(chain.current(charge))
+def _convolve(branch: Branch, charge: list[Blocks]) -> None:
+    drain(branch.current(charge))
 
 
 def _both(rasterize: Usage, convolve: Usage) -> dict[str, Any]:

@@ -8,13 +8,13 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from tred_stages.api import Simulation
-from tred_stages.settings import load_settings
-from tred_stages.studies.chain import Chain
-from tred_stages.studies.context import Context
+from tred_stages.chain import Branch
+from tred_stages.settings.load import load_settings
+from tred_stages.studies.context import FAST_METHODS, Context, paper_settings
 from tred_stages.studies.figure import plot_spreads
-from tred_stages.studies.measure import operations, timed
-from tred_stages.studies.paper import FAST_METHODS, paper_settings
+from tred_stages.studies.measure import drain, operations, timed
 from tred_stages.studies.workload import Workload
+from tred_stages.transport.tables import Pieces
 
 
 def measure(context: Context) -> dict[str, Any]:
@@ -26,25 +26,25 @@ def measure(context: Context) -> dict[str, Any]:
     for ticks in (16, 32, 128) if context.quick else (8, 16, 32, 64, 128, 256, 512):
         context.say(f"blocks of {ticks} ticks")
         length = {"rasterize.block_ticks": ticks, "convolve.block_ticks": ticks}
-        paper = Chain(workload.simulation, workload.group, paper_settings(context.settings, length))
-        fast = Chain(
-            workload.simulation,
-            workload.group,
-            load_settings(context.settings, FAST_METHODS, length),
-        )
+        paper = workload.branch(paper_settings(context.settings, length))
+        fast = workload.branch(load_settings(context.settings, FAST_METHODS, length))
         blocks = sum(map(len, paper.charge(few)))
-        seconds = operations(partial(paper.run, few), ["binning charge"], context.repeats)
-        fast.run(many[:100])
+        seconds = operations(partial(_run, paper, few), ["binning charge"], context.repeats)
+        _run(fast, many[:100])
         points.append(
             {
                 "block_ticks": ticks,
                 "blocks": blocks,
                 "binning_s": seconds["binning charge"],
                 "total_s": seconds["total"],
-                "fast_total_s": timed(partial(fast.run, many), context.repeats),
+                "fast_total_s": timed(partial(_run, fast, many), context.repeats),
             }
         )
     return {"size": workload.describe(few), "fast_size": workload.describe(many), "points": points}
+
+
+def _run(branch: Branch, pieces: Pieces) -> None:
+    drain(branch.induced(pieces))
 
 
 def draw(result: dict[str, Any], figure: Figure) -> None:

@@ -17,10 +17,10 @@ from tred_stages.calibrate.events import Event
 from tred_stages.calibrate.fit import fit
 from tred_stages.calibrate.parameters import starting_values
 from tred_stages.calibrate.summary import summarize
-from tred_stages.numerics.layout import BLOCK_TICKS
 from tred_stages.sparse import Blocks
+from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.studies.context import Context
-from tred_stages.studies.excerpts import excerpts, track_cm
+from tred_stages.studies.workload import excerpts, track_cm
 from tred_stages.transport.recombination import MODELS
 from tred_stages.transport.tables import Segments
 

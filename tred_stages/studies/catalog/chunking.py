@@ -8,12 +8,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from tred_stages.api import Simulation
-from tred_stages.numerics.runtime import keep_freed_memory
+from tred_stages.devices import keep_freed_memory
 from tred_stages.raster.methods import rasterizer
-from tred_stages.studies.context import Context
+from tred_stages.studies.context import Context, paper_settings
 from tred_stages.studies.figure import error_bars
 from tred_stages.studies.measure import usage
-from tred_stages.studies.paper import paper_settings
 from tred_stages.studies.workload import Workload
 
 _CHUNKS = (None, 10, 5, 2, 1)  # sub-cells

@@ -16,19 +16,17 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from tred_stages.api import Simulation
+from tred_stages.chain import Branch, Ledger
 from tred_stages.convolve.current import Current
-from tred_stages.detector.wires import VIEWS
-from tred_stages.numerics.layout import BLOCK_TICKS
-from tred_stages.readout.continuous import Continuous
-from tred_stages.sample import Tracks, write_rows
-from tred_stages.studies.chain import Chain, drain
-from tred_stages.studies.context import Context
+from tred_stages.detector.wires.geometry import VIEWS
+from tred_stages.sparse.ticks import BLOCK_TICKS
+from tred_stages.studies.context import Context, wire_settings
 from tred_stages.studies.dense_plane import DensePlane
 from tred_stages.studies.figure import COLOURS, error_bars
-from tred_stages.studies.measure import seconds, spread, timed
-from tred_stages.studies.wire_setup import wire_settings
+from tred_stages.studies.measure import drain, seconds, spread, timed
 from tred_stages.studies.workload import transported
 from tred_stages.transport.tables import Pieces
+from tred_stages.workflow.sample import Tracks, write_rows
 
 TAKES_INPUT = False
 
@@ -57,26 +55,24 @@ def measure(context: Context) -> dict[str, Any]:
     given = settings.get("response", {}).get("tick")
     tick = given or min(_WIRE_CELL_TICK, context.settings.continuous.period)
     simulation = Simulation(settings, {"response.tick": tick, "rasterize.block_pixels": 1})
-    chains = [Chain(simulation, group) for group in range(len(simulation.setup.groups))]
+    branches = simulation.chain.branches
     with torch.inference_mode():
         groups = _cosmics(context, simulation, window)
         # This first pass also plans the sparse method's products, as the baseline's does its FFTs.
         currents = [
-            list(chain.current(chain.charge(pieces)))
-            for chain, pieces in zip(chains, groups, strict=True)
+            list(branch.induced(pieces)) for branch, pieces in zip(branches, groups, strict=True)
         ]
 
         def readout() -> None:
-            for number, parts in enumerate(currents):
-                module = Continuous(simulation.setup, number, "").to(simulation.device)
-                drain(module.stream(parts))
+            for branch, parts in zip(branches, currents, strict=True):
+                drain(branch.read(parts, "", Ledger()))
 
         readout_s = timed(readout, context.repeats)
         compared = []
         for number, pieces in enumerate(groups):
             context.say(f"both ways, on group {number + 1} of {len(groups)} of the planes")
             compared.append(
-                _compare(simulation, number, chains[number], pieces, window, context.repeats)
+                _compare(simulation, number, branches[number], pieces, window, context.repeats)
             )
     sparse_s = spread(map(sum, zip(*(each.sparse_s for each in compared), strict=True)))
     dense_s = spread(map(sum, zip(*(each.dense_s for each in compared), strict=True)))
@@ -113,7 +109,7 @@ def _cosmics(context: Context, simulation: Simulation, window: float) -> list[Pi
 
 
 def _compare(
-    simulation: Simulation, group: int, chain: Chain, pieces: Pieces, window: float, repeats: int
+    simulation: Simulation, group: int, branch: Branch, pieces: Pieces, window: float, repeats: int
 ) -> _Comparison:
     """Time the two ways in turn, so that a machine's changes of speed fall on both.
 
@@ -124,18 +120,18 @@ def _compare(
     planes = {plane: uncut[uncut.plane == plane] for plane in simulation.setup.groups[group].planes}
     deviation = 0.0
     for plane, own in planes.items():
-        signal = module(chain.charge(own))
+        signal = module(branch.charge(own))
         if len(own):
             signal = signal[: simulation.setup.detector.planes[plane].shape[0]]
-            found = _deviation(signal, module.first, chain.current(chain.charge(own)))
+            found = _deviation(signal, module.first, branch.induced(own))
             deviation = max(deviation, found)
 
     def sparse() -> None:
-        chain.run(pieces)
+        drain(branch.induced(pieces))
 
     def dense() -> None:
         for own in planes.values():
-            module(chain.charge(own))
+            module(branch.charge(own))
 
     sparse_s, dense_s = zip(
         *((seconds(sparse), seconds(dense)) for _ in range(repeats)), strict=True

@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 
 from tred_stages.api import Simulation
 from tred_stages.sparse import Blocks
-from tred_stages.studies.chain import Chain
 from tred_stages.studies.context import Context
 from tred_stages.studies.deviation import deviations
-from tred_stages.studies.measure import timed
+from tred_stages.studies.measure import drain, timed
 from tred_stages.studies.workload import Workload, require_pixels
 
 # Grids differ near the pads only, so a short response shows it all, and lets the finest one fit.
@@ -65,9 +64,9 @@ def _signal(context: Context, settings: dict[str, Any]) -> tuple[Blocks, dict[st
     require_pixels(simulation.setup, "grid")
     workload = Workload.of(simulation, context.input)
     pieces = workload.pieces[: 100 if context.quick else 2000]
-    chain = Chain(workload.simulation, workload.group, simulation.settings)
-    seconds = timed(lambda: chain.run(pieces), context.repeats)
-    return chain.signal(pieces), workload.describe(pieces), 1e3 * seconds["median"]
+    branch = workload.branch(simulation.settings)
+    seconds = timed(lambda: drain(branch.induced(pieces)), context.repeats)
+    return branch.signal(pieces), workload.describe(pieces), 1e3 * seconds["median"]
 
 
 def draw(result: dict[str, Any], figure: Figure) -> None:

@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 
 from tred_stages.api import Simulation
 from tred_stages.errors import InputError
-from tred_stages.formats.larnd_layout import ChannelMap, channel_map
-from tred_stages.formats.larnd_output import read_larnd_constants, read_larnd_hits
-from tred_stages.formats.larpix_packets import HIT_LEAD, SECOND
+from tred_stages.formats.larndsim.geometry import ChannelMap, channel_map
+from tred_stages.formats.larndsim.output import read_larnd_constants, read_larnd_hits
+from tred_stages.formats.larndsim.packets import HIT_LEAD, SECOND
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.packets.copied import event_times
-from tred_stages.packets.schedule import Schedule, schedule
-from tred_stages.readout.channels import ADC_COUNTS
+from tred_stages.readout.pixels.channels import ADC_COUNTS
 from tred_stages.resolve import Setup
+from tred_stages.results.packets.copied import event_times
+from tred_stages.results.packets.schedule import Schedule, schedule
 from tred_stages.stages.packets import larnd_constants
 from tred_stages.studies.context import Context
 from tred_stages.transport.tables import Segments

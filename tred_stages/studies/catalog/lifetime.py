@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from tred_stages.api import Simulation
 from tred_stages.sparse import Blocks
 from tred_stages.studies.context import Context
-from tred_stages.studies.excerpts import excerpts, track_cm
+from tred_stages.studies.workload import excerpts, track_cm
 from tred_stages.transport.tables import Segments
 
 _TRUE, _STARTS = 800.0, (640.0, 960.0)  # µs, as in the paper

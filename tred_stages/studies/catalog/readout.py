@@ -13,12 +13,11 @@ from torch import Tensor
 from tred_stages.api import Simulation
 from tred_stages.convolve.current import Current
 from tred_stages.errors import InputError
-from tred_stages.readout.base import PixelReadout
-from tred_stages.readout.hits import Hits
-from tred_stages.readout.schemes import SCHEMES
+from tred_stages.readout.pixels.base import PixelReadout
+from tred_stages.readout.pixels.hits import Hits
+from tred_stages.readout.pixels.schemes import SCHEMES
 from tred_stages.resolve import resolve
 from tred_stages.sparse.index import Groups
-from tred_stages.studies.chain import Chain
 from tred_stages.studies.context import Context
 from tred_stages.studies.figure import COLOURS, MARKERS
 from tred_stages.studies.workload import Workload, require_pixels
@@ -66,8 +65,8 @@ def _cycle(simulation: Simulation) -> dict[str, Any]:
     x, energy = (tpc.low[0] + tpc.high[0]) / 2, _TRACK_MEV * front.threshold
     track = Segments.of([[x, y, z]], [[x + _TRACK_CM, y, z]], energy, _TRACK_DEDX)
     pieces = simulation.transport()(track.to(simulation.device)).pieces[0]
-    chain = Chain(simulation, 0)
-    current = Current.cat(list(chain.current(chain.charge(pieces))))
+    branch = simulation.chain.branches[0]
+    current = Current.cat(list(branch.induced(pieces)))
     own = pieces.event.new_tensor(pixel)
     current = Current(*(b[(b.corners[:, 2:4] == own).all(1)] for b in vars(current).values()))
     quiet = {"noise": False, "periodic_reset_cycles": 0}
@@ -105,11 +104,11 @@ def _compare(simulation: Simulation, context: Context) -> dict[str, Any]:
         for scheme in SCHEMES
         for threshold in thresholds
     ]
-    chain = Chain(simulation, work.group)
+    branch = work.branch()
     sums = sum(
         (
             torch.stack([_tally(*net, module(current)) for module in modules]).cpu()
-            for current in chain.current(chain.charge(pieces))
+            for current in branch.induced(pieces)
             for net in [_net_charge(current)]
         ),
         torch.zeros(len(modules), 7, dtype=torch.float64, device="cpu"),

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from tred_stages.numerics.runtime import choose_device
+from tred_stages.chain import Chain
+from tred_stages.devices import choose_device
 from tred_stages.resolve import resolve
-from tred_stages.response.module import FieldResponse, Response
+from tred_stages.response.field_response import FieldResponse
 from tred_stages.studies.context import Context
 
 TAKES_INPUT = False
@@ -23,8 +24,7 @@ _SHOWN = 0.004
 def measure(context: Context) -> dict[str, Any]:
     """Paths through the sub-cells nearest to an electrode's centre and to its edge."""
     setup, device = resolve(context.settings), choose_device(context.settings.device)
-    groups = range(len(setup.groups))
-    return {"responses": [_paths(Response(setup, group)(device)) for group in groups]}
+    return {"responses": [_paths(each.response) for each in Chain.of(setup, device).branches]}
 
 
 def _paths(response: FieldResponse) -> dict[str, Any]:

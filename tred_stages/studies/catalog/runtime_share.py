@@ -9,13 +9,12 @@ from matplotlib.figure import Figure
 from torch.profiler import record_function
 
 from tred_stages.api import Simulation
-from tred_stages.readout.schemes import readout
-from tred_stages.settings import Settings, load_settings
-from tred_stages.studies.chain import Chain
-from tred_stages.studies.context import Context
+from tred_stages.chain import Branch
+from tred_stages.settings import Settings
+from tred_stages.settings.load import load_settings
+from tred_stages.studies.context import FAST_METHODS, Context, paper_settings
 from tred_stages.studies.figure import error_bars
 from tred_stages.studies.measure import operations
-from tred_stages.studies.paper import FAST_METHODS, paper_settings
 from tred_stages.studies.workload import Workload, require_pixels
 from tred_stages.transport.tables import Pieces
 
@@ -26,21 +25,20 @@ _FAST = ("rasterize", "convolve", "readout")
 def measure(context: Context) -> dict[str, Any]:
     """From pieces to hits, in memory."""
     workload = Workload.of(Simulation(context.settings), context.input)
-    setup, device = workload.simulation.setup, workload.simulation.device
-    require_pixels(setup, "runtime-share")
-    digitize = readout(setup, workload.group, context.input.stem, device)
+    require_pixels(workload.simulation.setup, "runtime-share")
+    digitize = workload.simulation.chain.readout(workload.group, context.input.stem)
 
-    def run(chain: Chain, pieces: Pieces) -> None:
+    def run(branch: Branch, pieces: Pieces) -> None:
         with record_function("rasterize"):
-            charge = list(chain.charge(pieces))
+            charge = list(branch.charge(pieces))
         with record_function("convolve"):
-            currents = list(chain.current(charge))
+            currents = list(branch.current(charge))
         with record_function("readout"):
             for current in currents:
                 digitize(current)
 
     def shares(settings: Settings, pieces: Pieces, names: tuple[str, ...]) -> dict[str, Any]:
-        work = partial(run, Chain(workload.simulation, workload.group, settings))
+        work = partial(run, workload.branch(settings))
         work(pieces[:2])
         seconds = operations(partial(work, pieces), names, context.repeats)
         share = {name: seconds[name]["median"] / seconds["total"]["median"] for name in names}

@@ -9,14 +9,15 @@ from matplotlib.figure import Figure
 
 from tred_stages.resolve import resolve
 from tred_stages.settings.detector import DetectorSettings
-from tred_stages.stages.job import STAGES
+from tred_stages.store.job import STAGES
 from tred_stages.studies.context import Context
 from tred_stages.studies.figure import error_bars
 from tred_stages.studies.measure import spread
 from tred_stages.studies.processes import settings_file
-from tred_stages.studies.spill import interactions, placed, write_rows
+from tred_stages.studies.spill import interactions, placed
 from tred_stages.studies.staged import run_stages
 from tred_stages.studies.workload import require_pixels, require_tracks
+from tred_stages.workflow.sample import write_rows
 
 _SPILL_SEGMENTS, _IN_ONE_TPC = 56_000, 23_000
 _QUICK_SHARE = 100

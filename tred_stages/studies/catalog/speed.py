@@ -11,13 +11,12 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from tred_stages.api import Simulation
+from tred_stages.chain import Branch
 from tred_stages.results.summary import read_summary
-from tred_stages.studies.chain import Chain
-from tred_stages.studies.context import Context
+from tred_stages.studies.context import Context, paper_settings
 from tred_stages.studies.deviation import deviations, largest_charge
 from tred_stages.studies.figure import COLOURS, error_bars
-from tred_stages.studies.measure import seconds, spread, timed
-from tred_stages.studies.paper import paper_settings
+from tred_stages.studies.measure import drain, seconds, spread, timed
 from tred_stages.studies.peer import KEEP_FREED_MEMORY, check_peer, run_peer
 from tred_stages.studies.processes import run_module, settings_file
 from tred_stages.studies.spill import first_rows
@@ -46,26 +45,22 @@ def measure(context: Context) -> dict[str, Any]:
     first = workload.pieces[: 2 if context.quick else 100]
     many = workload.pieces[:200] if context.quick else workload.pieces
     require_tracks(workload.track_cm(first), context.input)
-    chain = Chain(workload.simulation, workload.group, context.settings)
+    branch = workload.branch(context.settings)
 
-    def in_memory(chain: Chain, pieces: Pieces) -> dict[str, Any]:
-        chain.run(pieces[: len(pieces) // 20 + 1])
-        times = timed(partial(chain.run, pieces), context.repeats)
+    def in_memory(branch: Branch, pieces: Pieces) -> dict[str, Any]:
+        drain(branch.induced(pieces[: len(pieces) // 20 + 1]))
+        times = timed(lambda: drain(branch.induced(pieces)), context.repeats)
         return _case(workload.describe(pieces), times["values"])
 
     if context.peer is None:
         context.say("the paper's method")
-        baselines = {
-            "paper": in_memory(
-                Chain(workload.simulation, workload.group, paper_settings(context.settings)), first
-            )
-        }
+        baselines = {"paper": in_memory(workload.branch(paper_settings(context.settings)), first)}
     else:
-        baselines = _peer(context, context.peer, workload, chain, first)
+        baselines = _peer(context, context.peer, workload, branch, first)
     context.say(f"rasterize + convolve, {len(many):,} pieces")
     ours = {
-        "same_pieces": in_memory(chain, first),
-        "rasterize_convolve": in_memory(chain, many),
+        "same_pieces": in_memory(branch, first),
+        "rasterize_convolve": in_memory(branch, many),
         "workflow": _workflow(context, int(many.row.max()) + 1),
     }
     return {
@@ -87,18 +82,18 @@ def _case(size: dict[str, Any], times: list[float]) -> dict[str, Any]:
 
 
 def _peer(
-    context: Context, checkout: Path, workload: Workload, chain: Chain, pieces: Pieces
+    context: Context, checkout: Path, workload: Workload, branch: Branch, pieces: Pieces
 ) -> dict[str, Any]:
     """The peer's times, and how its signal compares with ours: both must do the same work."""
     check_peer(checkout, workload)
     # The peer cuts what precedes a birth, and what lies off the anode, only after these steps.
-    ours = chain.signal(replace(pieces, birth=pieces.birth - _LONG_AGO))
+    ours = branch.signal(replace(pieces, birth=pieces.birth - _LONG_AGO))
     cases = {}
     for name, variables in (("peer", {}), ("peer_keeping_memory", KEEP_FREED_MEMORY)):
         context.say(_LABELS[name])
         run = run_peer(checkout, workload, pieces, context.repeats, context.scratch, variables)
         theirs = run.signal.rebin(ours.shape)
-        theirs = theirs[chain.convolver.exists(theirs.corners)]
+        theirs = theirs[branch.convolver.exists(theirs.corners)]
         deviation, largest = float(deviations(theirs, ours).max()), largest_charge(ours)
         if deviation > _SAME_SIGNAL * largest:
             context.say(f"note: the peer's signal differs from ours by up to {deviation:,.0f} e")

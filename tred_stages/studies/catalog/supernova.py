@@ -17,17 +17,16 @@ from numpy.typing import NDArray
 from tred_stages.api import Simulation
 from tred_stages.detector.model import Detector
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.numerics.layout import BLOCK_TICKS
-from tred_stages.sample import Tracks, write_rows
 from tred_stages.sparse import Blocks
-from tred_stages.stages.job import STAGES
-from tred_stages.studies.context import Context
+from tred_stages.sparse.ticks import BLOCK_TICKS
+from tred_stages.store.job import STAGES
+from tred_stages.studies.context import Context, wire_settings
 from tred_stages.studies.figure import COLOURS, error_bars
 from tred_stages.studies.measure import spread
 from tred_stages.studies.processes import settings_file
 from tred_stages.studies.staged import run_stages
-from tred_stages.studies.wire_setup import wire_settings
 from tred_stages.transport.tables import Segments
+from tred_stages.workflow.sample import Tracks, write_rows
 
 TAKES_INPUT = False
 

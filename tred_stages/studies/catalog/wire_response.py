@@ -9,13 +9,12 @@ import torch
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from tred_stages.detector.wires import COLLECTION, VIEWS
+from tred_stages.chain import Chain
+from tred_stages.detector.wires.geometry import COLLECTION, VIEWS
 from tred_stages.resolve import Setup, resolve
 from tred_stages.response.kernel import unfold
-from tred_stages.response.module import Response
-from tred_stages.settings import load_settings
-from tred_stages.studies.context import Context
-from tred_stages.studies.wire_setup import wire_settings
+from tred_stages.settings.load import load_settings
+from tred_stages.studies.context import Context, wire_settings
 
 TAKES_INPUT = False
 
@@ -50,7 +49,7 @@ def _currents(setup: Setup) -> NDArray[np.float64]:
     tables = []
     for view in range(len(VIEWS)):
         group = next(n for n, group in enumerate(setup.groups) if view in group.planes)
-        response = Response(setup, group)(torch.device("cpu"))
+        response = Chain.of(setup, torch.device("cpu")).branches[group].response
         mean = unfold(response.table, response.grid.sub_cells).mean(1) / response.grid.tick
         tables.append(mean[response.reach :][:_NEIGHBOURS].numpy())
     currents = np.zeros((len(tables), _NEIGHBOURS, max(table.shape[1] for table in tables)))

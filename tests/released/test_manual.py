@@ -1,0 +1,62 @@
+"""What a released manual showed goes on working. Never edit the copies beside this file."""
+
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+import tred_stages
+from tests.manual import blocks, check_names, run_python, run_readme
+from tests.support import run_in_process, segment, write_segments
+from tred_stages.store.reader import Store
+
+HERE = Path(__file__).parent
+PAGES = sorted(HERE.glob("version*/*.md"))
+NAMES = {
+    "Simulation": "run waveforms",
+    "Segments": "of",
+    "Blocks": "align reduce rebin crop prune to_dense from_dense cat __getitem__ __sub__ total",
+    **dict.fromkeys(("Result", "InputError", "read_segments", "read_hits", "read_truth"), ""),
+    **dict.fromkeys(("read_summary", "read_waveforms", "read_frames", "read_frame"), ""),
+}
+
+
+def named(path):
+    return f"{path.parent.name}/{path.name}"
+
+
+def test_the_public_names_are_there():
+    for name, members in NAMES.items():
+        assert name in tred_stages.__all__
+        assert all(hasattr(getattr(tred_stages, name), member) for member in members.split())
+    assert issubclass(tred_stages.InputError, ValueError)
+
+
+@pytest.mark.parametrize("page", sorted(HERE.glob("version*/README.md")), ids=named)
+def test_the_readmes_commands_run(page, tmp_path):
+    run_readme(page, tmp_path)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, ("python",))], ids=named)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    run_python(page, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=named)
+def test_commands_and_settings_exist(page):
+    check_names(page)
+
+
+@pytest.mark.parametrize("config", sorted(HERE.glob("version*/*.yaml")), ids=named)
+def test_a_config_runs(config, tmp_path):
+    rows = [segment((20, -60, 460), (20.2, -59.8, 460.1), energy=1.0)]
+    run_in_process(
+        config, {"inputs": [write_segments(tmp_path / "a.h5", rows)], "output": tmp_path}
+    )
+    summary = tred_stages.read_summary(tmp_path / "a")
+    electrons = summary["electrons"]
+    assert summary["hits"] > 0
+    assert electrons["induced"] == approx(electrons["arrived"], rel=0.01)
+    (path,) = summary["stores"]["transport"]
+    pieces = Store(tmp_path / "a" / path).read("0/pieces/electrons")
+    assert pieces.sum() == approx(electrons["arrived"])

@@ -1,0 +1,160 @@
+import numpy as np
+import pytest
+
+from tests.wire_support import (
+    PROTODUNE,
+    SPEED,
+    real_files,
+    response_tree,
+    wires_tree,
+    write_json,
+)
+from tred_stages import InputError
+from tred_stages.formats.wirecell import json_file
+from tred_stages.resolve import resolve
+from tred_stages.settings.load import load_settings
+
+
+def setup_of(*settings):
+    return resolve(load_settings(*settings))
+
+
+def test_protodune_has_six_active_faces_and_15360_channels():
+    setup = setup_of(PROTODUNE)
+    assert [tpc.drift for tpc in setup.detector.tpcs] == [-1, 1] * 3
+    assert setup.detector.tpcs[0].low[0] == -359.416
+    assert setup.detector.tpcs[0].high[0] == -0.16
+    assert setup.detector.wiring.channel.tolist() == list(range(15360))
+    assert [len(group.planes) for group in setup.groups] == [6, 6, 6]
+
+
+def test_the_generated_wires_are_those_of_the_real_file(data):
+    ours, theirs = (setup_of(each).detector for each in (PROTODUNE, real_files(data)))
+    for name in ("rows", "anode", "view"):
+        assert np.array_equal(getattr(ours.wiring, name), getattr(theirs.wiring, name))
+    assert ours.wiring.length == pytest.approx(theirs.wiring.length, abs=0.01)
+    for a, b in zip(ours.tpcs, theirs.tpcs, strict=True):
+        assert (*a.low, *a.high) == pytest.approx((*b.low, *b.high), abs=1e-3)
+    for a, b in zip(ours.planes, theirs.planes, strict=True):
+        assert (a.pitch, *a.origin) == pytest.approx((b.pitch, *b.origin), abs=1e-3)
+        assert a.axes[0] == pytest.approx(b.axes[0], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("anodes", "length", "boxes"),
+    [
+        ((-40, 40), None, [(-39.5, -0.16), (0.16, 39.5)]),
+        (
+            (100, 140, 200),
+            None,
+            [(100.5, 119.84), (120.16, 139.5), (140.5, 169.84), (170.16, 199.5)],
+        ),
+        ((40,), None, [(0.16, 39.5)]),
+        ((0,), 30, [(-30.5, -0.5), (0.5, 30.5)]),
+    ],
+)
+def test_a_face_drifts_to_its_cathode(tmp_path, anodes, length, boxes):
+    path = write_json(tmp_path / "w.json", wires_tree(anodes))
+    tpcs = setup_of({"detector": {"wires": path, "drift_length": length}}).detector.tpcs
+    assert sorted((tpc.low[0], tpc.high[0]) for tpc in tpcs) == boxes
+
+
+def test_a_response_file_brings_its_grid_and_the_default_drift_speed(small):
+    setup = setup_of(small)
+    assert (setup.groups[0].grid.tick, setup.groups[0].grid.plane) == (0.1, 3.0)
+    assert setup.settings.transport.drift_speed == pytest.approx(SPEED)
+    assert setup_of(small, {"transport.drift_speed": 0.1}).settings.transport.drift_speed == 0.1
+
+
+def test_the_cache_saves_parsing_until_a_file_or_its_copy_changes(tmp_path, monkeypatch):
+    path, reads = write_json(tmp_path / "w.json", wires_tree()), []
+    read = json_file.read_json
+    monkeypatch.setattr(json_file, "read_json", lambda path: reads.append(path) or read(path))
+
+    def new_process():
+        json_file._parse.cache_clear()
+        setup = setup_of({"detector.wires": path, "cache.dir": tmp_path})
+        return len(setup.detector.tpcs), len(reads)
+
+    assert [new_process(), new_process()] == [(2, 1), (2, 1)]
+    (copy,) = (tmp_path / "parsed").iterdir()
+    copy.write_bytes(copy.read_bytes()[:500])
+    assert [new_process(), new_process()] == [(2, 2), (2, 2)]
+    write_json(path, wires_tree((40,)))
+    assert new_process() == (1, 3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"readout.scheme": "larpix"}, "larpix reads out pixels, but the detector has wires"),
+        ({"readout.scheme": "qpix"}, "qpix reads out pixels"),
+        ({"response.file": "response_44.npy"}, "a pixel response does not fit"),
+        ({"response.file": ["a.json", "b.json"]}, "not a list"),
+        ({"response.file": "absent.json"}, "no such file"),
+        ({"export.truth": True}, "export.truth"),
+        ({"response.tick": 0.3}, "whole number of ticks"),
+        ({"response.tick": 0.5, "response.shaping": 0.5}, "half of response.shaping"),
+        ({"response.plane": 1.5}, "must begin between"),
+        ({"continuous.v_min": 2000}, "above continuous.v_min"),
+        ({"detector.name": "2x2", "readout.scheme": "continuous"}, "the detector has pixels"),
+        ({"detector.name": "2x2", "response.file": "a.json.bz2"}, "the detector has pixels"),
+    ],
+)
+def test_settings_that_do_not_fit_are_refused(settings, cause):
+    with pytest.raises(InputError, match=cause):
+        setup_of(PROTODUNE, settings)
+
+
+def test_settings_for_the_other_kind_of_detector_are_named():
+    (notice,) = setup_of(PROTODUNE, {"readout.gain": 3}).notices
+    assert "readout.gain is for pixels" in notice
+    (notice,) = setup_of({"continuous.gain": 3}).notices
+    assert "continuous.gain is for wires" in notice
+
+
+def paths_of(tree, view):
+    return tree["FieldResponse"]["planes"][view]["PlaneResponse"]["paths"]
+
+
+def first(tree, kind):
+    return tree["Store"][f"{kind.lower()}s"][0][kind]
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda tree: tree["FieldResponse"]["planes"].pop(), "has 2 planes, but each face"),
+        (lambda tree: tree.update(FieldResponse=response_tree(4)["FieldResponse"]), "has 4 planes"),
+        (lambda tree: tree["FieldResponse"].update(period=0.1), "electrons per ns"),
+        (lambda tree: tree["FieldResponse"].update(speed=0), "must be positive"),
+        (lambda tree: tree["FieldResponse"].pop("origin"), "'origin' is missing"),
+        (lambda tree: paths_of(tree, 1).pop(3), "paths of plane 1 do not start in equal steps"),
+        (lambda tree: paths_of(tree, 0)[0]["PathResponse"].update(pitchpos=None), "NaN"),
+    ],
+)
+def test_a_wrong_response_is_refused(tmp_path, damage, cause):
+    damage(tree := response_tree())
+    with pytest.raises(InputError, match=f"r.json: .*{cause}"):
+        setup_of(PROTODUNE, {"response.file": write_json(tmp_path / "r.json", tree)})
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda tree: first(tree, "Face")["planes"].pop(), "has 2 planes, not 3"),
+        (lambda tree: first(tree, "Plane")["wires"].pop(20), "evenly spaced"),
+        (lambda tree: first(tree, "Wire").update(channel=200), "channel 200 joins"),
+        (lambda tree: first(tree, "Wire").update(head=10**6), "not a Wire-Cell wires file"),
+        (lambda tree: first(tree, "Wire").update(head=-1), "negative index"),
+        (lambda tree: first(tree, "Point").update(x=None), "not a finite number"),
+        (lambda tree: first(tree, "Point").update(x=0), "along x"),
+        (lambda tree: tree.update(wires_tree((0,))), "set detector.drift_length"),
+        (lambda tree: tree["Store"].update(anodes=[]), "no anode"),
+        (lambda tree: tree.clear(), "'Store' is missing"),
+    ],
+)
+def test_a_wrong_wires_file_is_refused(tmp_path, damage, cause):
+    damage(tree := wires_tree())
+    with pytest.raises(InputError, match=f"w.json: .*{cause}"):
+        setup_of({"detector.wires": write_json(tmp_path / "w.json", tree)})

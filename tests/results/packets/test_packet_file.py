@@ -1,0 +1,261 @@
+"""The packets job on hits that the tests make up."""
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from larpix.format import hdf5format
+
+from tests.larnd import decoder, real_files, small_files, small_layout
+from tests.support import segment, write_segments
+from tred_stages.formats.larndsim.layout import ADDRESS
+from tred_stages.formats.larndsim.packets import data_packets
+from tred_stages.resolve import resolve
+from tred_stages.results.folder import packet_notices
+from tred_stages.results.hits import MEASURED, SOURCE, hit_table, write_hits
+from tred_stages.results.packets import stream
+from tred_stages.results.packets.sources import list_sources, no_sources
+from tred_stages.settings.load import load_settings
+from tred_stages.store.job import Job
+from tred_stages.workflow.execute import execute
+
+GROUPS = [1, 2, 5, 7]  # of the small detector
+
+
+def export(folder, source, hits, truth=None, settings=(), files=None):
+    """Every dataset of the packets file, and the table of `hits`: (event, tpc, iy, iz, t, adc)."""
+    files = files or small_files(folder)
+    setup = resolve(load_settings(files, {"export.truth": truth is not None}, dict(settings)))
+    if isinstance(source, list):
+        source = write_segments(folder / "input.h5", source)
+    event, tpc, iy, iz, t, adc = np.array(hits, float).reshape(-1, 6).T
+    columns = dict(zip(MEASURED, (event, tpc, iy, iz, t, t * 0, adc), strict=True))
+    table = hit_table(columns, setup.detector)
+    sources = (
+        None if truth is None else [np.array([(*row[:3], 0, row[3]) for row in truth], SOURCE)]
+    )
+    write_hits(folder / "hits.h5", [table], sources, {"settings": {}, "versions": {}, "key": "k"})
+    execute(Job(stage="packets", key="p", output=folder, source=source), setup)
+    with h5py.File(folder / "packets.h5") as file:
+        return {name: file[name][:] for name in file if name != "_header"}, table
+
+
+def born(*times):
+    return [segment((1, 0, 0), t0=t0, event=event) for event, t0 in enumerate(times)]
+
+
+def random_hits(starts, each=40):
+    random = np.random.default_rng(1)
+    return [
+        (event, *random.integers([4, 16, 16]), start + random.integers(21, 2000) / 10, adc)
+        for event, start in enumerate(starts)
+        for adc in random.integers(256, size=each)
+    ]
+
+
+def unwrapped(packets):
+    """Cycles since the start, by counting each io group's syncs as ndlar_flow does."""
+    cycles = packets["timestamp"].astype(np.int64)
+    for group in np.unique(packets["io_group"]):
+        own = packets["io_group"] == group
+        syncs = packets["packet_type"][own] == 6
+        cycles[own] += 10**7 * (syncs.cumsum() - syncs)
+    return cycles
+
+
+def triggered_events(found, window=2000):
+    """The event numbers of the hits within `window` cycles of each trigger on io group 1."""
+    packets = found["packets"]
+    cycles, is_hit = unwrapped(packets), packets["packet_type"] == 0
+    triggers = cycles[(packets["packet_type"] == 7) & (packets["io_group"] == 1)]
+    events = found["mc_packets_assn"]["event_ids"][:, 0]
+    return [events[is_hit & (cycles >= t) & (cycles <= t + window)].tolist() for t in triggers]
+
+
+def test_larpix_control_reads_each_hit_back_where_and_when_it_was(tmp_path):
+    starts = [0, 1.2e6, 6e6]
+    found, hits = export(tmp_path, born(*starts), random_hits(starts))
+    read = hdf5format.from_file(str(tmp_path / "packets.h5"), "2.4", load_configs=True)["packets"]
+    assert len(read) == len(found["packets"]) == len(found["mc_packets_assn"])
+    assert sorted(found["hit_rows"][found["hit_rows"] >= 0]) == list(range(len(hits)))
+    decode = decoder(small_files(tmp_path))
+    for packet, row in zip(read, found["hit_rows"], strict=True):
+        if packet.packet_type == 4:
+            second = packet.timestamp
+        elif packet.packet_type == 6:
+            assert (packet.sync_type, packet.timestamp) == (b"S", 10**7)
+        elif packet.packet_type == 7:
+            assert packet.trigger_type == b"\x02"
+        else:
+            hit = hits[row]
+            assert packet.has_valid_parity()
+            assert packet.dataword == hit["adc"]
+            assert second * 1e6 + packet.timestamp / 10 == pytest.approx(hit["t"] - 2, abs=1e-6)
+            where = decode(packet.io_group, packet.io_channel, packet.chip_id, packet.channel_id)
+            assert where == pytest.approx([(-10, 10)[hit["tpc"] % 2], hit["y"], hit["z"]])
+
+
+def test_hit_packets_equal_larnd_sims_byte_for_byte(data):
+    with h5py.File(data / "larndsim_output" / "singlecube_muonshower.h5") as file:
+        theirs = file["packets"][:]
+    theirs = theirs[theirs["packet_type"] == 0]
+    names = ("io_group", "io_channel", "chip_id", "channel_id")
+    addresses = np.rec.fromarrays([theirs[name] for name in names], dtype=ADDRESS)
+    ours = data_packets(addresses, theirs["timestamp"], theirs["dataword"])
+    assert ours.dtype == theirs.dtype
+    assert ours.tobytes() == theirs.tobytes()
+
+
+def test_hits_around_the_clocks_restart_keep_their_order_and_event(tmp_path):
+    times = [999_990.0, 1_000_001.9, 1_000_002.0, 1_000_002.1, 1_000_100.0]
+    hits = [(0, 3 - n % 4, n, n, t, 100 + n) for n, t in enumerate(times)]
+    found, _ = export(tmp_path, born(999_950.0), hits)
+    packets = found["packets"]
+    assert packets["packet_type"].tolist() == [4, 4, 7, 0, 0, 4, 6, 6, 6, 6, 0, 0, 0]
+    assert packets["timestamp"][packets["packet_type"] == 4].tolist() == [0, 0, 1]
+    assert packets["io_group"][packets["packet_type"] == 6].tolist() == GROUPS
+    of_hits = packets[packets["packet_type"] == 0]
+    assert of_hits["timestamp"].tolist() == [9_999_880, 9_999_999, 0, 1, 980]
+    assert of_hits["dataword"].tolist() == [100, 101, 102, 103, 104]
+    assert triggered_events(found) == [[0] * 5]
+    assert "1 of 1 events do not begin" in packet_notices(tmp_path)[0]
+
+
+def test_spills_keep_their_times_and_are_triggered_at_their_start(tmp_path):
+    starts = [1.2e6 * spill for spill in (999, 0, 5, 1)]
+    found, hits = export(tmp_path, born(*np.add(starts, 3.7)), random_hits(starts))
+    packets, rows = found["packets"], found["hit_rows"]
+    cycles = unwrapped(packets)
+    assert cycles[packets["packet_type"] == 7].tolist() == sorted(10 * t for t in starts)
+    np.testing.assert_allclose(cycles[rows >= 0] / 10, hits["t"][rows[rows >= 0]] - 2, rtol=1e-15)
+    assert (np.diff(cycles[packets["packet_type"] != 4]) >= 0).all()
+    assert (packets["packet_type"] == 6).sum() == 1198 * len(GROUPS)
+    assert triggered_events(found) == [[event] * 40 for event in (1, 3, 2, 0)]
+    assert packet_notices(tmp_path) == []
+
+
+def test_separate_events_are_spaced_and_a_late_hit_waits_its_turn(tmp_path):
+    late = (0, 0, 0, 0, 1_020_002.0, 9)
+    found, _ = export(tmp_path, born(*[0.0] * 12), [late, *random_hits([0] * 11, each=3)])
+    packets, cycles = found["packets"], unwrapped(found["packets"])
+    assert cycles[packets["packet_type"] == 7].tolist() == [500_000 + 10**6 * n for n in range(12)]
+    assert triggered_events(found) == [*([event] * 3 for event in range(11)), []]
+    assert cycles[packets["packet_type"] == 0][-1] == 10_700_000
+
+
+@pytest.mark.parametrize(
+    ("kind", "t0", "triggers"), [("separate", 6e5, [5 * 10**5]), ("spills", 0.0, [0])]
+)
+def test_the_kind_of_events_can_be_given(tmp_path, kind, t0, triggers):
+    found, _ = export(tmp_path, born(t0), [], settings={"export.events": kind})
+    assert found["packets"]["timestamp"][found["packets"]["packet_type"] == 7].tolist() == triggers
+
+
+def test_negative_and_far_off_times_are_kept_with_a_notice(tmp_path):
+    hits = [(0, 0, 0, 0, 1.9, 1), (1, 0, 0, 0, 1.2e12 + 12, 2)]
+    found, _ = export(tmp_path, born(0.0, 1.2e12), hits)
+    packets = found["packets"]
+    dated = np.where(packets["packet_type"] == 4, packets["timestamp"], 0)
+    times = np.maximum.accumulate(dated) * 10**7 + packets["timestamp"]
+    assert times[packets["packet_type"] == 0].tolist() == [10**7 - 1, 12 * 10**12 + 10**7 + 100]
+    assert len(packets) < 30
+    lead, silence = packet_notices(tmp_path)
+    assert "1 s later" in lead
+    assert "1 long silences" in silence
+
+
+def test_a_hit_without_a_channel_is_counted(tmp_path):
+    chips = small_layout()["tile_chip_to_io"] | {1: {11: 1001}}
+    files = small_files(tmp_path, layout={"tile_chip_to_io": chips})
+    found, _ = export(tmp_path, born(0.0), [(0, 0, 0, 9, 5, 1), (0, 0, 0, 1, 6, 2)], files=files)
+    assert found["hit_rows"].max() == found["hit_rows"][-1] == 1
+    assert "1 hits are on pixels without a channel" in packet_notices(tmp_path)[0]
+
+
+def test_the_largest_sources_are_listed_and_the_rest_reported(tmp_path):
+    rows = [
+        segment((1, 0, 0)) | {"segment_id": 50 + n, "traj_id": 0, "file_traj_id": trajectory}
+        for n, trajectory in enumerate([7, 8, 8, 9, 8])
+    ]
+    shares = [(0, 0, 0.6), (0, 1, 0.4), (0, 2, 0.2), (0, 4, 0.1), (0, 3, -0.3), (1, 3, 1.0)]
+    truth = [(hit, row, 50 + row, fraction) for hit, row, fraction in shares]
+    hits = [(0, 0, 0, 0, 90, 1), (0, 1, 0, 0, 10, 1)]
+    found, _ = export(tmp_path, rows, hits, truth, {"export.sources": 3})
+    *markers, early, late = found["mc_packets_assn"]
+    assert late["segment_ids"].tolist() == [50, 51, 53]
+    assert late["fraction"] == pytest.approx([0.6, 0.4, -0.3])
+    assert late["file_traj_ids"].tolist() == [8, 7, 9]
+    assert late["fraction_traj"] == pytest.approx([0.7, 0.6, -0.3])
+    assert [part.tolist() for part in early] == [
+        [0],
+        [53, -1, -1],
+        [1, 0, 0],
+        [9, -1, -1],
+        [1, 0, 0],
+    ]
+    assert all(row["event_ids"] == -1 and (row["segment_ids"] == -1).all() for row in markers)
+    (notice,) = packet_notices(tmp_path)
+    assert "1 hits have more sources than the 3 of export.sources, up to 5" in notice
+    assert "at most 0.3 of a hit" in notice
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 3), st.floats(-9, 9, width=32)), max_size=30),
+    st.integers(1, 5),
+)
+def test_sources_are_those_that_plain_sorting_picks(pairs, width):
+    truth = np.zeros(len(pairs), SOURCE)
+    truth["hit"], truth["fraction"] = np.reshape(pairs, (-1, 2)).T
+    rows = no_sources(4, width)
+    cut = list_sources(rows, truth["hit"], truth, np.full(len(pairs), -1))
+    for packet, row in enumerate(rows):
+        own = sorted((f for p, f in pairs if p == packet), key=abs, reverse=True)
+        assert row["fraction"][row["segment_ids"] == 0].tolist() == sorted(own[:width])[::-1]
+        assert cut[packet] == pytest.approx(sum(map(abs, own[width:])))
+    assert (rows["file_traj_ids"] == -1).all()
+
+
+def test_the_size_of_slices_changes_nothing(tmp_path, monkeypatch):
+    starts = [2.4e6, 0, 1.2e6]
+    hits = random_hits(starts)
+    truth = [(hit, row, row, 1 / (1 + row + hit)) for hit in range(120) for row in range(hit % 4)]
+    whole, _ = export(tmp_path, born(*starts), hits, truth)
+    monkeypatch.setattr(stream, "SLICE_BYTES", 3000)
+    monkeypatch.setattr(stream, "_SLICE_ROWS", 17)
+    sliced, _ = export(tmp_path, born(*starts), hits, truth)
+    assert (whole["mc_packets_assn"]["fraction"] > 0).sum() == len(truth)
+    for name, rows in whole.items():
+        np.testing.assert_array_equal(sliced[name], rows)
+
+
+def test_a_larnd_sim_output_keeps_its_tables_constants_and_event_times(data, tmp_path):
+    source = data / "larndsim_output" / "singlecube_small.h5"
+    files, settings = real_files(data, "singlecube"), {"transport.lifetime": 2600}
+    found, _ = export(tmp_path, source, [], settings=settings, files=files)
+    with h5py.File(source) as theirs, h5py.File(tmp_path / "packets.h5") as ours:
+        for name in ("segments", "trajectories", "vertices", "mc_stack"):
+            np.testing.assert_array_equal(found[name], theirs[name][:])
+        for name in ("packets", "messages", "configs"):
+            assert ours[name].dtype == theirs[name].dtype
+        for name in ("vdrift", "lifetime", "long_diff", "tran_diff", "drift_length"):
+            assert ours["configs"].attrs[name] == pytest.approx(theirs["configs"].attrs[name])
+        assert ours["segments"].attrs["zbeam"]
+        triggers = [
+            p["timestamp"][p["packet_type"] == 7] for p in (f["packets"][:] for f in (ours, theirs))
+        ]
+    # larnd-sim rounds down, and has no trigger for an event without hits.
+    assert np.abs(np.subtract.outer(*(t.astype(int) for t in triggers))).min(0).max() <= 1
+
+
+@pytest.mark.parametrize(("t0", "times"), [(0.0, [5e4, 1.5e5, 2.5e5]), (1.2e6, [0, 1.2e6, 2.4e6])])
+def test_vertices_and_interactions_get_their_events_times(tmp_path, t0, times):
+    source = write_segments(tmp_path / "input.h5", born(0.0, t0))
+    with h5py.File(source, "a") as file:
+        file["vertices"] = np.rec.fromarrays(
+            [[0, 1, 2], np.arange(3) * t0], names="event_id,t_event"
+        )
+        file["mc_hdr"] = np.rec.fromarrays([[2, 1], [7.0, 8.0]], names="event_id,Enu")
+    found, _ = export(tmp_path, source, [])
+    assert found["vertices"]["t_event"].tolist() == times
+    assert found["mc_hdr"].tolist() == [(2, 7, times[2]), (1, 8, times[1])]

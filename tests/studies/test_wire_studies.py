@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from tests.wire_support import PROTODUNE, real_files
+from tred_stages.resolve import resolve
+from tred_stages.settings.load import load_settings
+from tred_stages.studies.runner import run_study
+from tred_stages.workflow.sample import Tracks, sample_segments
+
+
+def test_cosmic_muons_leave_the_track_length_of_the_surface_flux():
+    tracks = Tracks(resolve(load_settings(PROTODUNE)).detector)
+    tracks.cosmic_muons(0, 0, 50_000)
+    # With intensity cos², the flux from all directions is 4/3 of that through a level surface.
+    expected = 4 / 3 / 60e6 * 50_000 * tracks.size.prod()
+    assert tracks.rows()["dx"].sum() == pytest.approx(expected, rel=0.1)
+
+
+def test_the_sample_of_a_wire_detector_ends_with_a_window_of_cosmic_muons():
+    rows = sample_segments(resolve(load_settings(PROTODUNE)).detector)
+    assert np.ptp(rows["t0"][rows["event_id"] == 3]) > 2000
+
+
+def test_the_dense_baseline_gives_the_signal_of_the_blocks(tmp_path):
+    result = run_study("far-detector", tmp_path, quick=True)
+    assert all(0 < deviation < 1e-3 for deviation in result["deviation"].values())
+    assert "not Wire-Cell" in result["baseline"]
+
+
+def test_both_supernova_windows_hold_the_same_interactions(tmp_path):
+    result = run_study("supernova", tmp_path, quick=True)
+    long, short = (result["windows"][name] for name in ("long", "short"))
+    assert long["arrived"] == pytest.approx(short["arrived"])
+    assert long["regions"] == pytest.approx(short["regions"], rel=0.1)
+    assert result["late_deviation"] < 1e-5
+
+
+def test_the_solved_response_has_the_shape_of_garfields(data, tmp_path):
+    result = run_study("wire-response", tmp_path, PROTODUNE | real_files(data), quick=True)
+    assert max(result["file"]["deviation"].values()) < 0.1
+
+
+def test_the_solved_response_is_drawn_without_a_file_or_an_input(tmp_path):
+    said = []
+    result = run_study(
+        "wire-response", tmp_path, input=tmp_path / "a.h5", quick=True, say=said.append
+    )
+    assert result["input"] is None
+    assert "a.h5 is not used" in said[0]
+    assert sum(result["solved"]["currents"]["W"][0]) * result["tick_us"] == pytest.approx(1, 1e-4)

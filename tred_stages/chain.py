@@ -1,0 +1,241 @@
+"""The one place that builds the physics modules and joins their streams.
+
+Stage scripts, the Python API, studies and fits each drive a part of it. A module is built when it
+is first used, so a stage pays only for its own.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from tred_stages.convolve.base import Convolver
+from tred_stages.convolve.current import Current
+from tred_stages.convolve.methods import convolver
+from tred_stages.convolve.wires.fast_convolver import wire_convolver
+from tred_stages.devices import batch_budget
+from tred_stages.formats.segments import SegmentArrays
+from tred_stages.raster.base import Rasterizer
+from tred_stages.raster.methods import rasterizer
+from tred_stages.raster.wires.fast_rasterizer import wire_rasterizer
+from tred_stages.readout.pixels.base import PixelReadout
+from tred_stages.readout.pixels.hits import Hits
+from tred_stages.readout.pixels.schemes import SCHEMES
+from tred_stages.readout.truth.matcher import Matcher, Sources, match_hits
+from tred_stages.readout.wires.continuous import Continuous, Regions
+from tred_stages.resolve import PixelSetup, Setup, WireSetup
+from tred_stages.response.field_response import FieldResponse
+from tred_stages.response.pixels.module import PixelResponse
+from tred_stages.response.wires.module import WireResponse
+from tred_stages.results.frames import REGION, region_table
+from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
+from tred_stages.settings import Settings
+from tred_stages.sparse import Blocks
+from tred_stages.transport.module import Transport, Transported
+from tred_stages.transport.tables import Pieces, Segments
+
+Ledger = Counter[str]  # where the electrons went, and other totals
+Tables = dict[str, NDArray[np.void]]  # by their names in a result file
+# Whole events, after all earlier ones: each group's pieces, and what the readout made of them.
+Portions = Iterable[tuple[list[Pieces], list[Any]]]
+Part = TypeVar("Part", Blocks, Current)
+
+
+class Chain(ABC):
+    """Transport, and then a branch for each group of planes."""
+
+    # What pixels and wires each bring.
+    response_module: type[PixelResponse | WireResponse]
+    rasterizer_for: Callable[..., Rasterizer]
+    convolver_for: Callable[..., Convolver]
+
+    def __init__(
+        self, setup: Setup, device: torch.device, responses: Callable[[int], FieldResponse] | None
+    ) -> None:
+        self.setup, self.settings, self.device = setup, setup.settings, device
+        self.response_of = responses or self._solved
+        self.branches = [Branch(self, number) for number in range(len(setup.groups))]
+
+    @staticmethod
+    def of(
+        setup: Setup, device: torch.device, responses: Callable[[int], FieldResponse] | None = None
+    ) -> Chain:
+        """The chain of a setup. It makes each group's response, unless `responses` gives them."""
+        return (WireChain if isinstance(setup, WireSetup) else PixelChain)(setup, device, responses)
+
+    def sharing(self, setup: Setup) -> Chain:
+        """Another chain with these responses."""
+        return self.of(setup, self.device, lambda number: self.branches[number].response)
+
+    @property
+    def budget(self) -> int:
+        """The working memory of one batch, in bytes."""
+        return batch_budget(self.settings, self.device)
+
+    def transport(self, stem: str = "") -> Transport:
+        """The transport module, with the random numbers of the input file `stem`."""
+        setup, settings = self.setup, self.settings
+        module = Transport(setup.detector, setup.groups, settings.transport, settings.seed, stem)
+        return module.to(self.device)
+
+    def pieces(
+        self, slices: Iterable[SegmentArrays], events: tuple[int, int], stem: str, ledger: Ledger
+    ) -> list[Pieces]:
+        """Each group's pieces of the events from `events[0]` to `events[1]`, sorted by event."""
+        transport, parts, seen = self.transport(stem), [], []
+        for arrays in slices:
+            segments = Segments.from_numpy(arrays, self.device)
+            segments = segments[(segments.event >= events[0]) & (segments.event <= events[1])]
+            moved: Transported = transport(segments)
+            ledger.update(moved.ledger)
+            parts.append(moved.pieces)
+            seen.append(segments.event.unique())
+        ledger.update(events=len(torch.cat(seen).unique()))
+        groups = map(Pieces.cat, zip(*parts, strict=True))
+        return [each[each.event.argsort(stable=True)] for each in groups]
+
+    @abstractmethod
+    def readout(self, group: int, stem: str) -> PixelReadout | Continuous:
+        """A group's readout module, with the noise of the input file `stem`."""
+
+    @abstractmethod
+    def tables(self, portions: Portions) -> Tables:
+        """What a result file would hold."""
+
+    def _solved(self, group: int) -> FieldResponse:
+        grid, source = self.setup.groups[group].grid, self.setup.sources[group]
+        return self.response_module(grid, source, self.settings.response)(self.device)
+
+
+class Branch:
+    """One group of planes, from its pieces to its readout. A given `ledger` is kept up to date."""
+
+    def __init__(self, chain: Chain, number: int) -> None:
+        self.chain, self.number, self.grid = chain, number, chain.setup.groups[number].grid
+
+    @cached_property
+    def response(self) -> FieldResponse:
+        """What one electron induces."""
+        return self.chain.response_of(self.number)
+
+    @cached_property
+    def rasterizer(self) -> Rasterizer:
+        """The module that `charge` streams through."""
+        chain = self.chain
+        return chain.rasterizer_for(self.grid, chain.settings.rasterize).to(chain.device)
+
+    @cached_property
+    def convolver(self) -> Convolver:
+        """The module that `current` streams through."""
+        setup = self.chain.setup
+        return self.chain.convolver_for(
+            self.response, setup.detector.planes, setup.settings.convolve
+        )
+
+    def using(self, settings: Settings) -> Branch:
+        """This group with its response, but with other settings of rasterize and convolve."""
+        other = self.chain.sharing(replace(self.chain.setup, settings=settings))
+        branch = other.branches[self.number]
+        _ = branch.rasterizer, branch.convolver  # now, so that no timing includes their making
+        return branch
+
+    def charge(
+        self,
+        pieces: Pieces,
+        ledger: Ledger | None = None,
+        advance: Callable[[int], None] | None = None,
+    ) -> Iterator[Blocks]:
+        """The effective charge of whole events. `advance` is told how many more pieces are done."""
+        stream = self.rasterizer.stream(pieces, self.chain.budget, advance)
+        return self._counted(stream, "rasterized", ledger)
+
+    def current(self, charge: Iterable[Blocks], ledger: Ledger | None = None) -> Iterator[Current]:
+        """What that charge induces, in parts that hold whole electrodes."""
+        return self._counted(self.convolver.stream(charge, self.chain.budget), "induced", ledger)
+
+    def induced(self, pieces: Pieces, ledger: Ledger | None = None) -> Iterator[Current]:
+        """Both of those steps."""
+        return self.current(self.charge(pieces, ledger), ledger)
+
+    def signal(self, pieces: Pieces) -> Blocks:
+        """All that `induced` gives, as the electrons in each tick."""
+        parts = [current.ticks() for current in self.induced(pieces)]
+        return Blocks.cat(parts) if parts else self.convolver(self.rasterizer(pieces[:0])).ticks()
+
+    def read(
+        self, currents: Iterable[Current], stem: str, ledger: Ledger
+    ) -> Iterator[Hits | Regions]:
+        """What the readout makes of a current, with the noise of the input file `stem`."""
+        for part, counts in self.chain.readout(self.number, stem).stream(currents):
+            ledger.update(counts)
+            yield part
+
+    def _counted(self, stream: Iterator[Part], name: str, ledger: Ledger | None) -> Iterator[Part]:
+        for part in stream:
+            if ledger is not None and self.chain.setup.collects[self.number]:
+                ledger.update({name: float(part.total())})
+            yield part
+
+
+class PixelChain(Chain):
+    """It ends in hits, and their truth."""
+
+    setup: PixelSetup
+    response_module = PixelResponse
+    rasterizer_for, convolver_for = staticmethod(rasterizer), staticmethod(convolver)
+
+    def readout(self, group: int, stem: str) -> PixelReadout:
+        """The scheme that the settings choose."""
+        setup, settings, tick = self.setup, self.settings, self.branches[group].grid.tick
+        given = setup.detector, tick, settings.readout, settings.seed, stem
+        module = SCHEMES[setup.scheme](*given, files=setup.files, batch_bytes=self.budget)
+        return module.to(self.device)
+
+    def truth(self, pieces: Sequence[Iterable[Pieces]], hits: Hits) -> Sources:
+        """The segments that made `hits`, among each group's slices of whole events."""
+        return match_hits(self._matchers, pieces, hits, self.budget)
+
+    def tables(self, portions: Portions) -> Tables:
+        """`hits`, and `truth` if the settings ask for it."""
+        hits, truth = [np.zeros(0, HIT)], [np.zeros(0, SOURCE)]
+        for pieces, parts in portions:
+            found = Hits.cat([Hits.empty(self.device), *parts])
+            if self.settings.export.truth and len(found):
+                sources = self.truth([[each] for each in pieces], found)
+                truth.append(truth_table(sources.to_numpy(), sum(map(len, hits))))
+            hits.append(hit_table(found.to_numpy(), self.setup.detector))
+        asked = {"truth": np.concatenate(truth)} if self.settings.export.truth else {}
+        return {"hits": np.concatenate(hits), **asked}
+
+    @cached_property
+    def _matchers(self) -> list[Matcher]:
+        given = self.setup.detector.planes, self.settings.rasterize, self.settings.readout
+        return [Matcher(branch.response, *given).to(self.device) for branch in self.branches]
+
+
+class WireChain(Chain):
+    """It ends in regions of samples."""
+
+    setup: WireSetup
+    response_module = WireResponse
+    rasterizer_for, convolver_for = staticmethod(wire_rasterizer), staticmethod(wire_convolver)
+
+    def readout(self, group: int, stem: str) -> Continuous:
+        """The continuous one."""
+        setup, settings, tick = self.setup, self.settings, self.branches[group].grid.tick
+        given = setup.detector.wiring, setup.digitiser, tick, settings.continuous
+        return Continuous(*given, settings.seed, stem).to(self.device)
+
+    def tables(self, portions: Portions) -> Tables:
+        """`regions`."""
+        parts = (region_table(part.to_numpy()) for _, parts in portions for part in parts)
+        table = np.concatenate([np.zeros(0, REGION), *parts])
+        return {"regions": table[np.argsort(table["event_id"], kind="stable")]}

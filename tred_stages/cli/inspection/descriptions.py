@@ -1,0 +1,164 @@
+"""Descriptions of inputs, of the files that settings name, and of config files."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from tred_stages.cli.inspection import Facts, span
+from tred_stages.detector.wires.geometry import VIEWS
+from tred_stages.formats.arrays import ArrayFile
+from tred_stages.formats.census import Census
+from tred_stages.formats.larndsim.channels import read_bad_channels
+from tred_stages.formats.larndsim.layout import read_layout
+from tred_stages.formats.larndsim.properties import read_properties
+from tred_stages.formats.larndsim.response import GRID, MOST_VALUES, read_table
+from tred_stages.formats.segments import SegmentFile
+from tred_stages.formats.wirecell.noise import read_spectra
+from tred_stages.formats.wirecell.response import read_wire_response
+from tred_stages.formats.wirecell.wires import read_wires
+from tred_stages.resolve.survey import CLEAR_FIT, FIT, file_notices, other_readings, preset_shares
+from tred_stages.settings import Settings
+from tred_stages.settings.load import load_settings
+from tred_stages.settings.schema import flatten
+
+
+def config(path: Path) -> Facts:
+    """The settings that differ from the defaults, as they are understood."""
+    given, defaults = (
+        flatten(s.model_dump(mode="json")) for s in (load_settings(path), Settings())
+    )
+    lines = {name: str(value) for name, value in given.items() if value != defaults[name]}
+    return Facts("settings (YAML)", (lines or {"settings": "all defaults"}) | {"use": "--config"})
+
+
+def pixel_response(path: Path) -> Facts:
+    """A table's shape and grid. A bare table's integral tells its tick."""
+    current, stated = read_table(path)
+    lines = {"shape": "{} × {} sub-cells, {:,} ticks".format(*current.shape)}
+    for setting, (*_, unit) in GRID.items():
+        needed = f"not in the file: set response.{setting}"
+        lines[setting] = f"{stated[setting]:g} {unit}" if setting in stated else needed
+    total = current[0, 0].sum()
+    if "tick" in stated:
+        lines["integral"] = f"{total * stated['tick']:.4g} above the pad's centre"
+    elif total > 0:
+        lines["tick"] += f"; {1 / total:.3g} µs makes the integral 1"
+    return Facts("pixel response", lines | {"use": "response.file"})
+
+
+def channel_values(path: Path) -> Facts:
+    """larnd-sim's thresholds, gains or pedestals."""
+    values = ArrayFile(path).read("values", MOST_VALUES)
+    lines = {"pixels": f"{values.size:,}"}
+    if values.size:
+        lines["values"] = f"{span(values.min(), values.max())}, in the file's unit"
+    return Facts("values per channel (.npz)", lines)
+
+
+def bad_channels(path: Path) -> Facts:
+    """larnd-sim's list of disabled channels."""
+    file = read_bad_channels(path)
+    lines = {"chips": f"{len(np.unique(file.addresses[:, :3], axis=0)):,}"}
+    lines["channels"] = f"{len(file.addresses):,}"
+    if file.on_all_chips:
+        lines["All"] = ", ".join(map(str, file.on_all_chips))
+    return Facts("bad channels", lines)
+
+
+def properties(path: Path) -> Facts:
+    """larnd-sim's detector properties."""
+    file = read_properties(path)
+    lines = {"modules": str(len(file.modules))}
+    for name, unit, values in (
+        ("drift", "cm", [module.drift_length for module in file.modules]),
+        ("field", "kV/cm", [module.medium.field for module in file.modules]),
+        ("lifetime", "µs", [module.medium.lifetime for module in file.modules]),
+        ("threshold", "electrons", [module.electronics.threshold for module in file.modules]),
+    ):
+        lines[name] = span(min(values), max(values), unit)
+    return Facts(
+        "larnd-sim detector properties", lines | {"use": "detector.properties"}, file.notices
+    )
+
+
+def layout(path: Path) -> Facts:
+    """larnd-sim's pixel layout."""
+    file = read_layout(path)
+    lines = {
+        "pitch": f"{file.pitch:g} cm",
+        "anodes": str(len(file.anodes)),
+        "tiles": str(sum(len(anode.tiles) for anode in file.anodes)),
+        "pixels": "{} × {} (y × z) on an anode".format(*file.anodes[0].pixels),
+        "use": "detector.layout",
+    }
+    return Facts("larnd-sim pixel layout", lines, file.notices)
+
+
+def wires(path: Path) -> Facts:
+    """Wire-Cell's wires."""
+    file = read_wires(path)
+    lines = {
+        f"{n}s": f"{len(np.unique(getattr(file, n))):,}" for n in ("anode", "plane", "channel")
+    }
+    lines["wires"] = f"{len(file.plane):,}"
+    for name, values in zip("xyz", file.ends.T, strict=True):
+        lines[name] = span(values.min(), values.max(), "cm")
+    return Facts("Wire-Cell wires", lines | {"use": "detector.wires"})
+
+
+def wire_response(path: Path) -> Facts:
+    """Wire-Cell's field response."""
+    file = read_wire_response(path)
+    lines = {
+        view: f"{2 * len(table) // cells} wires, {table.shape[1]:,} ticks"
+        for view, table, cells in zip(VIEWS, file.tables, file.sub_cells, strict=True)
+    }
+    lines |= {"tick": f"{file.tick:g} µs", "plane": f"{file.plane:g} cm"}
+    lines |= {"speed": f"{file.speed:g} cm/µs", "use": "response.file"}
+    return Facts("Wire-Cell field response", lines)
+
+
+def noise_spectra(path: Path) -> Facts:
+    """Wire-Cell's noise."""
+    lines = {
+        view: f"{len(each)} spectra, for wires of {span(each[0].length, each[-1].length, 'cm')}"
+        for view, each in zip(VIEWS, read_spectra(path), strict=True)
+    }
+    return Facts("Wire-Cell noise spectra", lines)
+
+
+def segment_facts(path: Path) -> Facts:
+    """Read and check all of a file of segments or deposits."""
+    file, census = SegmentFile(path), Census()
+    for part in file.slices():
+        census.add(part)
+    events = census.events
+    lines = {"events": f"{len(events):,}"}
+    lines["deposits" if file.table.deposits else "segments"] = f"{census.rows:,}"
+    if census.rows:
+        lines["events"] += f", numbered {events[0]}" + f" to {events[-1]}" * (len(events) > 1)
+        if census.electrons:
+            lines["electrons"] = f"{census.electrons:,.0f}"
+        else:
+            lines["energy"] = f"{census.energy:,.6g} MeV"
+        if not file.table.deposits:
+            lines["track"] = f"{census.track:,.6g} cm"
+        for name, low, high in zip(("x", "y", "z", "t0"), census.low, census.high, strict=True):
+            lines[name] = span(low, high, "µs" if name == "t0" else "cm")
+    if len(points := census.points()):
+        shares = preset_shares(points)
+        held = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.005]
+        lines["presets"] = f"{', '.join(held)} of the energy" if held else "none holds any energy"
+        best = next(iter(shares))
+        guesses = [] if file.table.fixed_units else other_readings(points)
+        lines["use"] = f"--detector {best}"
+        if FIT < shares[best] <= CLEAR_FIT:
+            fitting = " or ".join(name for name, share in shares.items() if share > FIT)
+            lines["use"] = f"--detector {fitting}, if the file was made for it; none holds it all"
+        if shares[best] <= FIT:
+            lines["use"] = "; ".join(
+                ["no preset fits: describe the detector in a config", *guesses]
+            )
+    return Facts(file.table.kind, lines, file_notices(file, census))

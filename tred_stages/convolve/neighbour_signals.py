@@ -1,0 +1,180 @@
+"""Two routes from a pixel's blocks of charge to the signals on its neighbours.
+
+Both give, for each pad, run of BLOCK_TICKS ticks and birth: the sharp part from the kernel's delay
+on, and the tail at coarse ticks. Corners are in electrodes. The first half of the neighbours comes
+first, then their opposites.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from tred_stages.response.kernel import Kernel
+from tred_stages.response.kernel_matrices import RUN_TICKS, Amplitudes
+from tred_stages.sparse.index import Groups, pick
+from tred_stages.sparse.products import tall_product
+from tred_stages.sparse.ticks import BLOCK_TICKS
+
+# Complex numbers per array in one round of transforms, so that they stay in a CPU's cache.
+_CPU_ROUND = 2**16
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The pads that some sources reach."""
+
+    corners: Tensor  # unique and sorted
+    groups: Groups  # of the pairs of a source and a neighbour
+    pairs: Tensor  # those whose pad exists
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Values [sources, neighbours, n] as [targets, n]."""
+        return self.groups.sum(values.flatten(0, 1), self.pairs)
+
+
+Reach = Callable[[Tensor], Targets]
+
+
+class ByTransforms(nn.Module):
+    """One FFT in time for each complex channel (MPCP), and one product for each frequency."""
+
+    projection: Tensor  # [sub-cells, packed channels + tail channels]
+    spectra: Tensor
+    tail_in: Tensor
+    tail_out: Tensor
+
+    def __init__(self, kernel: Kernel, order: Tensor, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.length, self.packed = 2 * (kernel.spectra.shape[1] - 1), kernel.packing.shape[1]
+        self.outputs = self.length + kernel.tail_out.shape[-1]
+        # An even width lets the packed channels be viewed as complex numbers in place.
+        spare = kernel.packing[:, : kernel.tail_basis.shape[1] % 2] * 0
+        self.tails = slice(self.packed, self.packed + kernel.tail_basis.shape[1])
+        projection = torch.cat([kernel.packing, kernel.tail_basis, spare], 1)
+        self.register_buffer("projection", projection.to(dtype))
+        # The factors of the separation and of the inverse transform are paid here, once.
+        spectra = torch.stack([kernel.spectra[0] / 2, kernel.spectra[1] / 2j]) / self.length
+        self.register_buffer("spectra", spectra.to(dtype.to_complex()).contiguous())
+        self.register_buffer("tail_in", kernel.tail_in.to(dtype))
+        self.register_buffer("tail_out", kernel.tail_out[:, order].to(dtype).contiguous())
+
+    def forward(self, corners: Tensor, blocks: Tensor, reach: Reach) -> tuple[Tensor, ...]:
+        """Corners, sharp parts and tails, from `blocks` [n, sub-cells, RUN_TICKS]."""
+        channels = torch.bmm(blocks.mT, self.projection.expand(len(blocks), -1, -1))
+        corners, runs = _in_runs(corners, channels)
+        runs, targets = runs.flatten(1, 2), reach(corners)
+        sharp = targets.sum(self._sharp(runs[:, :, : self.packed]))
+        if not self.tail_out.numel():
+            return targets.corners, sharp, sharp[:, :0]
+        features = tall_product(runs[:, :, self.tails].flatten(1), self.tail_in)
+        tails = tall_product(features, self.tail_out.flatten(1))
+        return targets.corners, sharp, targets.sum(tails.unflatten(1, self.tail_out.shape[1:]))
+
+    def _sharp(self, packed: Tensor) -> Tensor:
+        """What the sharp part induces: [runs, neighbours, length]."""
+        _, frequencies, channels, pads = self.spectra.shape
+        negative = -torch.arange(frequencies, device=packed.device) % self.length
+        induced = packed.new_empty(len(packed), 2 * pads - 1, self.length)
+        size = max(1, _CPU_ROUND // (self.length * pads) if packed.is_cpu else len(packed))
+        for start in range(0, len(packed), size):
+            pairs = torch.view_as_complex(packed[start : start + size].unflatten(2, (channels, 2)))
+            spectrum = torch.fft.fft(pairs.mT, self.length).permute(2, 0, 1).contiguous()
+            # Real and imaginary parts separate through the opposite frequency.
+            ahead = spectrum[:frequencies]
+            behind = pick(spectrum, negative).conj_physical()
+            even, odd = (
+                torch.fft.irfft(part @ spectra, self.length, 0, "forward").permute(1, 2, 0)
+                for part, spectra in zip(
+                    (ahead + behind, ahead - behind), self.spectra, strict=True
+                )
+            )
+            _unfold_into(induced[start : start + size], even, odd)
+        return induced
+
+
+class ByAmplitudes(nn.Module):
+    """Matrix products alone. See `response.kernel_matrices`."""
+
+    projection: Tensor  # [even, odd and tail channels, sub-cells]
+    features: Tensor
+    mixing: Tensor
+    waveforms: Tensor  # [waveforms of both halves of a run, ticks]
+    tail_in: Tensor  # [tail channels * RUN_TICKS, rank in either half of a run]
+    tail_mixing: Tensor
+    tail_waveforms: Tensor
+
+    def __init__(
+        self, kernel: Kernel, amplitudes: Amplitudes, order: Tensor, dtype: torch.dtype
+    ) -> None:
+        super().__init__()
+        even, odd = kernel.packing.unflatten(1, (-1, 2)).unbind(2)
+        self.widths = [even.shape[1], odd.shape[1], kernel.tail_basis.shape[1]]
+        self.outputs = 2 * (len(amplitudes.waveforms) + len(amplitudes.tail_waveforms))
+        tail_in = kernel.tail_in.unflatten(0, (2, RUN_TICKS, self.widths[2])).permute(2, 1, 0, 3)
+        halves = [pad(amplitudes.waveforms, room) for room in ((0, RUN_TICKS), (RUN_TICKS, 0))]
+        for name, matrix in {
+            "projection": torch.cat([even, odd, kernel.tail_basis], 1).T,
+            "features": amplitudes.features,
+            "mixing": amplitudes.mixing,
+            "waveforms": torch.cat(halves),
+            "tail_in": tail_in.flatten(2).flatten(0, 1),
+            "tail_mixing": amplitudes.tail_mixing[:, order],
+            "tail_waveforms": amplitudes.tail_waveforms,
+        }.items():
+            self.register_buffer(name, matrix.to(dtype).contiguous())
+
+    def forward(self, corners: Tensor, blocks: Tensor, reach: Reach) -> tuple[Tensor, ...]:
+        """Corners, sharp parts and tails, from `blocks` [n, sub-cells, RUN_TICKS]."""
+        targets, width = reach(corners), self.mixing.shape[-1]
+        weights = self._weights(blocks, corners[:, -2:-1] % BLOCK_TICKS > 0)
+        corners, runs = _in_runs(targets.corners, targets.sum(weights))
+        sharp = tall_product(runs[:, :, :width].flatten(1), self.waveforms)
+        return (
+            corners,
+            sharp,
+            tall_product(runs[:, 0, width:] + runs[:, 1, width:], self.tail_waveforms),
+        )
+
+    def _weights(self, blocks: Tensor, second: Tensor) -> Tensor:
+        """The amplitudes [n, neighbours, waveforms] of the sharp part, then of the tail.
+
+        `second` [n, 1] marks the blocks that are the second half of their run.
+        """
+        channels = torch.bmm(self.projection.expand(len(blocks), -1, -1), blocks)
+        *pair, tail = (part.flatten(1) for part in channels.split(self.widths, 1))
+        pads, width = self.mixing.shape[2:]
+        even, odd = (
+            tall_product(tall_product(part, features), mixing.flatten(1)).view(-1, pads, width)
+            for part, features, mixing in zip(pair, self.features, self.mixing, strict=True)
+        )
+        weights = blocks.new_empty(len(blocks), 2 * pads - 1, width + len(self.tail_waveforms))
+        _unfold_into(weights[:, :, :width], even, odd)
+        if self.tail_mixing.numel():
+            early, late = tall_product(tail, self.tail_in).chunk(2, 1)
+            mixed = tall_product(torch.where(second, late, early), self.tail_mixing.flatten(1))
+            weights[:, :, width:] = mixed.unflatten(1, self.tail_mixing.shape[1:])
+        return weights
+
+
+def _unfold_into(neighbours: Tensor, even: Tensor, odd: Tensor) -> None:
+    """Opposite pads see the same sum of a mirror pair, and opposite differences."""
+    pads = even.shape[1]
+    neighbours[:, :pads] = even + odd
+    neighbours[:, pads:] = even[:, :-1] - odd[:, :-1]
+
+
+def _in_runs(corners: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Values [n, ...] of unique blocks as [runs, 2, ...], with zeros for a missing half."""
+    corners = corners.clone()
+    tick = corners[:, -2] % BLOCK_TICKS
+    corners[:, -2] -= tick
+    groups = Groups.of(corners)
+    source = corners.new_full((2 * len(groups),), -1)
+    source[2 * groups.labels + tick // RUN_TICKS] = torch.arange(len(tick), device=tick.device)
+    runs = pick(values, source.clamp(min=0)).index_fill_(0, (source < 0).nonzero()[:, 0], 0)
+    return pick(corners, groups.first), runs.unflatten(0, (len(groups), 2))

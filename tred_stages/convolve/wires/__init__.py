@@ -1,0 +1,1 @@
+"""The convolutions for wires, whose response is shaped after the birth cut."""

@@ -1,0 +1,42 @@
+"""What only a detector with pixels has: values by pixel, and the order of its hits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tred_stages.detector.model import Detector
+
+
+class Status(IntEnum):
+    """Whether a pixel's hits are recorded."""
+
+    WORKING = 0
+    NO_CHANNEL = 1
+    BAD_CHANNEL = 2
+
+
+@dataclass(frozen=True)
+class PixelFiles:
+    """Arrays with one entry per pixel of the detector, in the order of TPC, `iy` and `iz`."""
+
+    values: dict[str, NDArray[np.float32]] = field(default_factory=dict)  # by quantity, if given
+    status: NDArray[np.uint8] | None = None  # None without a layout
+    notices: tuple[str, ...] = ()
+
+
+def first_pixels(detector: Detector) -> list[int]:
+    """Where each TPC begins in the arrays of `PixelFiles`, and where the last one ends."""
+    return list(accumulate((math.prod(plane.shape) for plane in detector.planes), initial=0))
+
+
+def hit_order(columns: Mapping[str, NDArray[Any]]) -> NDArray[np.intp]:
+    """The order of hits in a table: by event, TPC, time and pixel."""
+    return np.lexsort([columns[name] for name in ("iz", "iy", "t", "tpc", "event_id")])

@@ -1,0 +1,88 @@
+"""The device and the allocator that tensors use."""
+
+from __future__ import annotations
+
+import ctypes
+import itertools
+import os
+import platform
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import torch
+from filelock import BaseFileLock, FileLock, Timeout
+
+from tred_stages.errors import InputError
+from tred_stages.settings import Settings
+
+# A batch's share of memory. The rest is for temporaries, open blocks and the allocator's slack.
+_CUDA_SHARE = 1 / 8
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
+
+
+def choose_device(name: str) -> torch.device:
+    """The device that the setting `device` means on this machine."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    device = torch.device(name)
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device: no '{name}' here; torch sees {torch.cuda.device_count()} CUDA devices"
+        )
+    return device
+
+
+def job_device(name: str) -> torch.device:
+    """As `choose_device`, but of several cards it takes the one that the fewest jobs are using."""
+    device = choose_device(name)
+    if device.type == "cuda" and device.index is None and torch.cuda.device_count() > 1:
+        device = torch.device("cuda", _own_card()[0])
+        torch.cuda.set_device(device)
+    return device
+
+
+def claim_card(cards: Sequence[str], folder: Path) -> tuple[int, BaseFileLock]:
+    """The number of the least used of `cards`, and the lock that marks it as used once more.
+
+    The system lets go of the lock when its holder dies, however that happens.
+    """
+    folder.mkdir(mode=0o700, exist_ok=True)
+    for turn in itertools.count():
+        for number, card in enumerate(cards):
+            lock = FileLock(folder / f"{card}.{turn}.lock", timeout=0)
+            with suppress(Timeout):
+                lock.acquire()
+                return number, lock
+    raise AssertionError("there is always another turn")
+
+
+@cache  # which also keeps the lock, until the process ends
+def _own_card() -> tuple[int, BaseFileLock]:
+    # A card's number depends on CUDA_VISIBLE_DEVICES, which may differ between a user's runs.
+    cards = [
+        str(torch.cuda.get_device_properties(number).uuid)
+        for number in range(torch.cuda.device_count())
+    ]
+    return claim_card(cards, Path(tempfile.gettempdir(), f"tred-stages-cards-{os.getuid()}"))
+
+
+def batch_budget(settings: Settings, device: torch.device) -> int:
+    """The working memory for one batch, in bytes. On CUDA it follows what is free now."""
+    if device.type != "cuda":
+        return settings.batch_bytes
+    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    free = torch.cuda.mem_get_info(device)[0] + idle
+    # What a batch reads and yields passes through the host, where `memory_gb` holds.
+    return max(1, int(min(free, settings.memory_gb * 1e9) * _CUDA_SHARE))
+
+
+def keep_freed_memory() -> None:
+    """Make glibc reuse large allocations. Otherwise each batch pays its page faults again."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)

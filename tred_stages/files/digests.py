@@ -1,0 +1,116 @@
+"""Digests of values, of files and of the source that a module runs."""
+
+from __future__ import annotations
+
+import ast
+import hashlib
+import json
+import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from tred_stages.files.writing import write_text
+
+_PACKAGE = Path(__file__).parents[1]
+_LENGTH = 20  # hex digits
+# A file as young as this, in seconds, could change again and keep its time stamps.
+_COARSEST_CLOCK = 2.0
+
+
+def value_digest(value: Any) -> str:
+    """The digest of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:_LENGTH]
+
+
+class FileDigests:
+    """Digests of files' content, remembered in `memo` for as long as a file looks unchanged."""
+
+    def __init__(self, memo: Path | None = None) -> None:
+        self._memo = memo
+        self._known: dict[str, list[Any]] = {}
+        self._learnt: dict[str, list[Any]] = {}
+        self._known |= self._remembered()
+
+    @classmethod
+    def of_cache(cls, folder: Path) -> FileDigests:
+        """Those that the cache in `folder` remembers."""
+        return cls(folder / "digests.json")
+
+    def __call__(self, path: Path) -> str:
+        """The digest of a file's content."""
+        status = path.stat()
+        # Unlike the modification time, the change time cannot be set back by a copy.
+        look = [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
+        if self._known.get(str(path), [])[:-1] != look:
+            settled = time.time() - status.st_ctime > _COARSEST_CLOCK
+            with path.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256").hexdigest()[:_LENGTH]
+            self._known[str(path)] = [*look, digest]
+            if settled:
+                self._learnt[str(path)] = self._known[str(path)]
+        return str(self._known[str(path)][-1])
+
+    def save(self) -> None:
+        """Keep what is new for the next run, with what other runs have learnt meanwhile."""
+        if self._memo is not None and self._learnt:
+            write_text(self._memo, json.dumps(self._remembered() | self._learnt))
+
+    def _remembered(self) -> dict[str, list[Any]]:
+        try:
+            return dict(json.loads(self._memo.read_bytes())) if self._memo else {}
+        except (OSError, ValueError, TypeError):
+            return {}
+
+
+@cache
+def source_digest(module: str) -> str:
+    """The digest of a module of ours, and of all of ours that it imports, directly or not."""
+    return modules_digest(imported_modules(module))
+
+
+def modules_digest(modules: Iterable[str]) -> str:
+    """The digest of just these modules' source."""
+    return value_digest({name: _source(name) for name in modules})
+
+
+def imported_modules(
+    *modules: str, follow: Callable[[str, str], bool] = lambda importer, imported: True
+) -> set[str]:
+    """Modules of ours, with all of ours that they reach by the imports that `follow` accepts."""
+    found: set[str] = set()
+    waiting = list(modules)
+    while waiting:
+        name = waiting.pop()
+        if name not in found and _source(name) is not None:
+            found.add(name)
+            waiting += [other for other in _imports(name) if follow(name, other)]
+    return found
+
+
+@cache
+def _source(module: str) -> str | None:
+    package, *parts = module.split(".")
+    if package == _PACKAGE.name:
+        base = _PACKAGE.joinpath(*parts)
+        for path in (base / "__init__.py", base.with_suffix(".py")):
+            if path.is_file():
+                return path.read_text(encoding="utf-8")
+    return None
+
+
+@cache
+def _imports(module: str) -> tuple[str, ...]:
+    return tuple(_imports_in(ast.parse(_source(module) or "")))
+
+
+def _imports_in(node: ast.AST) -> Iterator[str]:
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}{tail}" for tail in ("", *(f".{a.name}" for a in node.names)))
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            if not isinstance(child, ast.expr):
+                yield from _imports_in(child)

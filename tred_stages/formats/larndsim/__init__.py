@@ -1,0 +1,1 @@
+"""The files of larnd-sim and of the LArPix tools."""

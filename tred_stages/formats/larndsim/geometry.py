@@ -1,0 +1,209 @@
+"""larnd-sim's two geometry files put together: the detector, and its map of channels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tred_stages.detector.model import Detector, Tpc, first_overlap, pixel_tpc
+from tred_stages.detector.presets import preset
+from tred_stages.errors import InputError
+from tred_stages.formats.larndsim.layout import ADDRESS, Layout, read_layout
+from tred_stages.formats.larndsim.properties import Properties, read_properties
+from tred_stages.settings.detector import DetectorSettings
+
+# How far anodes are moved to part modules that overlap. ND-LAr's files of 2024 need 0.4.
+_MOST_INSET = 0.5  # cm
+
+
+@dataclass(frozen=True)
+class ChannelMap:
+    """The channel of each pixel. Modules with the same layout share its arrays."""
+
+    anodes: tuple[NDArray[np.void], ...]  # per TPC, [iy, iz] of ADDRESS with the module's groups
+    groups: tuple[tuple[int, ...], ...]  # per TPC, the io groups that its module's stand for
+
+    @property
+    def io_groups(self) -> tuple[int, ...]:
+        """All of the detector's, in ascending order."""
+        return tuple(sorted({group for groups in self.groups for group in groups}))
+
+    def of(self, tpc: int) -> NDArray[np.void]:
+        """[iy, iz] of ADDRESS. The io group is 0 where a pixel has no channel."""
+        return self._renumbered(self.anodes[tpc].copy(), tpc)
+
+    def at(
+        self, tpc: NDArray[np.int32], iy: NDArray[np.int32], iz: NDArray[np.int32]
+    ) -> NDArray[np.void]:
+        """The ADDRESS of each of these pixels, as in `of`."""
+        found = np.zeros(len(tpc), ADDRESS)
+        for number in np.unique(tpc):
+            own = tpc == number
+            found[own] = self._renumbered(self.anodes[number][iy[own], iz[own]], number)
+        return found
+
+    def pixels(self, addresses: NDArray[np.void]) -> NDArray[np.int64]:
+        """The inverse of `at`: [n, 3] of TPC, iy and iz; -1 for an address that no pixel has."""
+        wanted = np.ascontiguousarray(addresses).view(np.uint32)
+        found = np.full((len(wanted), 3), -1)
+        for tpc in range(len(self.anodes)):
+            own = np.isin(addresses["io_group"], self.groups[tpc]).nonzero()[0]
+            if len(own):
+                known = self.of(tpc).view(np.uint32)
+                order = known.argsort(None)
+                at = order[np.searchsorted(known.ravel(), wanted[own], sorter=order) % known.size]
+                iy, iz = np.unravel_index(at, known.shape)
+                match = known[iy, iz] == wanted[own]
+                found[own[match]] = np.stack([np.full_like(iy, tpc), iy, iz], 1)[match]
+        return found
+
+    def _renumbered(self, addresses: NDArray[np.void], tpc: int) -> NDArray[np.void]:
+        addresses["io_group"] = np.array([0, *self.groups[tpc]])[addresses["io_group"]]
+        return addresses
+
+
+def larnd_detector(settings: DetectorSettings) -> Detector:
+    """The detector that `properties` and `layout` describe."""
+    assert settings.properties is not None
+    properties = read_properties(settings.properties)
+    layouts = _layouts(settings, len(properties.modules))
+    notices = [*properties.notices, *(text for layout in layouts for text in layout.notices)]
+    tpcs, owners = [], []
+    for number, (module, layout) in enumerate(zip(properties.modules, layouts, strict=True)):
+        length = module.drift_length
+        half = round((layout.anodes[-1].centre[0] - layout.anodes[0].centre[0]) / 2, 9)
+        if len(layout.anodes) == 2 and length > half:
+            notices.append(
+                f"{properties.path.name}: a drift_length of {length:g} cm reaches past the "
+                f"cathode; the TPCs stop there, {half:g} cm from their anodes"
+            )
+            length = half
+        for anode in layout.anodes:
+            x, y, z = (a + b for a, b in zip(module.centre, anode.centre, strict=True))
+            parts = layout.pitch, anode.pixels, module.medium, module.electronics
+            tpcs.append(pixel_tpc((x, y, z), anode.drift, length, *parts))
+            owners.append(number + 1)
+    if pair := first_overlap(tpcs):
+        left, right = sorted((tpcs[tpc] for tpc in pair), key=lambda tpc: tpc.low)
+        inset = (left.anode - right.anode) / 2
+        shortest = min(tpc.high[0] - tpc.low[0] for tpc in tpcs)
+        if left.drift > right.drift and 0 < inset <= min(_MOST_INSET, shortest / 2):
+            tpcs = [_with_anode_moved(tpc, inset) for tpc in tpcs]
+            notices.append(
+                f"{properties.path.name}: neighbouring modules overlap at their anodes; every "
+                f"anode is moved {inset:g} cm towards its cathode, which shortens the drift"
+            )
+    if pair := first_overlap(tpcs):
+        first, second = (owners[tpc] for tpc in pair)
+        raise InputError(f"{properties.path}: tpc_offsets: modules {first} and {second} overlap")
+    _io_groups(layouts, properties)
+    notices += _contradictions(properties, layouts)
+    return Detector(properties.path.stem, tuple(tpcs), tuple(dict.fromkeys(notices)))
+
+
+def checked_preset(settings: DetectorSettings) -> Detector:
+    """The preset, once it is sure that `layout` has its pixels."""
+    detector = preset(settings.name)
+    layouts = _preset_layouts(settings, detector)
+    return replace(detector, notices=tuple({n: 0 for layout in layouts for n in layout.notices}))
+
+
+def channel_map(settings: DetectorSettings) -> ChannelMap | None:
+    """The detector's channels, or None if there is no layout."""
+    if not settings.layouts:
+        return None
+    if settings.properties is None:
+        properties, layouts = None, _preset_layouts(settings, preset(settings.name))
+    else:
+        properties = read_properties(settings.properties)
+        layouts = _layouts(settings, len(properties.modules))
+    modules = list(zip(layouts, _io_groups(layouts, properties), strict=True))
+    return ChannelMap(
+        anodes=tuple(anode.addresses for layout in layouts for anode in layout.anodes),
+        groups=tuple(groups for layout, groups in modules for _ in layout.anodes),
+    )
+
+
+def _with_anode_moved(tpc: Tpc, inset: float) -> Tpc:
+    x = round(tpc.anode - tpc.drift * inset, 9)
+    if tpc.drift > 0:
+        return replace(tpc, high=(x, *tpc.high[1:]))
+    return replace(tpc, low=(x, *tpc.low[1:]))
+
+
+def _layouts(settings: DetectorSettings, modules: int) -> list[Layout]:
+    """The layout of each module."""
+    paths = settings.layouts
+    if not paths:
+        raise InputError("detector.layout: needed with detector.properties, for the pixels")
+    if len(paths) not in (1, modules):
+        raise InputError(
+            f"detector.layout: lists {len(paths)} files, but the detector has {modules} "
+            "modules; give one file, or one per module"
+        )
+    return [read_layout(paths[number % len(paths)]) for number in range(modules)]
+
+
+def _preset_layouts(settings: DetectorSettings, detector: Detector) -> list[Layout]:
+    layouts = _layouts(settings, (len(detector.tpcs) + 1) // 2)
+    for number, layout in enumerate(layouts):
+        tpcs = detector.tpcs[2 * number : 2 * number + 2]
+        ours = [(tpc.drift, tpc.planes[0].shape) for tpc in tpcs]
+        theirs = [(anode.drift, anode.pixels) for anode in layout.anodes]
+        pitch = tpcs[0].planes[0].pitch
+        if ours != theirs or not math.isclose(pitch, layout.pitch, rel_tol=1e-6):
+            raise InputError(
+                f"detector.layout: {layout.path.name} has {_pixels(theirs, layout.pitch)}, but "
+                f"module {number + 1} of '{detector.name}' has {_pixels(ours, pitch)}; give a "
+                "layout for each module, another detector.name, or detector.properties"
+            )
+    return layouts
+
+
+def _pixels(anodes: Sequence[tuple[int, tuple[int, ...]]], pitch: float) -> str:
+    return f"{len(anodes)} × {anodes[0][1][0]} × {anodes[0][1][1]} pixels of {pitch:g} cm"
+
+
+def _io_groups(layouts: Sequence[Layout], properties: Properties | None) -> list[tuple[int, ...]]:
+    """Each module's io groups: the file's, or else consecutive numbers, as ndlar_flow assumes."""
+    found: list[tuple[int, ...]] = []
+    for number, layout in enumerate(layouts):
+        first = 1 + sum(map(len, found))
+        groups = properties.modules[number].io_groups if properties else None
+        if groups is None:
+            groups = tuple(range(first, first + layout.io_groups))
+        elif properties and len(groups) < layout.io_groups:
+            raise InputError(
+                f"{properties.path}: module_to_io_groups[{number + 1}]: lists {len(groups)} "
+                f"groups, but {layout.path.name} uses {layout.io_groups}"
+            )
+        if max(groups, default=0) > 255:
+            raise InputError(f"{layout.path}: the modules need more than LArPix's 255 io groups")
+        found.append(groups)
+    return found
+
+
+def _contradictions(properties: Properties, layouts: Sequence[Layout]) -> Iterator[str]:
+    """larnd-sim encodes a pixel by `tile_map`, but ndlar_flow decodes by `tile_positions`."""
+    mapped = {
+        tile: (side, (z, y))
+        for side, anode in enumerate(properties.tile_map or [])
+        for z, column in enumerate(anode)
+        for y, tile in enumerate(column)
+    }
+    for layout in layouts if mapped else ():
+        placed = {
+            tile: (side, place)
+            for side, anode in enumerate(layout.anodes)
+            for tile, place in anode.tiles.items()
+        }
+        if wrong := sum(mapped.get(tile) != place for tile, place in placed.items()):
+            yield (
+                f"{properties.path.name}: tile_map contradicts the tile_positions of "
+                f"{layout.path.name} for {wrong} of {len(placed)} tiles; channels follow "
+                "tile_positions, by which ndlar_flow decodes them"
+            )

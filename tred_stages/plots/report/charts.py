@@ -1,0 +1,168 @@
+"""The report's charts. Results are read in slices, so a large run takes no more memory."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from tred_stages.detector.wires.geometry import VIEWS
+from tred_stages.plots.planes import draw_planes
+from tred_stages.plots.scene import ResultView
+from tred_stages.plots.style import COLOURS, styled_figure
+from tred_stages.results.frames import read_frames
+from tred_stages.results.hits import hit_slices
+
+_CHARGE_EDGES = np.linspace(0, 80, 81)  # 1000 electrons
+_CHARGE = "hit charge (1000 electrons)"
+_ADC_EDGES = np.arange(257) - 0.5
+_MOST_WIRE_EVENTS = 2
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A picture that is part of the page."""
+
+    title: str
+    caption: str
+    png: str  # base64
+    wide: bool = False
+
+
+def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
+    """Spectra, occupancy and charge against drift time; and the hits in each event."""
+    tpcs = view.detector.tpcs
+    longest = (np.ptp(view.boxes[..., 0], axis=1) / view.drift_speeds).max()
+    time_edges = np.linspace(0, 1.1 * longest, 56)
+    low, high = view.boxes[:, 0].min(0), view.boxes[:, 1].max(0)
+    anode_edges = [np.linspace(low[axis], high[axis], 71) for axis in (2, 1)]
+
+    charges, adcs, per_tpc = np.zeros(80), np.zeros(256), np.zeros(len(tpcs))
+    drift, drift_sum, anode = np.zeros((55, 80)), np.zeros(55), np.zeros((70, 70))
+    events: Counter[int] = Counter()
+    for hits in hit_slices(view.folder):
+        charge, time = hits["charge"].astype(float) / 1000, view.drift_times(hits)
+        clipped = charge.clip(_CHARGE_EDGES[0], _CHARGE_EDGES[-1])
+        charges += np.histogram(clipped, _CHARGE_EDGES)[0]
+        adcs += np.histogram(hits["adc"], _ADC_EDGES)[0]
+        per_tpc += np.bincount(hits["tpc"], minlength=len(tpcs))
+        drift += np.histogram2d(time, clipped, [time_edges, _CHARGE_EDGES])[0]
+        drift_sum += np.histogram(time, time_edges, weights=charge)[0]
+        anode += np.histogram2d(hits["z"], hits["y"], anode_edges)[0]
+        events.update(
+            dict(np.column_stack(np.unique(hits["event_id"], return_counts=True)).tolist())
+        )
+    if not events:
+        return [], events
+
+    def against_drift(figure: Figure) -> None:
+        _density(figure, drift, [time_edges, _CHARGE_EDGES], "drift time (µs)", _CHARGE)
+        with np.errstate(invalid="ignore"):
+            mean = drift_sum / drift.sum(1)
+        figure.axes[0].stairs(mean, time_edges, baseline=None, color=COLOURS[1], label="mean")
+        figure.axes[0].legend(loc="upper right")
+
+    per_event = [*events.values(), *[0] * (view.summary["events"] - len(events))]
+    left_out = int(charges.sum() - drift.sum())
+    charts = [
+        _chart(
+            "Hit charge",
+            "The last bin holds all larger hits.",
+            _steps(charges, _CHARGE_EDGES, _CHARGE, "hits"),
+        ),
+        _chart("ADC", "", _steps(adcs, _ADC_EDGES, "ADC (counts)", "hits")),
+        _chart(
+            "Charge against drift time",
+            f"From the event's median birth time. Hits outside this range of times: {left_out:,}.",
+            against_drift,
+        ),
+        _chart(
+            "Occupancy of events", "", _steps(*np.histogram(per_event, 30), "hits", "events", False)
+        ),
+        _chart(
+            "Occupancy of TPCs",
+            "",
+            _steps(per_tpc, np.arange(len(tpcs) + 1) - 0.5, "TPC", "hits", False),
+        ),
+        _chart(
+            "Occupancy of the anodes",
+            "All TPCs, seen along the drift.",
+            lambda figure: _density(figure, anode, anode_edges, "z (cm)", "y (cm)"),
+        ),
+    ]
+    return charts, events
+
+
+def wire_charts(view: ResultView) -> list[Chart]:
+    """The ADC spectrum of each plane, the channels' occupancy, and the busiest events."""
+    frames = read_frames(view.folder)
+    table, top = frames.digitiser.channels, 2**frames.digitiser.bits
+    spectra, occupancy = np.zeros(len(VIEWS) * top), np.zeros(len(table))
+    for event in frames.events["event_id"]:
+        for regions in frames.regions(event):
+            row = np.searchsorted(table["channel"], regions["channel"])
+            values = table["plane"][row, None] * top + regions["adc"]
+            spectra += np.bincount(values.ravel(), minlength=len(spectra))
+            occupancy += np.bincount(row, minlength=len(table))
+    if not occupancy.any():
+        return []
+
+    def adc_spectra(figure: Figure) -> None:
+        axes = figure.subplots()
+        for name, counts in zip(VIEWS, spectra.reshape(-1, top), strict=True):
+            axes.stairs(counts, np.arange(top + 1) - 0.5, label=name)
+        axes.set(xlabel="ADC (counts)", ylabel="samples", yscale="log")
+        axes.legend(title="plane")
+
+    per_channel = np.histogram(table["channel"], 120, weights=occupancy)
+    charts = [
+        _chart("ADC", "Samples in regions with signal.", adc_spectra),
+        _chart("Occupancy of channels", "", _steps(*per_channel, "channel", "regions", False)),
+    ]
+    for event in np.sort(frames.events, order="regions")["event_id"][::-1][:_MOST_WIRE_EVENTS]:
+        with styled_figure(11, 6.5) as figure:
+            about = draw_planes(figure, frames, int(event))
+            charts.append(Chart(f"Event {event}", f"Shown: {about}.", _png(figure), wide=True))
+    return charts
+
+
+def _chart(title: str, caption: str, draw: Callable[[Figure], None]) -> Chart:
+    with styled_figure(4.6, 3.2) as figure:
+        draw(figure)
+        return Chart(title, caption, _png(figure))
+
+
+def _png(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def _steps(
+    counts: NDArray[np.number], edges: NDArray[np.number], x: str, y: str, log: bool = True
+) -> Callable[[Figure], None]:
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        axes.stairs(counts, edges, fill=True)
+        axes.set(xlabel=x, ylabel=y, yscale="log" if log else "linear")
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+
+    return draw
+
+
+def _density(
+    figure: Figure, counts: NDArray[np.float64], edges: list[NDArray[np.float64]], x: str, y: str
+) -> None:
+    axes = figure.subplots()
+    mesh = axes.pcolormesh(*edges, counts.T, norm=LogNorm(1, max(10, counts.max())))
+    axes.set(xlabel=x, ylabel=y)
+    axes.grid(False)
+    figure.colorbar(mesh, label="hits")

@@ -1,0 +1,1 @@
+"""The self-triggering readouts of pixels."""

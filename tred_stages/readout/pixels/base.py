@@ -1,0 +1,126 @@
+"""What all pixel readouts share: channels, the front end, noise and the loss of hits."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
+
+import torch
+from torch import Tensor, nn
+
+from tred_stages.convolve.current import Current
+from tred_stages.detector.model import Detector
+from tred_stages.detector.pixels import PixelFiles, Status
+from tred_stages.readout.pixels.channels import ChannelLookup, Channels
+from tred_stages.readout.pixels.front_end import FrontEnd, Signal
+from tred_stages.readout.pixels.hits import Hits
+from tred_stages.settings.readout import ReadoutSettings
+from tred_stages.sparse import noise
+from tred_stages.sparse.stream import fitted
+
+_PURPOSES = 16  # room for more kinds of `Draw`
+# A hit's time is a multiple of the clock, and must not cross a window's edge by rounding.
+_EDGE = 1e-3  # cycles
+
+
+class Draw(IntEnum):
+    """What a random number is for. Renumbering these would change every user's noise."""
+
+    RESET = 0
+    COMPARISON = 1
+    SAMPLE_CHARGE = 2
+    SAMPLE_THRESHOLD = 3
+    PERIODIC_RESET = 4
+
+
+class PixelReadout(nn.Module, ABC):
+    """Current to hits. Each pixel must be whole in the current that it is given."""
+
+    def __init__(
+        self,
+        detector: Detector,
+        tick: float,
+        settings: ReadoutSettings,
+        seed: int,
+        stem: str,
+        *,
+        files: PixelFiles | None = None,
+        batch_bytes: int = 2**27,
+    ) -> None:
+        super().__init__()
+        self.settings, self.batch_bytes = settings, batch_bytes
+        # The keys also set the phases of periodic resets, which without noise follow no seed.
+        self.key = noise.root_key(*((seed, stem) if settings.noise else (0, "")), "readout")
+        self.channels = ChannelLookup(detector, files or PixelFiles())
+        self.front_end = FrontEnd(tick, settings, *self.reach(detector))
+
+    def forward(self, current: Current) -> Hits:
+        """Read out one batch of pixels."""
+        return self.read(current)[0]
+
+    def stream(self, currents: Iterable[Current]) -> Iterator[tuple[Hits, dict[str, float]]]:
+        """`read` each part of a stream, in halves if the device runs out of memory."""
+        for current in currents:
+            yield from (result for _, result in fitted(self.read, current, Current.halves))
+
+    def read(self, current: Current) -> tuple[Hits, dict[str, float]]:
+        """The recorded hits of one batch of pixels, and the ledger of those and of the lost."""
+        signals = self.front_end(current, self.floor, self.batch_bytes)
+        hits = Hits.cat([Hits.empty(current.fine.corners.device), *map(self.trigger, signals)])
+        status = self.channels.status(torch.stack([hits.event_id, hits.tpc, hits.iy, hits.iz], 1))
+        working = status == Status.WORKING
+        kept = working & self._in_window(hits.t)
+        lost = {
+            "lost_no_channel": status == Status.NO_CHANNEL,
+            "lost_bad_channel": status == Status.BAD_CHANNEL,
+            "lost_outside_window": working & ~kept,
+        }
+        ledger: dict[str, float] = {name: int(mask.sum()) for name, mask in lost.items()}
+        if any(ledger.values()):
+            hits = hits[kept]
+        return hits, ledger | {"hits": len(hits), "in_hits": float(hits.charge.sum())}
+
+    @abstractmethod
+    def reach(self, detector: Detector) -> tuple[int, int]:
+        """How many cycles after a crossing the scheme needs the signal, and how many before."""
+
+    @abstractmethod
+    def trigger(self, signal: Signal) -> Hits:
+        """The hits in a signal."""
+
+    def floor(self, pixels: Tensor) -> Tensor:
+        """The noiseless charge at or below which `pixels` [n, 4] do nothing, in electrons."""
+        return self.channels.value("threshold", pixels) * self.settings.live_fraction
+
+    def pixel_keys(self, pixels: Tensor) -> Tensor:
+        """The key of the noise on each of `pixels` [n, 4]."""
+        return noise.derive(self.key, *pixels.unbind(1))
+
+    def draw(self, keys: Tensor, purpose: Draw, counter: Tensor, width: Tensor) -> Tensor:
+        """Gaussian noise of `width` electrons, fixed by pixel, purpose and counter."""
+        if not self.settings.noise:
+            return torch.zeros_like(width)
+        return noise.normal(noise.derive(keys, counter * _PURPOSES + int(purpose))).mul_(width)
+
+    def comparison_noise(self, channels: Channels) -> Tensor:
+        """Only the difference of the two noises matters to a comparison: this is its width."""
+        return torch.hypot(channels.charge_noise, channels.threshold_noise)
+
+    def hits(
+        self, pixels: Tensor, cycle: Tensor, since: Tensor, charge: Tensor, reading: Tensor
+    ) -> Hits:
+        """Hits at the end of `cycle`, of the `charge` that came after the float cycle `since`."""
+        adc = self.channels(pixels).digitise(reading, self.settings.adc_rounding)
+        event, tpc, iy, iz = pixels.unbind(1)
+        t, since = ((end.double() + 1) * self.settings.clock for end in (cycle, since))
+        return Hits(event, tpc, iy, iz, t, since, charge, adc)
+
+    def _in_window(self, t: Tensor) -> Tensor:
+        if self.settings.window is None:
+            return torch.ones_like(t, dtype=torch.bool)
+        opens, closes = self.settings.window
+        after = t - opens + _EDGE * self.settings.clock
+        if self.settings.window_period:
+            after = after % self.settings.window_period
+        return (after >= 0) & (after < closes - opens)

@@ -1,0 +1,30 @@
+"""What a pixel readout yields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tred_stages.sparse.columns import Columns
+
+
+@dataclass(frozen=True)
+class Hits(Columns):
+    """Digitisations, in no particular order."""
+
+    event_id: Tensor
+    tpc: Tensor
+    iy: Tensor
+    iz: Tensor
+    t: Tensor  # µs, of the digitisation
+    since: Tensor  # µs, from when `charge` was integrated; -inf for a pixel that was never reset
+    charge: Tensor  # electrons, with noise
+    adc: Tensor
+
+    @classmethod
+    def empty(cls, device: torch.device) -> Hits:
+        """No hits."""
+        whole, real = (torch.zeros(0, dtype=d, device=device) for d in (torch.int64, torch.float64))
+        return cls(whole, whole, whole, whole, real, real, real, whole)

@@ -1,0 +1,178 @@
+"""The LArPix trigger-reset cycle (Dwyer et al., JINST 13 (2018) P10007), and its burst mode."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from tred_stages.detector.model import Detector
+from tred_stages.readout.pixels.base import Draw, PixelReadout
+from tred_stages.readout.pixels.channels import Channels
+from tred_stages.readout.pixels.front_end import ROW, Signal
+from tred_stages.readout.pixels.hits import Hits
+from tred_stages.readout.pixels.periodic import PeriodicResets
+from tred_stages.readout.pixels.timeline import NEVER
+from tred_stages.sparse.index import pick
+
+# A round looks this many rows ahead on each pixel; further when few pixels are left.
+_LEAST_LOOK, _MOST_LOOK, _ROUND_ROWS = 4, 128, 2**16
+
+
+class Larpix(PixelReadout):
+    """Crossing, hold, sample, reset."""
+
+    @property
+    def samples(self) -> range:
+        """The cycles of a trigger's digitisations, counted from the first."""
+        return range(1)
+
+    def reach(self, detector: Detector) -> tuple[int, int]:
+        """After: hold, samples, and the longer of reset and busy time. Before: a period."""
+        fronts = [tpc.electronics for tpc in detector.tpcs]
+        after = max(e.hold_cycles + max(e.reset_cycles, e.busy_cycles) + 1 for e in fronts)
+        return after + self.samples[-1], max(e.periodic_reset_cycles for e in fronts)
+
+    def trigger(self, signal: Signal) -> Hits:
+        """The hits in a signal."""
+        return _Sweep(self, signal).run()
+
+
+class Burst(Larpix):
+    """As LArPix, but a hit is followed by further samples before the reset."""
+
+    @property
+    def samples(self) -> range:
+        """The cycles of a trigger's digitisations, counted from the first."""
+        interval = self.settings.burst_cycles
+        return range(0, self.settings.burst_samples * interval + 1, interval)
+
+
+class _Sweep:
+    """All pixels of a signal, which advance together from crossing to crossing."""
+
+    def __init__(self, readout: Larpix, signal: Signal) -> None:
+        self.readout, self.signal = readout, signal
+        self.channels: Channels = readout.channels(signal.pixels)
+        self.floor, self.keys = readout.floor(signal.pixels), readout.pixel_keys(signal.pixels)
+        self.width = readout.comparison_noise(self.channels)
+        self.peak = signal.level.amax(1)
+        self.steps = torch.arange(max(ROW, _MOST_LOOK), device=self.keys.device)
+        self.samples = self.keys.new_tensor(readout.samples)
+        self.periodic = None
+        if readout.front_end.history:
+            period = self.channels.periodic_reset_cycles
+            self.periodic = PeriodicResets.of(signal, period, self.keys)
+            self.periodic_peak = (signal.level - self.periodic.level).amax(1)
+
+        # Where each pixel stands. These change in place.
+        self.position = signal.start * ROW  # of the next cycle to compare
+        self.resets = torch.zeros_like(self.keys)
+        self.reset_cycle = torch.full_like(self.keys, -NEVER)  # the last one of the last reset
+        self.reset_level = torch.zeros_like(self.floor)  # the signal's level at its end
+        self.reset_value = readout.draw(
+            self.keys, Draw.RESET, self.resets, self.channels.reset_noise
+        )
+
+    def run(self) -> Hits:
+        """Go through to the end."""
+        active, ends = torch.arange(len(self.keys), device=self.keys.device), self.signal.stop * ROW
+        rounds = []
+        while len(active):
+            rounds.append(self._sample(self._advance(active)))
+            active = active[self.position.take(active) < ends.take(active)]
+        pixel, first, since, reading, hit = (torch.cat(part) for part in zip(*rounds, strict=True))
+        pixel, first, since, reading = pixel[hit], first[hit], since[hit], reading[hit]
+        cycle = first[:, None] + self.samples
+        since = since.double().masked_fill(since == -NEVER, -math.inf)
+        return self.readout.hits(
+            pick(self.signal.pixels, pixel.repeat_interleave(len(self.samples))),
+            cycle.flatten(),
+            torch.cat([since[:, None], cycle[:, :-1].double()], 1).flatten(),
+            reading.diff(prepend=torch.zeros_like(reading[:, :1])).flatten(),
+            reading.flatten(),
+        )
+
+    def _advance(self, active: Tensor) -> Tensor:
+        """Move `active` pixels on, stopping at a crossing. Returns those that crossed."""
+        pixel, rows, passed = self._rows_to_compare(active)
+        column = pixel[:, None]
+        positions = (rows * ROW)[:, None] + self.steps[:ROW]
+        _, level, value = self._last_reset(column, positions)
+        charge = self.signal.watched(rows).sub_(level)
+        jitter = self.readout.draw(
+            self.keys.take(column),
+            Draw.COMPARISON,
+            self.signal.cycles(rows),
+            self.width.take(column),
+        )
+        above = charge > self.floor.take(column)
+        above &= charge.add_(jitter) >= self.channels.threshold.take(column) - value
+        above &= positions >= self.position.take(column)
+        self.position.put_(active, passed * ROW)
+        crossed, step = above.max(1)
+        crossing = (positions[:, 0] + step).masked_fill_(~crossed, NEVER)
+        self.position.scatter_reduce_(0, pixel, crossing, "amin")
+        return active[self.position.take(active) < passed * ROW]
+
+    def _rows_to_compare(self, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The next rows that may have live cycles: pixels, rows, and each search's end.
+
+        A search ends with the first row that will probably cross, to draw no noise in vain.
+        """
+        look = min(_MOST_LOOK, max(_LEAST_LOOK, _ROUND_ROWS // len(active)))
+        column, first = active[:, None], self.position.take(active) // ROW
+        rows, stop = first[:, None] + self.steps[:look], self.signal.stop.take(column)
+        beyond = rows >= stop
+        rows.masked_fill_(beyond, 0)
+        most = self.peak.take(rows).sub_(self.reset_level.take(column))
+        least = most
+        if self.periodic:
+            other = self.periodic_peak.take(rows)
+            least, most = torch.minimum(most, other), torch.maximum(most, other)
+        likely = least > self.channels.threshold.take(column) - self.reset_value.take(column)
+        searched = (likely.cumsum(1) == likely) & ~beyond
+        which, step = (searched & (most > self.floor.take(column))).nonzero().unbind(1)
+        return active.take(which), first.take(which) + step, first + searched.sum(1)
+
+    def _last_reset(self, pixel: Tensor, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The cycle, level and value of the latest reset of either kind, at `positions`."""
+        cycle, level = self.reset_cycle.take(pixel), self.reset_level.take(pixel)
+        value = self.reset_value.take(pixel)
+        if not self.periodic:
+            return cycle, level, value
+        latest, width = self.periodic.cycle.take(positions), self.channels.reset_noise.take(pixel)
+        left = self.readout.draw(self.keys.take(pixel), Draw.PERIODIC_RESET, latest, width)
+        later = latest > cycle
+        level = torch.where(later, self.periodic.level.take(positions), level)
+        return torch.maximum(latest, cycle), level, torch.where(later, left, value)
+
+    def _sample(self, pixel: Tensor) -> tuple[Tensor, ...]:
+        """Hold, sample and reset the pixels that stand at a crossing.
+
+        Returns them with the cycles of their first sample and of the reset before it, their
+        readings [n, samples], and whether those are hits.
+        """
+        signal, channels, draw = self.signal, self.channels, self.readout.draw
+        keys, crossing = self.keys.take(pixel), self.position.take(pixel)
+        hold, end = channels.hold_cycles.take(pixel), signal.stop.take(pixel) * ROW - 1
+        sample, cycle = torch.minimum(crossing + hold, end), signal.cycle_at(crossing) + hold
+        since, level, value = self._last_reset(pixel, sample)
+        reading = signal.level.take(torch.minimum(sample[:, None] + self.samples, end[:, None]))
+        reading = reading - level[:, None] + value[:, None]
+        width = channels.charge_noise.take(pixel)[:, None]
+        reading += draw(keys[:, None], Draw.SAMPLE_CHARGE, cycle[:, None] + self.samples, width)
+        jitter = draw(keys, Draw.SAMPLE_THRESHOLD, cycle, channels.threshold_noise.take(pixel))
+        hit = reading[:, 0] >= channels.threshold.take(pixel) + jitter
+
+        burst, lost = hit * self.samples[-1], channels.reset_cycles.take(pixel)
+        resets = self.resets.take(pixel) + 1
+        value = draw(keys, Draw.RESET, resets, channels.reset_noise.take(pixel))
+        blind = torch.maximum(lost, channels.busy_cycles.take(pixel) * hit)
+        self.resets.put_(pixel, resets)
+        self.reset_value.put_(pixel, value)
+        self.reset_cycle.put_(pixel, cycle + burst + lost)
+        self.reset_level.put_(pixel, signal.level.take(torch.minimum(sample + burst + lost, end)))
+        self.position.put_(pixel, sample + burst + blind + 1)
+        return pixel, cycle, since, reading, hit

@@ -1,0 +1,97 @@
+"""The charge that a block has induced on a pad by a given time, without making its waveform."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from tred_stages.response.field_response import FieldResponse
+from tred_stages.response.kernel import mixtures, unfold
+from tred_stages.settings.readout import ReadoutSettings
+from tred_stages.sparse.index import pick
+
+# The error, per electron, of compressing the sub-cells into channels.
+TOLERANCE = 2e-4
+# The front end's memory is followed until it has fallen to this.
+_SETTLED = 1e-5
+# Numbers per array in one round of products, so that they stay in a CPU's cache.
+_CPU_ROUND = 2**18
+
+
+class AccumulatedResponse(nn.Module):
+    """The response summed over time, so that one dot product gives an accumulated charge.
+
+    Its tables run backwards in time, and are padded by a block's length at both ends.
+    """
+
+    basis: Tensor  # [sub-cells, channels]
+    induced: Tensor  # [neighbours, time, channels]
+    amplified: Tensor  # the same, behind the front end's rise time
+
+    def __init__(self, response: FieldResponse, settings: ReadoutSettings, block: int) -> None:
+        """`block` is the length of the charge blocks, in ticks."""
+        super().__init__()
+        self.block = block
+        signals = unfold(response.table, response.grid.sub_cells).transpose(0, 1)
+        (basis,) = mixtures(signals[None], TOLERANCE)
+        rise = _rise(settings, response.grid.tick)
+        charge = pad(torch.einsum("jc,jpk->pck", basis, signals), (block, block + len(rise)))
+        induced = charge.cumsum(-1)
+        amplified = sum(
+            (weight * pad(induced, (lag, -lag)) for lag, weight in enumerate(rise) if weight),
+            torch.zeros_like(induced),
+        )
+        self.register_buffer("basis", basis.float())
+        for name, table in (("induced", induced), ("amplified", amplified)):
+            self.register_buffer(name, table.flip(-1).mT.float().contiguous())
+
+    @property
+    def ticks(self) -> int:
+        """After this many ticks from its start, a block induces nothing more."""
+        return self.induced.shape[1] - self.block
+
+    def channels(self, blocks: Tensor) -> Tensor:
+        """Blocks [n, sub-cells, ticks] as the vectors that `forward` takes."""
+        return torch.bmm(blocks.mT, self.basis.expand(len(blocks), -1, -1)).flatten(1)
+
+    def forward(
+        self, channels: Tensor, block: Tensor, neighbour: Tensor, elapsed: Tensor, amplified: bool
+    ) -> Tensor:
+        """What `channels[block]` has induced on `neighbour`, `elapsed` ticks after its start.
+
+        `elapsed` is float64; within a tick the current is constant.
+        """
+        table = self.amplified if amplified else self.induced
+        elapsed = elapsed.clamp(0, self.ticks)
+        whole = (elapsed + 1e-4).floor()
+        first = (neighbour + 1) * table.shape[1] - self.block - whole.long()
+        charge = self._products(table, channels, block, first)
+        between = (elapsed - whole > 1e-4).nonzero()[:, 0]
+        later = self._products(table, channels, block[between], first[between] - 1)
+        return charge.index_add(0, between, (later - charge[between]) * (elapsed - whole)[between])
+
+    def _products(self, table: Tensor, channels: Tensor, block: Tensor, first: Tensor) -> Tensor:
+        windows = table.flatten().unfold(0, channels.shape[1], table.shape[2])
+        size = max(1, _CPU_ROUND // channels.shape[1] * (1 if table.is_cpu else 64))
+        rounds = zip(block.split(size), first.split(size), strict=True)
+        return torch.cat(
+            [(pick(channels, b) * pick(windows, f)).sum(1) for b, f in rounds]
+        ).double()
+
+
+def _rise(settings: ReadoutSettings, tick: float) -> list[float]:
+    """The front end's output as a weighted sum of its input's earlier values, tick by tick."""
+    if settings.rise_time == 0:
+        return [1.0]
+    memory = math.exp(-settings.clock / settings.rise_time)
+    cycles = math.ceil(-math.log(_SETTLED) * settings.rise_time / settings.clock)
+    weights = [0.0] * (math.ceil(cycles * settings.clock / tick) + 2)
+    for cycle in range(cycles):
+        lag, part = divmod(cycle * settings.clock / tick, 1)
+        weight = (1 - memory) * memory**cycle / (1 - memory**cycles)
+        weights[int(lag)] += weight * (1 - part)
+        weights[int(lag) + 1] += weight * part
+    return weights

@@ -1,0 +1,1 @@
+"""The continuous readout of wires."""

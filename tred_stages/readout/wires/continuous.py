@@ -1,0 +1,113 @@
+"""The continuous readout of wires: every channel is sampled all the time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from tred_stages.convolve.current import Current
+from tred_stages.detector.wires.digitiser import REGION_SAMPLES, Digitiser
+from tred_stages.detector.wires.geometry import COLLECTION, Wiring
+from tred_stages.readout.wires.adc import WireAdc
+from tred_stages.settings.continuous import ContinuousSettings
+from tred_stages.sparse import Blocks
+from tred_stages.sparse.columns import Columns
+from tred_stages.sparse.stream import RunningSum
+
+# Regions that are digitised together. Their random numbers then stay in a CPU's cache.
+_CPU_ROUND = 1024
+_GPU_ROUND = 2**16
+
+
+@dataclass(frozen=True)
+class Regions(Columns):
+    """REGION_SAMPLES samples of one channel each."""
+
+    event_id: Tensor
+    channel: Tensor
+    sample0: Tensor
+    adc: Tensor  # [n, REGION_SAMPLES]
+
+
+class Continuous(nn.Module):
+    """The current on one group's wires to the regions of its channels that hold signal."""
+
+    rows: Tensor  # [planes, wires] each wire's row in the table of channels
+    last_plane: Tensor  # [channels] the last plane that has a wire of the channel
+    collects: Tensor  # [channels]
+
+    def __init__(
+        self,
+        wiring: Wiring,
+        digitiser: Digitiser,
+        tick: float,
+        settings: ContinuousSettings,
+        seed: int,
+        stem: str,
+    ) -> None:
+        super().__init__()
+        self.ticks = round(digitiser.period / tick)  # in a sample
+        self.gain, self.floor = digitiser.gain, settings.floor
+        self.adc = WireAdc(digitiser, seed, stem)
+        last_plane = np.zeros(len(wiring.channel), np.int64)
+        for plane, rows in enumerate(wiring.rows):
+            last_plane[rows[rows >= 0]] = plane
+        tables = {"rows": wiring.rows, "last_plane": last_plane}
+        for name, table in (tables | {"collects": wiring.view == COLLECTION}).items():
+            self.register_buffer(name, torch.tensor(table, device="cpu"))
+
+    def forward(self, current: Current) -> tuple[Regions, dict[str, float]]:
+        """Read out a current in which each channel is whole. Also gives counts for the ledger."""
+        return self._digitise(self._sample(current))
+
+    def stream(self, currents: Iterable[Current]) -> Iterator[tuple[Regions, dict[str, float]]]:
+        """Read out a sorted stream. A channel waits until the planes of all its wires are past."""
+        total, samples = RunningSum(), None
+        for current in currents:
+            ends = [part.corners[-1, :2].tolist() for part in vars(current).values() if len(part)]
+            if ends:
+                samples = self._sample(current)
+                yield from map(self._digitise, filter(len, total.add(samples, max(ends))))
+        if samples is not None:
+            yield from map(self._digitise, filter(len, total.add(samples[:0], None)))
+
+    def _sample(self, current: Current) -> Blocks:
+        """Electrons per sample, in blocks whose axes are event, last plane, channel and sample."""
+        blocks = current.ticks() if len(current.coarse) else current.fine
+        event, plane, wire, tick0 = blocks.corners.unbind(1)
+        row = self.rows[plane, wire]
+        place = torch.stack([event, self.last_plane[row], row], 1)
+        # The middle of a sample is that of one tick, or else the edge between two.
+        middles = {(self.ticks - 1) // 2, self.ticks // 2}
+        parts = []
+        for middle in sorted(middles):
+            first, values = self._every_sample(tick0 - middle, blocks.flat)
+            parts.append(Blocks.from_rows(torch.cat([place, first[:, None]], 1), values))
+        samples = Blocks.cat(parts).rebin((1, 1, 1, REGION_SAMPLES))
+        return Blocks(samples.corners, samples.data * (self.ticks / len(middles)))
+
+    def _every_sample(self, tick0: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The first sample in rows that begin at `tick0`, and their values at whole samples."""
+        if self.ticks == 1:
+            return tick0, rows
+        first, length = -(-tick0 // self.ticks), rows.shape[1]
+        steps = torch.arange(0, length, self.ticks, device=rows.device)
+        index = (first * self.ticks - tick0)[:, None] + steps
+        return first, rows.gather(1, index.clamp(max=length - 1)) * (index < length)
+
+    def _digitise(self, samples: Blocks) -> tuple[Regions, dict[str, float]]:
+        samples = samples[samples.flat.abs().amax(1) * self.gain > self.floor]
+        event, _, row, first = samples.corners.unbind(1)
+        adc = samples.corners.new_empty(len(samples), REGION_SAMPLES, dtype=torch.int32)
+        size = _CPU_ROUND if adc.is_cpu else _GPU_ROUND
+        for part in (slice(start, start + size) for start in range(0, len(samples), size)):
+            adc[part] = self.adc(
+                event[part], row[part], first[part], samples.flat[part] * self.gain
+            )
+        collected = samples.flat.sum(1).double() @ self.collects[row].double()
+        counts = {"regions": len(samples), "in_hits": float(collected)}
+        return Regions(event, self.adc.channel[row], first, adc), counts

@@ -1,0 +1,135 @@
+"""What the user's files say about each pixel's channel. No torch here."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tred_stages.detector.model import Detector
+from tred_stages.detector.pixels import PixelFiles, Status, first_pixels
+from tred_stages.errors import InputError
+from tred_stages.formats.larndsim.channels import QUANTITIES, read_bad_channels, read_pixel_table
+from tred_stages.formats.larndsim.geometry import channel_map
+from tred_stages.settings import Settings
+
+USUAL_SCHEME = "larpix"
+# Settings that only some schemes use.
+_TRIGGER = ("threshold", "thresholds_file", "hold_cycles", "reset_cycles", "busy_cycles")
+_BURST = ("burst_samples", "burst_cycles")
+_UNUSED = {
+    "larpix": (*_BURST, "quantum"),
+    "burst": ("quantum",),
+    "qpix": (*_TRIGGER, "periodic_reset_cycles", *_BURST),
+}
+
+
+def read_pixel_files(settings: Settings, detector: Detector) -> PixelFiles:
+    """Read and check the layout and the per-channel files that the settings name."""
+    notices: list[str] = []
+    values = {
+        name: pixel_values(name, paths, detector, notices)
+        for name in QUANTITIES
+        if (paths := getattr(settings.readout, f"{name}s_file"))
+    }
+    for name in values:
+        if getattr(settings.readout, name) is not None:
+            notices.append(f"readout.{name} has no effect: readout.{name}s_file takes its place")
+    status = _status(settings, notices)
+    return PixelFiles(values, status, tuple(notices))
+
+
+def check_pixel_readout(settings: Settings, detector: Detector) -> Iterator[str]:
+    """Refuse bad per-channel files. Yields notices about them, and about unused settings."""
+    readout, scheme = settings.readout, settings.readout.scheme or USUAL_SCHEME
+    for name in _UNUSED.get(scheme, ()):
+        if getattr(readout, name) != type(readout).model_fields[name].default:
+            hint = "; readout.quantum takes its place" if name == "threshold" else ""
+            yield f"readout.{name} has no effect on the scheme {scheme}{hint}"
+    if readout.window_period and not readout.window:
+        yield "readout.window_period has no effect without readout.window"
+    if readout.bad_channels_file or any(getattr(readout, f"{name}s_file") for name in QUANTITIES):
+        yield from read_pixel_files(settings, detector).notices
+
+
+def pixel_values(
+    name: str, given: Path | list[Path], detector: Detector, notices: list[str]
+) -> NDArray[np.float32]:
+    """A quantity on every pixel, from one table or from one per module."""
+    planes, paths = detector.planes, [given] if isinstance(given, Path) else given
+    modules = (len(planes) + 1) // 2
+    if len(paths) not in (1, modules):
+        raise InputError(
+            f"readout.{name}s_file: lists {len(paths)} files, but the detector has {modules} "
+            "modules; give one file, or one per module"
+        )
+    firsts = first_pixels(detector)
+    values = np.empty(firsts[-1], np.float32)
+    for path in dict.fromkeys(paths):
+        tpcs = [tpc for tpc in range(len(planes)) if paths[tpc // 2 % len(paths)] == path]
+        if len(shapes := {planes[tpc].shape for tpc in tpcs}) > 1:
+            raise InputError(
+                f"{path}: cannot serve anodes of different sizes, because its keys count pixels "
+                f"anode by anode; give readout.{name}s_file one file per module"
+            )
+        table, size, listed = read_pixel_table(path, name), math.prod(shapes.pop()), 0
+        for tpc in tpcs:
+            own = slice(*table.keys.searchsorted([tpc * size, (tpc + 1) * size]))
+            anode = values[firsts[tpc] : firsts[tpc + 1]]
+            anode[:] = min(table.default, 1e30)
+            anode[table.keys[own] - tpc * size] = table.values[own].clip(-1e30, 1e30)
+            listed += own.stop - own.start
+        if len(table.keys) and (not listed or table.keys[-1] >= len(planes) * size):
+            raise InputError(
+                f"{path}: its keys, {table.keys[0]} to {table.keys[-1]}, were made for another "
+                f"detector or module: those of TPCs {tpcs[0]} to {tpcs[-1]} of '{detector.name}' "
+                f"are {tpcs[0] * size} to {(tpcs[-1] + 1) * size - 1}"
+            )
+        ours = next(iter(QUANTITIES[name].units))
+        if table.unit == "coulombs":
+            notices.append(f"{path.name}: the values are read as coulombs, and turned into {ours}")
+        if (missing := len(tpcs) * size - listed) > 0:
+            notices.append(
+                f"{path.name}: {missing:,} of {len(tpcs) * size:,} pixels are not listed, and take "
+                f"the file's default {name}, {table.default:g} {ours}"
+            )
+    return values
+
+
+def _status(settings: Settings, notices: list[str]) -> NDArray[np.uint8] | None:
+    channels, path = channel_map(settings.detector), settings.readout.bad_channels_file
+    if channels is None:
+        if path:
+            raise InputError(
+                "readout.bad_channels_file: needs detector.layout, larnd-sim's pixel layout file, "
+                "which says what pixel each channel reads"
+            )
+        return None
+    bad = read_bad_channels(path) if path else None
+    # An address is four bytes, so it compares as one number.
+    listed = np.unique(bad.addresses.astype(np.uint8).view(np.uint32)) if bad else np.zeros(0)
+    parts, found, spared = [], 0, 0
+    for tpc in range(len(channels.anodes)):
+        addresses = channels.of(tpc).ravel()
+        wired = addresses["io_group"] > 0
+        status = np.where(wired, np.uint8(Status.WORKING), np.uint8(Status.NO_CHANNEL))
+        if bad:
+            off = wired & np.isin(addresses.view(np.uint32), listed)
+            status[off] = Status.BAD_CHANNEL
+            found += int(off.sum())
+            spared += int((wired & ~off & np.isin(addresses["channel"], bad.on_all_chips)).sum())
+        parts.append(status)
+    if path and found < len(listed):
+        notices.append(
+            f"{path.name}: {len(listed) - found:,} of its {len(listed):,} bad channels read no "
+            "pixel of this layout"
+        )
+    if path and spared:
+        notices.append(
+            f"{path.name}: the entry 'All' is passed over, as in larnd-sim; it names the channels "
+            f"of {spared:,} working pixels"
+        )
+    return np.concatenate(parts)

@@ -1,0 +1,143 @@
+"""The setup of a detector with pixels."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, Self
+
+from tred_stages.detector.grid import Grid, ResponseSource, SolvedPixels, Tabulated
+from tred_stages.detector.model import Detector, Medium
+from tred_stages.detector.pixels import PixelFiles
+from tred_stages.errors import InputError
+from tred_stages.formats.larndsim.response import charge_table, read_response, unused_settings
+from tred_stages.formats.wirecell.response import is_wire_response
+from tred_stages.resolve.pixels.channels import USUAL_SCHEME, check_pixel_readout, read_pixel_files
+from tred_stages.resolve.setup import Setup, grouped
+from tred_stages.settings import Settings
+from tred_stages.settings.response import ResponseSettings
+
+_SOLVED_TICK = 0.05  # µs
+# A path that starts between pads is longer: by this many pitches, for the default and least pad.
+_USUAL_DETOUR, _LONGEST_DETOUR = 0.1, 0.38
+# Ticks left empty at the end. With 2000 ticks, the signal then ends just before a block does.
+_SPARE_TICKS = 16
+
+
+class PixelSetup(Setup):
+    """Pixels trigger by themselves, and give hits."""
+
+    kind, table, result_file = "pixels", "hits", "hits.h5"
+    readout_code = read_pixel_files.__module__
+
+    @classmethod
+    def of(cls, settings: Settings, detector: Detector, notices: list[str]) -> Self:
+        """Check the settings for pixels. What the user should know is added to `notices`."""
+        notices += _check_settings(settings) + unused_settings(settings.response)
+        notices += check_pixel_readout(settings, detector)
+        groups, sources = grouped(_responses(settings, detector, notices))
+        collects = (True,) * len(groups)
+        return cls(settings, detector, groups, sources, collects, tuple(dict.fromkeys(notices)))
+
+    @property
+    def scheme(self) -> str:
+        """The name of the readout."""
+        return self.settings.readout.scheme or USUAL_SCHEME
+
+    @cached_property
+    def files(self) -> PixelFiles:
+        """What the layout and the per-channel files say."""
+        return read_pixel_files(self.settings, self.detector)
+
+    def readout_recipe(self) -> dict[str, Any]:
+        """The layout, and with bad channels the properties, which give their io groups."""
+        given = self.settings.detector
+        recipe: dict[str, Any] = {"readout.scheme": self.scheme, "detector.layout": given.layouts}
+        if self.settings.readout.bad_channels_file:
+            recipe["detector.properties"] = given.properties
+        return recipe
+
+
+def _check_settings(settings: Settings) -> list[str]:
+    """Refuse what only wires can do, and return notices of settings that have no effect."""
+    if settings.readout.scheme == "continuous":
+        raise InputError("readout.scheme: continuous reads out wires, but the detector has pixels")
+    given = settings.response.file
+    for file in given if isinstance(given, list) else [given]:
+        if file is not None and is_wire_response(file):
+            raise InputError(
+                f"response.file: {file} is named like Wire-Cell's responses for wires, but the "
+                "detector has pixels; give a .npz or .npy table, or --detector protodune-sp"
+            )
+    unused = [f"continuous.{name}" for name in settings.continuous.changed()]
+    unused += [f"response.{name}" for name in settings.response.changed("wires", "shaping")]
+    unused += [f"detector.{name}" for name in settings.detector.changed("drift_length")]
+    return [f"{name} is for wires, and has no effect on pixels" for name in unused]
+
+
+def _responses(
+    settings: Settings, detector: Detector, notices: list[str]
+) -> list[tuple[Grid, ResponseSource]]:
+    """The grid and the response of each plane. What the user should know is added to `notices`."""
+    files = _response_files(settings.response, len(detector.tpcs))
+    tables = {path: read_response(path, settings.response) for path in set(files) if path}
+    responses: list[tuple[Grid, ResponseSource]] = []
+    for plane, tpc in zip(detector.planes, detector.plane_tpcs, strict=True):
+        medium = detector.tpcs[tpc].medium
+        if path := files[tpc]:
+            grid = tables[path].grid(plane.pitch)
+            read = partial(charge_table, path, settings.response)
+            responses.append((grid, Tabulated(path, 0, read)))
+            speed = medium.speed(settings.transport.drift_speed)
+            notices += tables[path].notices(grid, speed, settings.memory_gb)
+        else:
+            responses.append(_solved(settings.response, plane.pitch, medium))
+            notices += _speed_notices(settings, medium, responses[-1][0])
+    return responses
+
+
+def _speed_notices(settings: Settings, medium: Medium, grid: Grid) -> list[str]:
+    """What a drift speed other than that of the solved response does."""
+    own, given = medium.speed(), settings.transport.drift_speed
+    if given is None or abs(grid.plane * (1 - given / own)) < grid.widest_cell:
+        return []
+    shift = grid.plane / own - grid.plane / given
+    text = (
+        f"transport.drift_speed: the solved response keeps its own {own:.4g} cm/µs over the last "
+        f"{grid.plane:.3g} cm, which shifts all times by {shift:+.3g} µs"
+    )
+    if given < own:
+        text += f", and loses the charge born within {-shift * given:.2g} cm of an anode"
+    return [f"{text}; a smaller response.plane lessens this"]
+
+
+def _response_files(settings: ResponseSettings, tpcs: int) -> list[Path | None]:
+    """The response file of each TPC."""
+    if not isinstance(settings.file, list):
+        return [settings.file] * tpcs
+    modules = (tpcs + 1) // 2
+    if len(settings.file) != modules:
+        raise InputError(
+            f"response.file: lists {len(settings.file)} files, but the detector has {modules} "
+            "modules; give one file, or one per module"
+        )
+    return [settings.file[tpc // 2] for tpc in range(tpcs)]
+
+
+def _solved(settings: ResponseSettings, pitch: float, medium: Medium) -> tuple[Grid, SolvedPixels]:
+    tick, given = settings.single("tick") or _SOLVED_TICK, settings.single("plane")
+    step = medium.speed() * tick
+    extra = math.ceil(_USUAL_DETOUR * pitch / step) + _SPARE_TICKS
+    extra = max(extra, math.ceil(_LONGEST_DETOUR * pitch / step))
+    plane = given or (settings.ticks - extra) * step
+    ticks = math.ceil(plane / step) + extra if given else settings.ticks
+    if plane < pitch:
+        raise InputError(
+            f"response.plane: the solved response must begin at least a pitch ({pitch:g} cm) from "
+            f"the anode, not {plane:g} cm; raise response.plane or response.ticks"
+        )
+    grid = Grid(pitch, settings.solved_edges, tick, plane)
+    return grid, SolvedPixels(
+        medium.field, medium.temperature, settings.pixels, ticks, settings.pad
+    )

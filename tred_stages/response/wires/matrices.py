@@ -1,0 +1,45 @@
+"""A short, shaped wire response as a product of three matrices.
+
+Shaping leaves so few degrees of freedom that no FFT is needed: a wire's charge during RUN_TICKS
+gives some features, those give each neighbour a few amplitudes, and each amplitude has a waveform.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tred_stages.response.kernel import mixtures, unfold
+from tred_stages.response.kernel_matrices import RUN_TICKS, waveform_basis
+
+# A longer response is better served by a kernel, which keeps its tail at coarse ticks.
+LONGEST_TICKS = 384
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Neighbours run from -reach to +reach."""
+
+    features: Tensor  # [sub-cells * RUN_TICKS, features]
+    amplitudes: Tensor  # [features, neighbours, waveforms]
+    waveforms: Tensor  # [waveforms, runs, RUN_TICKS]
+
+
+def run_operator(table: Tensor, sub_cells: int, ticks: int) -> Tensor:
+    """What charge in each sub-cell and tick of a run induces: [inputs, neighbours, ticks]."""
+    cells = unfold(pad(table, (0, ticks - table.shape[-1])), sub_cells).transpose(0, 1)
+    return torch.stack([cells.roll(tick, -1) for tick in range(RUN_TICKS)], 1).flatten(0, 1)
+
+
+def factorise(table: Tensor, sub_cells: int, tolerance: float) -> Factors:
+    """Factors of a float64 half-axis, within `tolerance` of one electron's accumulated charge."""
+    ticks = RUN_TICKS * math.ceil((table.shape[-1] - 1) / RUN_TICKS + 1)
+    operator = run_operator(table, sub_cells, ticks)
+    (features,) = mixtures(operator[None], tolerance / 2)
+    weights, waveforms = waveform_basis(operator, tolerance / 2)
+    amplitudes = torch.einsum("if,inw->fnw", features, weights)
+    return Factors(features, amplitudes.contiguous(), waveforms.unflatten(1, (-1, RUN_TICKS)))

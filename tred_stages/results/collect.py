@@ -1,0 +1,69 @@
+"""Gather the stores of an input's shards into its result file. No torch here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tred_stages.resolve import PixelSetup, WireSetup
+from tred_stages.results.frames import REGION, region_table, write_frames
+from tred_stages.results.hits import MEASURED, SOURCE, hit_table, truth_table, write_hits
+from tred_stages.store.reader import Store
+
+_SLICE_REGIONS = 2**17
+
+
+def _hits(path: Path, setup: PixelSetup, stores: Sequence[Store], about: Mapping[str, Any]) -> None:
+    readouts, truths = (
+        [s for s in stores if s.attributes["stage"] == n] for n in ("readout", "truth")
+    )
+    # Shards hold ascending events, so sorting each one sorts them all.
+    hits = (
+        hit_table(_columns(store, "hits", MEASURED), setup.detector)
+        for store in readouts
+        if store.rows("hits/t")
+    )
+    firsts = accumulate((store.rows("hits/t") for store in readouts), initial=0)
+    truth = (
+        truth_table(_columns(store, "truth", SOURCE.names or ()), first)
+        for store, first in zip(truths, firsts, strict=False)
+        if store.rows("truth/hit")
+    )
+    write_hits(path, hits, truth if truths else None, about)
+
+
+def _columns(store: Store, table: str, names: Iterable[str]) -> dict[str, NDArray[Any]]:
+    fresh = Store(store.path)  # which keeps no chunk in memory afterwards
+    return {name: fresh.read(f"{table}/{name}") for name in names}
+
+
+def _frames(
+    path: Path, setup: WireSetup, stores: Sequence[Store], about: Mapping[str, Any]
+) -> None:
+    # A store of its own for each shard, so that the chunks that it has read are let go.
+    tables = (t for store in stores for t in _by_event(Store(store.path), len(setup.groups)))
+    stem = stores[0].attributes["stem"]
+    write_frames(path, tables, setup.detector.wiring, setup.digitiser, stem, about)
+
+
+def _by_event(store: Store, groups: int) -> Iterator[NDArray[np.void]]:
+    """A store keeps its regions group by group. Here they come event by event."""
+    names = [f"{n}/regions" for n in range(groups) if store.rows(f"{n}/regions/event_id")]
+    events = [store.read(f"{name}/event_id") for name in names]
+    for event in sorted({int(each) for column in events for each in np.unique(column)}):
+        for name, column in zip(names, events, strict=True):
+            first, last = (int(np.searchsorted(column, event, side)) for side in ("left", "right"))
+            for start in range(first, last, _SLICE_REGIONS):
+                stop = min(start + _SLICE_REGIONS, last)
+                yield region_table(
+                    {f: store.read(f"{name}/{f}", start, stop) for f in REGION.names or ()}
+                )
+
+
+# By a result file's name, the function that writes it.
+COLLECTORS: dict[str, Any] = {"hits.h5": _hits, "frames.h5": _frames}

@@ -1,0 +1,158 @@
+"""Hits, triggers and the clock's restarts, merged into slices of packets in order of time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from tred_stages.formats.larndsim.geometry import ChannelMap
+from tred_stages.formats.larndsim.packets import (
+    HIT_LEAD,
+    PACKET,
+    SECOND,
+    Kind,
+    data_packets,
+    marker_packets,
+)
+from tred_stages.results.packets.schedule import Schedule
+from tred_stages.results.packets.sources import list_sources, no_sources
+
+SLICE_BYTES = 2**26
+_SLICE_ROWS = 2**20
+_TRUTH_ROW_BYTES = 160  # with the temporaries of sorting it
+# A silence that is longer than a file of a thousand spills gets one restart, not one a second.
+_LONGEST_SILENCE = 2000  # s
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Consecutive packets, with a row for each in the other two arrays."""
+
+    packets: NDArray[np.void]
+    sources: NDArray[np.void]
+    hit_rows: NDArray[np.int64]  # in `hits`, or -1
+    progress: float
+
+
+class PacketStream:
+    """The packets of one `hits.h5`. It keeps a few integers per hit, and reads hits in slices.
+
+    An item is a restart, a trigger or a hit, and they are numbered in that order.
+    """
+
+    def __init__(
+        self,
+        file: h5py.File,
+        channels: ChannelMap,
+        schedule: Schedule,
+        clock: float,
+        trajectories: NDArray[np.int64] | None,
+        width: int,
+    ) -> None:
+        """`trajectories` has one per row of the input; without it, no sources are listed."""
+        self._file, self._channels, self._width = file, channels, width
+        self._trajectories = trajectories
+        self._period = period = round(SECOND / clock)
+        shift = np.rint(schedule.shift / clock).astype(np.int64)
+        hits = np.zeros(len(file["hits"]), np.int64)
+        wired = np.ones(len(hits), bool)
+        for span, rows in _slices(file["hits"]):
+            hits[span] = np.rint((rows["t"] - HIT_LEAD) / clock)
+            hits[span] += shift[schedule.place(rows["event_id"])]
+            wired[span] = self._addresses(rows)["io_group"] > 0
+        self.unwired = int((~wired).sum())  # hits on pixels without a channel
+
+        triggers = np.unique(np.rint(schedule.trigger / clock).astype(np.int64))
+        seconds = np.unique(np.concatenate([[0], triggers // period, hits // period]))
+        # Packets have no negative times.
+        self.lead_seconds = -int(seconds[0])
+        silent = np.diff(seconds) > _LONGEST_SILENCE
+        self.silences = int(silent.sum())
+        spans = zip(np.where(silent, seconds[1:], seconds[:-1] + 1), seconds[1:] + 1, strict=True)
+        restarts = np.concatenate([seconds[:0], *(np.arange(*span) for span in spans)]) * period
+
+        self._cycles = np.concatenate([restarts, triggers, hits]) + self.lead_seconds * period
+        self._first_trigger, self._first_hit = len(restarts), len(restarts) + len(triggers)
+        order = np.argsort(self._cycles, kind="stable")
+        self._order = order[np.concatenate([np.ones(self._first_hit, bool), wired])[order]]
+        self._truth_starts = np.zeros(len(hits) + 1, np.int64)
+        for _, rows in _slices(file["truth"]) if trajectories is not None else ():
+            numbers, counts = np.unique(rows["hit"], return_counts=True)
+            self._truth_starts[numbers + 1] += counts
+        self.most_sources = int(self._truth_starts.max())
+        self.cut_hits = int((self._truth_starts > width).sum())
+        self.cut_fraction = 0.0  # the most that a hit has lost, once all slices are made
+        np.cumsum(self._truth_starts, out=self._truth_starts)
+
+    def __iter__(self) -> Iterator[Slice]:
+        # ndlar_flow dates every packet by the last timestamp packet before it.
+        opening = marker_packets(Kind.TIMESTAMP, [0])
+        yield Slice(opening, no_sources(1, self._width), np.full(1, -1), 0.0)
+        packet_bytes = no_sources(0, self._width).itemsize + PACKET.itemsize
+        for first in range(0, len(self._order), _SLICE_ROWS):
+            items = self._order[first : first + _SLICE_ROWS]
+            hit = items - self._first_hit
+            starts = self._truth_starts
+            sources = starts[(hit + 1).clip(0)] - starts[hit.clip(0)]
+            cost = np.cumsum(self._sizes(items) * packet_bytes + sources * _TRUTH_ROW_BYTES)
+            cuts = np.diff(cost // SLICE_BYTES).nonzero()[0] + 1
+            for start, stop in pairwise([0, *cuts, len(items)]):
+                yield self._slice(items[start:stop], (first + stop) / len(self._order))
+
+    def _sizes(self, items: NDArray[np.intp]) -> NDArray[np.int64]:
+        """The number of packets in each item."""
+        kinds = [items < self._first_trigger, items < self._first_hit]
+        return np.select(kinds, [len(self._channels.io_groups) + 1, 2], 1)
+
+    def _slice(self, items: NDArray[np.intp], progress: float) -> Slice:
+        sizes, groups = self._sizes(items), self._channels.io_groups
+        at = sizes.cumsum() - sizes
+        packets = np.zeros(sizes.sum(), PACKET)
+        second, cycle = np.divmod(self._cycles[items], self._period)
+        is_hit, is_restart = items >= self._first_hit, items < self._first_trigger
+        is_trigger = ~is_hit & ~is_restart
+
+        packets[at[~is_hit]] = marker_packets(Kind.TIMESTAMP, second[~is_hit])
+        packets[at[is_trigger] + 1] = marker_packets(Kind.TRIGGER, cycle[is_trigger], groups[0])
+        syncs = at[is_restart, None] + 1 + np.arange(len(groups))
+        packets[syncs] = marker_packets(Kind.SYNC, self._period, groups)
+
+        by_row = np.argsort(items[is_hit])
+        rows, at = items[is_hit][by_row] - self._first_hit, at[is_hit][by_row]
+        hits = _ranges(self._file["hits"], rows, rows + 1)
+        packets[at] = data_packets(self._addresses(hits), cycle[is_hit][by_row], hits["adc"])
+        hit_rows = np.full(len(packets), -1)
+        hit_rows[at] = rows
+        sources = no_sources(len(packets), self._width)
+        sources["event_ids"][at, 0] = hits["event_id"]
+        if self._trajectories is not None:
+            starts, stops = self._truth_starts[rows], self._truth_starts[rows + 1]
+            truth = _ranges(self._file["truth"], starts, stops)
+            packet = at.repeat(stops - starts)
+            cut = list_sources(sources, packet, truth, self._trajectories[truth["row"]])
+            self.cut_fraction = max(self.cut_fraction, float(cut.max()))
+        return Slice(packets, sources, hit_rows, progress)
+
+    def _addresses(self, hits: NDArray[np.void]) -> NDArray[np.void]:
+        return self._channels.at(hits["tpc"], hits["iy"], hits["iz"])
+
+
+def _slices(dataset: h5py.Dataset) -> Iterator[tuple[slice, NDArray[np.void]]]:
+    for first in range(0, len(dataset), _SLICE_ROWS):
+        span = slice(first, first + _SLICE_ROWS)
+        yield span, dataset[span]
+
+
+def _ranges(dataset: h5py.Dataset, starts: NDArray[Any], stops: NDArray[Any]) -> NDArray[np.void]:
+    """The rows in ascending ranges. A span of time is a few runs of hits, each read at once."""
+    gaps = starts[1:] != stops[:-1]
+    firsts = np.concatenate([starts[:1], starts[1:][gaps]])
+    lasts = np.concatenate([stops[:-1][gaps], stops[-1:]])
+    runs = (dataset[first:last] for first, last in zip(firsts, lasts, strict=True))
+    return np.concatenate([np.zeros(0, dataset.dtype), *runs])

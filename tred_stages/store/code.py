@@ -1,0 +1,42 @@
+"""Which of our source can change a job's result, and so is part of its key.
+
+That is what the job's script imports, directly or not, but for three kinds of module: those whose
+effect is in the key as a value, those of other stages, and those for the other kind of detector.
+"""
+
+from __future__ import annotations
+
+from functools import cache, partial
+
+from tred_stages.files.digests import imported_modules, modules_digest
+
+_OURS = "tred_stages."
+# Settings and what they resolve to are in a key by value. The others touch no number.
+_BYSTANDERS = {"resolve", "resolve.setup", "store.job", "store.cache"}
+_BYSTANDERS |= {"errors", "version", "files.digests", "files.writing"}
+# The part of the chain that each job drives.
+_PHYSICS = {"rasterize": "raster.", "truth": "readout.truth."}
+_OTHER_KIND = {"pixels": "wires", "wires": "pixels"}
+
+
+def code_modules(stage: str, kind: str, *more: str) -> set[str]:
+    """The modules of a stage for a `kind` of detector, with `more` that prepare its input."""
+    return imported_modules(f"{_OURS}stages.{stage}", *more, follow=partial(_matters, stage, kind))
+
+
+@cache
+def code_digest(stage: str, kind: str, *more: str) -> str:
+    """The digest of `code_modules`."""
+    return modules_digest(code_modules(stage, kind, *more))
+
+
+def _matters(stage: str, kind: str, importer: str, imported: str) -> bool:
+    importer, imported = importer.removeprefix(_OURS), imported.removeprefix(_OURS)
+    folders = imported.split(".")
+    if imported in _BYSTANDERS or folders[0] == "settings" or _OTHER_KIND[kind] in folders:
+        return False
+    if importer == "chain":
+        own = imported.startswith(_PHYSICS.get(stage, f"{stage}."))
+        return own and ("truth" in folders) == (stage == "truth")
+    # Of the readers of segments, only that of the input counts. It is one of `more`.
+    return importer != "formats.segments" or not (folders[0] == "formats" and folders[2:])

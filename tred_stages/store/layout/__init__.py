@@ -1,0 +1,1 @@
+"""How each stage's tensors lie in its store."""

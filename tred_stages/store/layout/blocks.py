@@ -1,0 +1,58 @@
+"""Charge and current in a store, as blocks. The current's index keeps electrodes whole."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from tred_stages.convolve.current import Current, electrode_index, part_bytes
+from tred_stages.sparse import Blocks
+from tred_stages.sparse.index import batches
+from tred_stages.store.layout.tensors import electrode_axes, read_blocks, write_blocks
+from tred_stages.store.reader import Store
+from tred_stages.store.writer import StoreWriter
+
+
+def write_charge(writer: StoreWriter, group: int, blocks: Blocks, step: float) -> None:
+    """Append blocks."""
+    cells = [f"{axis}_cell" for axis in electrode_axes(len(blocks.shape) - 4)]
+    write_blocks(
+        writer, f"{group}/charge", blocks, ["event", "plane", *cells, "tick", "birth"], step
+    )
+
+
+def read_charge(store: Store, group: int, device: torch.device) -> Iterator[Blocks]:
+    """A group's blocks, a chunk at a time."""
+    for start, stop in store.chunks(f"{group}/charge/data"):
+        yield read_blocks(store, f"{group}/charge", start, stop, device)
+
+
+def write_current(writer: StoreWriter, group: int, current: Current, step: float) -> None:
+    """Append a part that holds whole electrodes."""
+    axes = ["event", "plane", *electrode_axes(len(current.fine.shape) - 3)]
+    index = torch.cat(electrode_index(current), 1).cpu().numpy()
+    writer.append(f"{group}/electrodes", index, axes=[*axes, "fine_blocks", "coarse_blocks"])
+    write_blocks(writer, f"{group}/fine", current.fine, [*axes, "tick"], step)
+    write_blocks(writer, f"{group}/coarse", current.coarse, [*axes, "coarse_tick"], step)
+
+
+def read_current(
+    store: Store, group: int, batch_bytes: int, device: torch.device, event: int | None = None
+) -> Iterator[tuple[Current, int]]:
+    """Bounded parts that hold whole electrodes, each with how many; all events, or one."""
+    before = np.zeros(2, np.int64)
+    for start, stop in store.chunks(f"{group}/electrodes"):
+        index = store.read(f"{group}/electrodes", start, stop)
+        edges = before + np.concatenate([[[0, 0]], index[:, -2:].cumsum(0)])
+        before = edges[-1]
+        first, last = 0, len(index)
+        if event is not None:
+            first, last = (int(np.searchsorted(index[:, 0], event, s)) for s in ("left", "right"))
+        costs = part_bytes(torch.from_numpy(index[first:last, -2:]))
+        for batch in batches(costs, batch_bytes):
+            begin, end = edges[first + batch.start].tolist(), edges[first + batch.stop].tolist()
+            fine = read_blocks(store, f"{group}/fine", begin[0], end[0], device)
+            coarse = read_blocks(store, f"{group}/coarse", begin[1], end[1], device)
+            yield Current(fine, coarse), batch.stop - batch.start

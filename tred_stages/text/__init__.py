@@ -1,1 +1,0 @@
-"""Reading the text that people save, whatever it describes."""

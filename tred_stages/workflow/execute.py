@@ -1,0 +1,80 @@
+"""Run a job in this process: one of a plan, or that of a stage that is run by hand."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Sequence
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from tred_stages.errors import InputError
+from tred_stages.files.digests import FileDigests
+from tred_stages.files.reading import plain_stem, require_file
+from tred_stages.resolve import Setup, resolve
+from tred_stages.settings.load import Source, load_settings
+from tred_stages.settings.schema import flatten
+from tred_stages.store.job import UPSTREAM, Job, Progress
+from tred_stages.store.keys import Keys, stage_key
+from tred_stages.store.reader import Store
+
+
+def execute(job: Job, setup: Setup, progress: Progress = lambda fraction: None) -> None:
+    """Run a job. Only now is its stage imported, and with it torch."""
+    _stage_module(job.stage).run(job, setup, progress)
+
+
+@cache
+def _stage_module(stage: str) -> ModuleType:
+    """Importing torch makes many lasting objects, which the collector need never look at."""
+    gc.disable()
+    try:
+        return import_module(f"tred_stages.stages.{stage}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def standalone_job(
+    stage: str,
+    output: Path,
+    sources: Sequence[Source],
+    stores: Sequence[Path] = (),
+    source: Path | None = None,
+    shard: int = 0,
+) -> tuple[Job, Setup]:
+    """A job with the settings of the first store that it reads, overlaid by `sources`."""
+    if output.exists():
+        raise InputError(f"{output}: already exists; choose a new name, or remove it")
+    upstream = [Store(p, name).attributes for p, name in zip(stores, UPSTREAM[stage], strict=True)]
+    # The charge knows the response's grid, and the response's own store knows the rest of it.
+    inherited = [p["settings"] for p in upstream[:1]]
+    inherited += [{"response": p["settings"]["response"]} for p in upstream[1:]]
+    setup = resolve(load_settings(*inherited, *sources))
+    for store, parent in zip(stores, upstream, strict=True):
+        _refuse_earlier_changes(store, parent, setup)
+    stem, shards = "", setup.settings.shards or 1
+    if upstream:
+        stem, shard, shards = (upstream[0][name] for name in ("stem", "shard", "shards"))
+    elif source is not None:
+        require_file(source)
+        stem = plain_stem(source)
+    if shard >= shards:
+        raise InputError(f"--shard {shard}: there are {shards} shards; give --set shards=N")
+    recipe = Keys(setup, FileDigests()).recipe(stage, stem, source, shards)
+    key = stage_key(stage, recipe, [parent["key"] for parent in upstream])
+    of_input: dict[str, Any] = {"source": source, "stem": stem, "shard": shard, "shards": shards}
+    return Job(stage=stage, key=key, output=output, stores=tuple(stores), **of_input), setup
+
+
+def _refuse_earlier_changes(store: Path, attributes: dict[str, Any], setup: Setup) -> None:
+    """A setting of a stage that has run would do nothing, yet be recorded as if it had."""
+    now = flatten(setup.settings.model_dump(mode="json"))
+    for name, value in flatten(attributes["settings"]).items():
+        stage = name.partition(".")[0]
+        if stage in attributes["stages"] and now[name] != value:
+            raise InputError(
+                f"{name}: {store} was made with {value}, not {now[name]}; run {stage} again"
+            )
