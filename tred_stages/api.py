@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ from tred_stages.results.hits import HIT
 from tred_stages.results.summary import loss_notices, totals
 from tred_stages.settings import Settings
 from tred_stages.settings.load import Source, load_settings
-from tred_stages.settings.schema import flatten
+from tred_stages.settings.schema import refuse_changes
 from tred_stages.sparse import Blocks
 from tred_stages.transport.tables import Pieces, Segments
 
@@ -95,7 +95,8 @@ class Simulation:
             raise InputError("read_out takes what Simulation.current gives")
         wanted = load_settings(self.settings, *settings)
         seeded = {"seed"} if current.settings.transport.fluctuations else set()
-        _refuse_changes(current.settings, wanted, _BEFORE_READOUT | seeded)
+        made_with = current.settings.model_dump(mode="json")
+        refuse_changes(made_with, wanted, _BEFORE_READOUT | seeded, "the current")
         return _result(self.chain.sharing(resolve(wanted)), current)
 
     def waveforms(self, segments: Segments, **constants: torch.Tensor | float) -> Blocks:
@@ -151,16 +152,6 @@ def _slices(segments: Segments) -> list[SegmentArrays]:
         arrays["row"] = np.arange(len(segments))
     starts = range(0, len(segments), SLICE_ROWS)
     return [{name: rows[n : n + SLICE_ROWS] for name, rows in arrays.items()} for n in starts]
-
-
-def _refuse_changes(made_with: Settings, wanted: Settings, fixed: Collection[str]) -> None:
-    now = flatten(wanted.model_dump(mode="json"))
-    for name, value in flatten(made_with.model_dump(mode="json")).items():
-        if now[name] != value and (name in fixed or name.partition(".")[0] in fixed):
-            raise InputError(
-                f"{name}: the current was made with {value}, not {now[name]}; that acts before "
-                "the readout, so make the current with another Simulation"
-            )
 
 
 def _result(chain: Chain, induced: _Induced) -> Result:

@@ -87,9 +87,9 @@ class Interrupted:
         return process
 
     def start_until_readout(self, *command):
-        shutil.rmtree(self.out / ".workflow.state", ignore_errors=True)
+        shutil.rmtree(self.out / ".workflow/reports", ignore_errors=True)
         process = self.start(*command)
-        while not list(self.out.glob(".workflow.state/progress/readout/*")):
+        while not list(self.out.glob(".workflow/reports/progress/readout/*")):
             assert process.poll() is None, process.stdout.read()
             time.sleep(0.02)
         return process

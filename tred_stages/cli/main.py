@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli import cache, calibrate, inspect, run, show, stages, study, waveforms
+from tred_stages.cli import cache, calibrate, inspection, results, run, stages, study
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -20,11 +20,11 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command(cls=run.RunCommand)(run.run)
-app.command()(inspect.inspect)
-app.command()(show.show)
-app.command()(show.report)
-app.command()(waveforms.waveforms)
-app.command()(waveforms.frame)
+app.command()(inspection.inspect)
+app.command()(results.show)
+app.command()(results.report)
+app.command()(results.waveforms)
+app.command()(results.frame)
 app.command()(study.study)
 app.command()(calibrate.calibrate)
 app.add_typer(stages.app)

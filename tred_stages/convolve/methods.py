@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.fast_convolver import LowRank
@@ -11,14 +11,10 @@ from tred_stages.detector.model import Plane
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 
-METHODS: dict[str, Callable[[FieldResponse, Sequence[Plane], ConvolveSettings], Convolver]] = {
-    "low_rank": LowRank,
-    "full_fft": FullFft,
-}
-
 
 def convolver(
     response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
 ) -> Convolver:
     """The convolver that the settings choose, on the response's device."""
-    return METHODS[settings.method](response, planes, settings).to(response.table.device)
+    method = LowRank if settings.method == "low_rank" else FullFft
+    return method(response, planes, settings).to(response.table.device)

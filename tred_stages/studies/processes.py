@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,9 @@ from typing import Any
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.files.writing import write_text
 from tred_stages.settings import Settings
+from tred_stages.store.job import STAGES, UPSTREAM
+from tred_stages.store.reader import Store
+from tred_stages.workflow.execute import execute, standalone_job
 
 # The settings that say where files are, and change no result.
 PLACES: dict[str, Any] = {"inputs": True, "output": True, "cache": {"dir"}}
@@ -47,3 +51,27 @@ def settings_file(path: Path, settings: Settings) -> Path:
     """A config file with all of `settings` but the places, so that a run with it starts cold."""
     write_text(path, settings.model_dump_json(exclude=PLACES))
     return path
+
+
+def run_stages(config: Path, segments: Path, response: Path) -> dict[str, Any]:
+    """The `stages` and `ledger` of one shard, from a process whose peak memory is then theirs."""
+    if not response.exists():
+        execute(*standalone_job("response", response, [config]))
+    with tempfile.TemporaryDirectory(dir=response.parent) as folder:
+        run_module(__name__, [config, segments, response, folder])
+        return dict(Store(Path(folder, "readout.zarr"), "readout").attributes)
+
+
+def _main(config: Path, segments: Path, response: Path, folder: Path) -> None:
+    stores = {stage: folder / f"{stage}.zarr" for stage in STAGES} | {"response": response}
+    for stage in STAGES[1:]:
+        upstream = [stores[name] for name in UPSTREAM[stage]]
+        execute(*standalone_job(stage, stores[stage], [config, {"shards": 1}], upstream, segments))
+
+
+if __name__ == "__main__":
+    try:
+        _main(*map(Path, sys.argv[1:]))
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)

@@ -15,7 +15,7 @@ from tred_stages.files.digests import FileDigests
 from tred_stages.files.reading import plain_stem, require_file
 from tred_stages.resolve import Setup, resolve
 from tred_stages.settings.load import Source, load_settings
-from tred_stages.settings.schema import flatten
+from tred_stages.settings.schema import refuse_changes
 from tred_stages.store.job import UPSTREAM, Job, Progress
 from tred_stages.store.keys import Keys, stage_key
 from tred_stages.store.reader import Store
@@ -54,7 +54,7 @@ def standalone_job(
     inherited += [{"response": p["settings"]["response"]} for p in upstream[1:]]
     setup = resolve(load_settings(*inherited, *sources))
     for store, parent in zip(stores, upstream, strict=True):
-        _refuse_earlier_changes(store, parent, setup)
+        refuse_changes(parent["settings"], setup.settings, parent["stages"], str(store))
     stem, shards = "", setup.settings.shards or 1
     if upstream:
         stem, shard, shards = (upstream[0][name] for name in ("stem", "shard", "shards"))
@@ -67,14 +67,3 @@ def standalone_job(
     key = stage_key(stage, recipe, [parent["key"] for parent in upstream])
     of_input: dict[str, Any] = {"source": source, "stem": stem, "shard": shard, "shards": shards}
     return Job(stage=stage, key=key, output=output, stores=tuple(stores), **of_input), setup
-
-
-def _refuse_earlier_changes(store: Path, attributes: dict[str, Any], setup: Setup) -> None:
-    """A setting of a stage that has run would do nothing, yet be recorded as if it had."""
-    now = flatten(setup.settings.model_dump(mode="json"))
-    for name, value in flatten(attributes["settings"]).items():
-        stage = name.partition(".")[0]
-        if stage in attributes["stages"] and now[name] != value:
-            raise InputError(
-                f"{name}: {store} was made with {value}, not {now[name]}; run {stage} again"
-            )

@@ -39,6 +39,8 @@ def variant(base, settings):
     changed = copy(base)
     changed.settings = load_settings(base.settings, settings)
     changed.setup = resolve(changed.settings)
+    changed.chain = base.chain.sharing(changed.setup)
+    changed.transport = changed.chain.transport
     return changed
 
 

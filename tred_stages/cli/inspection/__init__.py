@@ -1,9 +1,16 @@
-"""What a file is and what it holds, for `tred-stages inspect`. No torch here."""
+"""`tred-stages inspect`: what a file is and what it holds."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tred_stages.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -18,3 +25,29 @@ class Facts:
 def span(low: float, high: float, unit: str = "") -> str:
     """A range of values as text."""
     return (f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}") + f" {unit}".rstrip()
+
+
+def inspect(
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="Segments, deposits, responses, geometry, configs or results."),
+    ],
+) -> None:
+    """Say what a file is: its events, its extent, and which presets contain it."""
+    from tred_stages.cli.inspection.kinds import describe
+
+    refused = False
+    for number, path in enumerate(files):
+        try:
+            facts = describe(path)
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            refused = True
+            continue
+        print("\n" * bool(number) + f"{path}: {facts.kind}")
+        lines = [*facts.lines.items(), *(("warning", text) for text in facts.warnings)]
+        width = max((len(label) for label, _ in lines), default=0)
+        for label, text in lines:
+            print(f"  {label:<{width}}  {text}")
+    if refused:
+        raise typer.Exit(2)

@@ -13,9 +13,8 @@ from tred_stages.store.job import STAGES
 from tred_stages.studies.context import Context
 from tred_stages.studies.figure import error_bars
 from tred_stages.studies.measure import spread
-from tred_stages.studies.processes import settings_file
+from tred_stages.studies.processes import run_stages, settings_file
 from tred_stages.studies.spill import interactions, placed
-from tred_stages.studies.staged import run_stages
 from tred_stages.studies.workload import require_pixels, require_tracks
 from tred_stages.workflow.sample import write_rows
 

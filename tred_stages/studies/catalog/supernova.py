@@ -23,8 +23,7 @@ from tred_stages.store.job import STAGES
 from tred_stages.studies.context import Context, wire_settings
 from tred_stages.studies.figure import COLOURS, error_bars
 from tred_stages.studies.measure import spread
-from tred_stages.studies.processes import settings_file
-from tred_stages.studies.staged import run_stages
+from tred_stages.studies.processes import run_stages, settings_file
 from tred_stages.transport.tables import Segments
 from tred_stages.workflow.sample import Tracks, write_rows
 
