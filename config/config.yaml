@@ -131,6 +131,8 @@ readout:
   scheme: null
   # Discriminator threshold, electrons.
   threshold: null
+  # Gaussian spread of the pixels' thresholds, electrons. Each keeps its offset in every run.
+  threshold_spread: 0.0
   # Whether the electronics add noise.
   noise: true
   # Noise of the value left by a reset, electrons.

@@ -52,8 +52,8 @@ class Loop:
         edges = np.arange(int(len(per_tick) * tick / settings.clock)) * settings.clock / tick
         total = np.interp(edges, np.arange(len(per_tick) + 1), np.cumsum([0.0, *per_tick]))
         memory = math.exp(-settings.clock / settings.rise_time) if settings.rise_time else 0
-        self.flows = [0.0]
-        for charge in np.diff(total).tolist():
+        self.flows, self.charges, self.memory = [0.0], np.diff(total).tolist(), memory
+        for charge in self.charges:
             self.flows.append(self.flows[-1] * memory + charge * (1 - memory))
         del self.flows[0]
         window = round(settings.live_window / settings.clock)
@@ -89,18 +89,20 @@ class Loop:
         front, noise, settings = self.front, self.noise, self.settings
         threshold, period = front["threshold"], front["periodic_reset_cycles"]
         further = settings.burst_samples if settings.scheme == "burst" else 0
-        held, value, since, resets = 0.0, noise[Draw.RESET][0], -math.inf, 0
+        held, flow, value, since, resets = 0.0, 0.0, noise[Draw.RESET][0], -math.inf, 0
         if period:
             since, value = self.key % period - period, self.left_before
         sample_at, taken, previous, lost_until, free_at = None, 0, 0.0, -1, 0
-        for cycle, flow in enumerate(self.flows):
-            held = 0.0 if cycle <= lost_until else held + flow
-            if period and (cycle - self.key) % period == 0 and not taken and cycle > lost_until:
-                held, value, since = 0.0, noise[Draw.PERIODIC_RESET][cycle], cycle
+        for cycle, charge in enumerate(self.charges):
+            flow = flow * self.memory + charge * (1 - self.memory)
+            held, flow = (0.0, 0.0) if cycle <= lost_until else (held + flow, flow)
             live = self.moving[cycle] and held > threshold * settings.live_fraction
             above = held + value + noise[Draw.COMPARISON][cycle] >= threshold
             if sample_at is None and cycle >= free_at and live and above:
                 sample_at = cycle + front["hold_cycles"]
+            idle = sample_at is None and cycle > lost_until
+            if period and idle and (cycle - self.key) % period == 0:
+                held, flow, value, since = 0.0, 0.0, noise[Draw.PERIODIC_RESET][cycle], cycle
             if cycle != sample_at:
                 continue
             reading = held + value + noise[Draw.SAMPLE_CHARGE][cycle]
@@ -112,7 +114,7 @@ class Loop:
                 since = lost_until = cycle + front["reset_cycles"]
                 free_at = max(lost_until, cycle + front["busy_cycles"] * bool(hit)) + 1
                 resets += 1
-                held, value = 0.0, noise[Draw.RESET][resets]
+                held, flow, value = 0.0, 0.0, noise[Draw.RESET][resets]
                 sample_at, taken, previous = None, 0, 0.0
 
     def qpix(self):

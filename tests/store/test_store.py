@@ -67,7 +67,7 @@ def test_only_a_damaged_store_in_a_cache_is_moved(path, tmp_path):
 
 def test_a_newer_store_is_refused_and_left_alone(path, tmp_path):
     cached = shutil.copytree(path, tmp_path / f"transport/{'0' * 20}-0.zarr")
-    zarr.open_group(cached).attrs["format_version"] = 2
-    with pytest.raises(InputError, match=r"store format 2 is newer.*upgrade"):
+    zarr.open_group(cached).attrs["format_version"] = 3
+    with pytest.raises(InputError, match=r"store format 3 is newer.*upgrade"):
         Store(cached)
     assert cached.exists()

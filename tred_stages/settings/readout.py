@@ -16,6 +16,8 @@ class ReadoutSettings(Section):
     """larpix, burst or qpix for pixels; continuous for wires. Default: larpix, or continuous."""
     threshold: PositiveFloat | None = None
     """Discriminator threshold, electrons."""
+    threshold_spread: float = Field(default=0.0, ge=0, le=1e6)
+    """Gaussian spread of the pixels' thresholds, electrons. Each keeps its offset in every run."""
     noise: bool = True
     """Whether the electronics add noise."""
     reset_noise: NonNegativeFloat | None = None

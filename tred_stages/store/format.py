@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 FORMAT = "tred-stages-store"
-VERSION = 1
+VERSION = 2
 
 
 def chunk_file(number: int, axes: int) -> str:

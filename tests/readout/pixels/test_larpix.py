@@ -7,7 +7,7 @@ import torch
 from pytest import approx
 
 from tests.readout.support import IDEAL, Loop, module, pulses, read_out
-from tests.support import current_of, segment
+from tests.support import DATA, current_of, segment, simulation
 from tred_stages import InputError
 from tred_stages.convolve.current import Current
 from tred_stages.detector.presets import preset
@@ -138,11 +138,60 @@ def test_a_periodic_reset_clears_charge_that_would_have_waited():
     assert read_out(apart, periodic_reset_cycles=3000, **IDEAL)["charge"] == approx([8000])
 
 
-def test_periodic_resets_are_out_of_step_and_lose_the_pulses_that_they_meet():
-    # A pulse is lost to a reset in its own cycle, or in one of the 18 of its hold.
-    hits = read_out(pulses([8000.0], pixels=5000), periodic_reset_cycles=100, **IDEAL)
-    assert len(hits) / 5000 == approx(0.81, abs=0.02)
+def test_periodic_resets_are_out_of_step_and_spare_a_hit_from_its_crossing_on():
+    # Only a reset in the 30 cycles before the crossing takes the first half away.
+    current = pulses([4000.0, *[0] * 29, 4000], pixels=5000)
+    hits = read_out(current, periodic_reset_cycles=100, **IDEAL)
+    assert len(hits) / 5000 == approx(0.7, abs=0.02)
     assert hits["charge"] == approx(8000)
+
+
+@pytest.mark.parametrize("scheme", ["larpix", "burst"])
+@pytest.mark.parametrize("cycles", [1, 3, 12])
+def test_no_deposit_of_25_ke_is_lost_to_a_periodic_reset(scheme, cycles):
+    current = pulses([25e3 / cycles] * cycles, pixels=400)
+    hits = read_out(current, scheme=scheme, periodic_reset_cycles=128)
+    assert len(np.unique(hits[["iy", "iz"]])) == 400
+
+
+def test_a_reset_also_loses_what_the_rise_time_held_back():
+    # The second pulse comes in the cycle of the sample, the third in that of the reset.
+    current = pulses([20e3, *[0] * 17, 30e3, 50e3, *[0] * 40, 9e3])
+    assert read_out(current, noise=False)["charge"] == approx([50e3 - 30e3 / math.e, 9e3], abs=0.01)
+
+
+def test_a_dense_track_along_the_drift_gives_the_hits_that_larnd_sim_gives():
+    if not (table := DATA / "response/response_44.npy").exists():
+        pytest.skip("needs larnd-sim's response table in ../shared/data")
+    response = {"file": table, "tick": 0.1, "plane": 1.356985, "bin_size": 0.04434}
+    sim = simulation({"response": response, "rasterize.method": "separable"})
+    ends = (-20.431, -21.6019, 0.2217), (-18.431, -21.6019, 0.2227)
+    hits = read_out(current_of(sim, [segment(*ends, energy=20.0, dedx=10.0)]), noise=False)
+    expected = [35274, 81777, 81594, 80194, 72585, 13192]
+    assert hits["charge"][(hits["iy"] == 140) & (hits["iz"] == 70)] == approx(expected, rel=1e-3)
+
+
+def test_each_pixel_keeps_its_threshold_offset_which_grows_with_the_spread():
+    def thresholds(spread, event=0, **options):
+        # A pixel's first hit has its threshold, to within a cycle's 10 e.
+        options |= {"threshold_spread": spread, "hold_cycles": 0, "rise_time": 0}
+        hits = read_out(pulses([10.0] * 1100, 0, 600, event), **options)
+        return hits["charge"][np.unique(hits[["iy", "iz"]], return_index=True)[1]] - 7005
+
+    offsets = thresholds(400, noise=False)
+    assert (len(offsets), offsets.mean(), offsets.std()) == (
+        600,
+        approx(0, abs=50),
+        approx(400, abs=35),
+    )
+    assert thresholds(800, noise=False) == approx(2 * offsets, abs=15)
+    quiet = {"reset_noise": 0, "charge_noise": 0, "threshold_noise": 0}
+    assert np.array_equal(thresholds(400, 5, seed=1, stem="b", batch_bytes=2**22, **quiet), offsets)
+
+
+def test_no_spread_takes_a_threshold_below_a_tenth():
+    assert len(read_out(pulses([690.0], pixels=100), threshold_spread=1e5, **IDEAL)) == 0
+    assert len(read_out(pulses([710.0], pixels=100), threshold_spread=1e5, **IDEAL)) > 30
 
 
 @pytest.mark.parametrize(

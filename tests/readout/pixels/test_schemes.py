@@ -92,6 +92,7 @@ def test_under_a_track_along_the_drift_qpix_loses_under_a_quantum_and_burst_less
             "reset_cycles": st.sampled_from([1, 0, 40]),
             "periodic_reset_cycles": st.sampled_from([0, 0, 23, 300, 1500]),
             "live_window": st.sampled_from([20, 0.7]),
+            "threshold_spread": st.sampled_from([0, 2000]),
             "live_fraction": st.sampled_from([0.25, 0.9]),
         }
     ),
@@ -164,8 +165,14 @@ def test_a_setting_that_the_scheme_does_not_use_gets_a_notice():
 
 @pytest.mark.parametrize(
     "options",
-    [{"scheme": "burst"}, {"periodic_reset_cycles": 70}, {"scheme": "qpix"}],
-    ids=["burst", "periodic", "qpix"],
+    [
+        {"scheme": "burst"},
+        {"periodic_reset_cycles": 70},
+        {"scheme": "qpix"},
+        {"scheme": "burst", "rise_time": 2, "reset_cycles": 0},
+        {"rise_time": 2, "periodic_reset_cycles": 70},
+    ],
+    ids=["burst", "periodic", "qpix", "slow burst", "slow periodic"],
 )
 def test_truth_matching_finds_each_hits_charge_in_its_interval(tmp_path, options):
     path = write_segments(tmp_path / "a.h5", [segment((-10, 0.2, 0.2), (-6, 0.3, 0.5), energy=9.0)])

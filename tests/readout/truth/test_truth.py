@@ -39,10 +39,11 @@ def each_alone(sim, rows, hits):
         for number, hit in enumerate(hits):
             signal = signals.get((0, 0, hit["iy"], hit["iz"]), [])
             level = np.interp(cycles, ticks, accumulated(signal, -400, 2000))
-            level = np.convolve(level, (1 - 1 / np.e) * np.exp(-np.arange(30.0)))[: len(cycles)]
             same = hits[:number][(hits[:number][["iy", "iz"]] == hit[["iy", "iz"]])]
             since = same["t"][-1] + 0.1 if len(same) else -15
-            induced[number, column] = np.diff(np.interp([since, hit["t"]], cycles, level))[0]
+            level = (level - np.interp(since, cycles, level)) * (cycles > since)
+            level = np.convolve(level, (1 - 1 / np.e) * np.exp(-np.arange(30.0)))[: len(cycles)]
+            induced[number, column] = np.interp(hit["t"], cycles, level)
     return induced
 
 

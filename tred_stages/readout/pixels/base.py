@@ -52,7 +52,7 @@ class PixelReadout(nn.Module, ABC):
         self.settings, self.batch_bytes = settings, batch_bytes
         # The keys also set the phases of periodic resets, which without noise follow no seed.
         self.key = noise.root_key(*((seed, stem) if settings.noise else (0, "")), "readout")
-        self.channels = ChannelLookup(detector, files or PixelFiles())
+        self.channels = ChannelLookup(detector, files or PixelFiles(), settings.threshold_spread)
         self.front_end = FrontEnd(tick, settings, *self.reach(detector))
 
     def forward(self, current: Current) -> Hits:
@@ -108,13 +108,22 @@ class PixelReadout(nn.Module, ABC):
         return torch.hypot(channels.charge_noise, channels.threshold_noise)
 
     def hits(
-        self, pixels: Tensor, cycle: Tensor, since: Tensor, charge: Tensor, reading: Tensor
+        self,
+        pixels: Tensor,
+        cycle: Tensor,
+        since: Tensor,
+        charge: Tensor,
+        reading: Tensor,
+        *reset: Tensor,
     ) -> Hits:
-        """Hits at the end of `cycle`, of the `charge` that came after the float cycle `since`."""
+        """Hits at the end of `cycle`, of the `charge` that came after the float cycle `since`.
+
+        A scheme that resets the amplifier also gives the float cycle in which it last did.
+        """
         adc = self.channels(pixels).digitise(reading, self.settings.adc_rounding)
         event, tpc, iy, iz = pixels.unbind(1)
-        t, since = ((end.double() + 1) * self.settings.clock for end in (cycle, since))
-        return Hits(event, tpc, iy, iz, t, since, charge, adc)
+        t, since, *last = ((c.double() + 1) * self.settings.clock for c in (cycle, since, *reset))
+        return Hits(event, tpc, iy, iz, t, since, charge, adc, *last)
 
     def _in_window(self, t: Tensor) -> Tensor:
         if self.settings.window is None:

@@ -9,9 +9,14 @@ from torch import Tensor, nn
 
 from tred_stages.detector.model import Detector
 from tred_stages.detector.pixels import PixelFiles, first_pixels
+from tred_stages.sparse import noise
 from tred_stages.sparse.columns import Columns
 
 ADC_COUNTS = 256
+# A pixel's offset belongs to the detector, so it follows no seed, input or event.
+_SPREAD_KEY = noise.root_key(0, "", "threshold spread")
+# However wide the spread, a pixel keeps this share of its threshold.
+_LEAST_THRESHOLD = 0.1
 
 
 @dataclass(frozen=True)
@@ -46,9 +51,10 @@ class ChannelLookup(nn.Module):
     columns: Tensor
     statuses: Tensor | None
 
-    def __init__(self, detector: Detector, files: PixelFiles) -> None:
+    def __init__(self, detector: Detector, files: PixelFiles, spread: float = 0.0) -> None:
+        """Thresholds also get a Gaussian offset of `spread` electrons."""
         super().__init__()
-        self.per_pixel = set(files.values)
+        self.per_pixel, self.spread = set(files.values), spread
         for name in (field.name for field in fields(Channels)):
             if name in files.values:
                 self.register_buffer(name, torch.from_numpy(files.values[name]))
@@ -68,10 +74,12 @@ class ChannelLookup(nn.Module):
 
     def value(self, name: str, pixels: Tensor) -> Tensor:
         """One field of `Channels`."""
-        table = self.get_buffer(name)
-        if name in self.per_pixel:
-            return table.take(self._numbers(pixels)).double()
-        return table.take(pixels[:, 1])
+        table, own = self.get_buffer(name), name in self.per_pixel
+        values = table.take(self._numbers(pixels)).double() if own else table.take(pixels[:, 1])
+        if name != "threshold" or not self.spread:
+            return values
+        offset = noise.normal(noise.derive(_SPREAD_KEY, *pixels[:, 1:].unbind(1))) * self.spread
+        return torch.maximum(values + offset, values * _LEAST_THRESHOLD)
 
     def status(self, pixels: Tensor) -> Tensor:
         """The `Status` of `pixels` [n, 4]."""

@@ -19,6 +19,7 @@ from tred_stages.sparse.ticks import BLOCK_TICKS
 ROW = 32  # cycles
 # The amplifier's memory of a charge is followed until it has fallen to this.
 _SETTLED = 1e-7
+_FORGOTTEN = -100.0  # an exponent below which nothing counts, and `exp` gets slow
 _TICK_BYTES, _CYCLE_BYTES = 8, 32
 
 
@@ -38,6 +39,18 @@ class Signal:
     level: Tensor  # [rows, ROW] float64 electrons by the end of the cycle, as if never reset
     window: int  # the live window, in cycles
     change: float  # electrons by which the level must move within it
+    memory: float = 0.0  # the share of a charge that the amplifier still holds back a cycle later
+
+    def lag(self, position: Tensor) -> Tensor:
+        """The charge that has arrived by each position, but that the level does not show yet."""
+        first = self.start.take(self.pixel.take(position // ROW)) * ROW
+        rise = self.level.take(position) - self.level.take(torch.maximum(position - 1, first))
+        return rise * (self.memory / (1 - self.memory))
+
+    def fading(self, cycles: Tensor) -> Tensor:
+        """The share of such a lag that is left after so many cycles."""
+        exponent = cycles.double().clamp_(min=0).mul_(math.log(self.memory or _SETTLED))
+        return exponent.clamp_(min=_FORGOTTEN).exp_()
 
     def watched(self, rows: Tensor) -> Tensor:
         """The level [n, ROW] of `rows` [n] where it moved enough to be live, and -inf elsewhere."""
@@ -102,9 +115,8 @@ class FrontEnd(nn.Module):
         start = first_of_runs(rows.pixel).nonzero()[:, 0]
         stop = pad(start[1:], (0, 1), value=len(rows.pixel))
         level = self._integrate(rows, start.take(rows.pixel))
-        return Signal(
-            lines.pixels, start, stop, rows.pixel, rows.first_cycle, level, self.window, self.change
-        )
+        constants = self.window, self.change, self.memory
+        return Signal(lines.pixels, start, stop, rows.pixel, rows.first_cycle, level, *constants)
 
     def _cut(self, lines: Timelines) -> _Rows:
         first, *others = lines.charge.view(-1, ROW, round(self.ticks_per_cycle)).unbind(-1)

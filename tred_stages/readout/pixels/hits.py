@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -22,6 +23,12 @@ class Hits(Columns):
     since: Tensor  # µs, from when `charge` was integrated; -inf for a pixel that was never reset
     charge: Tensor  # electrons, with noise
     adc: Tensor
+    # µs, the end of the last reset, which also emptied the amplifier's memory; by default -inf
+    reset: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.reset is None:
+            object.__setattr__(self, "reset", torch.full_like(self.since, -math.inf))
 
     @classmethod
     def empty(cls, device: torch.device) -> Hits:

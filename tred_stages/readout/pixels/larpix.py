@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from tred_stages.readout.pixels.front_end import ROW, Signal
 from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.pixels.periodic import PeriodicResets
 from tred_stages.readout.pixels.timeline import NEVER
+from tred_stages.sparse.columns import Columns
 from tred_stages.sparse.index import pick
 
 # A round looks this many rows ahead on each pixel; further when few pixels are left.
@@ -49,6 +51,20 @@ class Burst(Larpix):
         return range(0, self.settings.burst_samples * interval + 1, interval)
 
 
+@dataclass(frozen=True)
+class _Reset(Columns):
+    """It loses all that has arrived: what the amplifier shows, and what it still holds back."""
+
+    cycle: Tensor  # its last one
+    arrived: Tensor  # electrons by its end
+    lag: Tensor  # those of them that the signal's level has yet to show
+    value: Tensor  # the noise that it leaves
+
+    def lost(self, signal: Signal, cycle: Tensor) -> Tensor:
+        """How much of the signal's level in a later `cycle` came before the reset."""
+        return self.arrived - self.lag * signal.fading(cycle - self.cycle)
+
+
 class _Sweep:
     """All pixels of a signal, which advance together from crossing to crossing."""
 
@@ -64,15 +80,20 @@ class _Sweep:
         if readout.front_end.history:
             period = self.channels.periodic_reset_cycles
             self.periodic = PeriodicResets.of(signal, period, self.keys)
-            self.periodic_peak = (signal.level - self.periodic.level).amax(1)
+            level, lag = (
+                signal.level.take(self.periodic.position),
+                signal.lag(self.periodic.position),
+            )
+            self.periodic_peak = (signal.level - level).sub_(lag.clamp_(max=0)).amax(1)
 
         # Where each pixel stands. These change in place.
         self.position = signal.start * ROW  # of the next cycle to compare
         self.resets = torch.zeros_like(self.keys)
-        self.reset_cycle = torch.full_like(self.keys, -NEVER)  # the last one of the last reset
-        self.reset_level = torch.zeros_like(self.floor)  # the signal's level at its end
-        self.reset_value = readout.draw(
-            self.keys, Draw.RESET, self.resets, self.channels.reset_noise
+        self.reset = _Reset(
+            torch.full_like(self.keys, -NEVER),
+            torch.zeros_like(self.floor),
+            torch.zeros_like(self.floor),
+            readout.draw(self.keys, Draw.RESET, self.resets, self.channels.reset_noise),
         )
 
     def run(self) -> Hits:
@@ -92,6 +113,7 @@ class _Sweep:
             torch.cat([since[:, None], cycle[:, :-1].double()], 1).flatten(),
             reading.diff(prepend=torch.zeros_like(reading[:, :1])).flatten(),
             reading.flatten(),
+            since.repeat_interleave(len(self.samples)),
         )
 
     def _advance(self, active: Tensor) -> Tensor:
@@ -99,16 +121,12 @@ class _Sweep:
         pixel, rows, passed = self._rows_to_compare(active)
         column = pixel[:, None]
         positions = (rows * ROW)[:, None] + self.steps[:ROW]
-        _, level, value = self._last_reset(column, positions)
-        charge = self.signal.watched(rows).sub_(level)
-        jitter = self.readout.draw(
-            self.keys.take(column),
-            Draw.COMPARISON,
-            self.signal.cycles(rows),
-            self.width.take(column),
-        )
+        reset, cycles = self._last_reset(column, positions), self.signal.cycles(rows)
+        charge = self.signal.watched(rows).sub_(reset.lost(self.signal, cycles))
+        keys, width = self.keys.take(column), self.width.take(column)
+        jitter = self.readout.draw(keys, Draw.COMPARISON, cycles, width)
         above = charge > self.floor.take(column)
-        above &= charge.add_(jitter) >= self.channels.threshold.take(column) - value
+        above &= charge.add_(jitter) >= self.channels.threshold.take(column) - reset.value
         above &= positions >= self.position.take(column)
         self.position.put_(active, passed * ROW)
         crossed, step = above.max(1)
@@ -126,27 +144,30 @@ class _Sweep:
         rows, stop = first[:, None] + self.steps[:look], self.signal.stop.take(column)
         beyond = rows >= stop
         rows.masked_fill_(beyond, 0)
-        most = self.peak.take(rows).sub_(self.reset_level.take(column))
-        least = most
+        least = self.peak.take(rows).sub_(self.reset.arrived.take(column))
+        most = least + self.reset.lag.take(column).clamp_(min=0)
         if self.periodic:
             other = self.periodic_peak.take(rows)
-            least, most = torch.minimum(most, other), torch.maximum(most, other)
-        likely = least > self.channels.threshold.take(column) - self.reset_value.take(column)
+            least, most = torch.minimum(least, other), torch.maximum(most, other)
+        likely = least > self.channels.threshold.take(column) - self.reset.value.take(column)
         searched = (likely.cumsum(1) == likely) & ~beyond
         which, step = (searched & (most > self.floor.take(column))).nonzero().unbind(1)
         return active.take(which), first.take(which) + step, first + searched.sum(1)
 
-    def _last_reset(self, pixel: Tensor, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The cycle, level and value of the latest reset of either kind, at `positions`."""
-        cycle, level = self.reset_cycle.take(pixel), self.reset_level.take(pixel)
-        value = self.reset_value.take(pixel)
+    def _last_reset(self, pixel: Tensor, positions: Tensor) -> _Reset:
+        """The latest reset of either kind before `positions`."""
+        own = [column.take(pixel) for column in vars(self.reset).values()]
         if not self.periodic:
-            return cycle, level, value
+            return _Reset(*own)
         latest, width = self.periodic.cycle.take(positions), self.channels.reset_noise.take(pixel)
         left = self.readout.draw(self.keys.take(pixel), Draw.PERIODIC_RESET, latest, width)
-        later = latest > cycle
-        level = torch.where(later, self.periodic.level.take(positions), level)
-        return torch.maximum(latest, cycle), level, torch.where(later, left, value)
+        periodic = self._reset_at(self.periodic.position.take(positions), latest, left)
+        later = latest > own[0]
+        return _Reset(*map(torch.where, [later] * len(own), vars(periodic).values(), own))
+
+    def _reset_at(self, position: Tensor, cycle: Tensor, value: Tensor) -> _Reset:
+        lag = self.signal.lag(position)
+        return _Reset(cycle, self.signal.level.take(position) + lag, lag, value)
 
     def _sample(self, pixel: Tensor) -> tuple[Tensor, ...]:
         """Hold, sample and reset the pixels that stand at a crossing.
@@ -158,11 +179,15 @@ class _Sweep:
         keys, crossing = self.keys.take(pixel), self.position.take(pixel)
         hold, end = channels.hold_cycles.take(pixel), signal.stop.take(pixel) * ROW - 1
         sample, cycle = torch.minimum(crossing + hold, end), signal.cycle_at(crossing) + hold
-        since, level, value = self._last_reset(pixel, sample)
+        # Periodic resets are skipped from here to the end of the pixel's own.
+        last, cycles = (
+            self._last_reset(pixel[:, None], crossing[:, None]),
+            cycle[:, None] + self.samples,
+        )
         reading = signal.level.take(torch.minimum(sample[:, None] + self.samples, end[:, None]))
-        reading = reading - level[:, None] + value[:, None]
+        reading = reading - last.lost(signal, cycles) + last.value
         width = channels.charge_noise.take(pixel)[:, None]
-        reading += draw(keys[:, None], Draw.SAMPLE_CHARGE, cycle[:, None] + self.samples, width)
+        reading += draw(keys[:, None], Draw.SAMPLE_CHARGE, cycles, width)
         jitter = draw(keys, Draw.SAMPLE_THRESHOLD, cycle, channels.threshold_noise.take(pixel))
         hit = reading[:, 0] >= channels.threshold.take(pixel) + jitter
 
@@ -171,8 +196,10 @@ class _Sweep:
         value = draw(keys, Draw.RESET, resets, channels.reset_noise.take(pixel))
         blind = torch.maximum(lost, channels.busy_cycles.take(pixel) * hit)
         self.resets.put_(pixel, resets)
-        self.reset_value.put_(pixel, value)
-        self.reset_cycle.put_(pixel, cycle + burst + lost)
-        self.reset_level.put_(pixel, signal.level.take(torch.minimum(sample + burst + lost, end)))
+        reset = self._reset_at(
+            torch.minimum(sample + burst + lost, end), cycle + burst + lost, value
+        )
+        for name, column in vars(reset).items():
+            getattr(self.reset, name).put_(pixel, column)
         self.position.put_(pixel, sample + burst + blind + 1)
-        return pixel, cycle, since, reading, hit
+        return pixel, cycle, last.cycle[:, 0], reading, hit

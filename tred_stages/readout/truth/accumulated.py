@@ -34,7 +34,7 @@ class AccumulatedResponse(nn.Module):
     def __init__(self, response: FieldResponse, settings: ReadoutSettings, block: int) -> None:
         """`block` is the length of the charge blocks, in ticks."""
         super().__init__()
-        self.block = block
+        self.block, self.rise_ticks = block, settings.rise_time / response.grid.tick
         signals = unfold(response.table, response.grid.sub_cells).transpose(0, 1)
         (basis,) = mixtures(signals[None], TOLERANCE)
         rise = _rise(settings, response.grid.tick)
@@ -72,6 +72,28 @@ class AccumulatedResponse(nn.Module):
         between = (elapsed - whole > 1e-4).nonzero()[:, 0]
         later = self._products(table, channels, block[between], first[between] - 1)
         return charge.index_add(0, between, (later - charge[between]) * (elapsed - whole)[between])
+
+    def integrated(
+        self, channels: Tensor, block: Tensor, neighbour: Tensor, ends: Tensor
+    ) -> Tensor:
+        """What the amplifier's output gains in an interval, of the charge since its last reset.
+
+        `ends` [n, 3] are that reset and the interval's ends, in ticks after the block's start.
+        """
+        reset, since, until = ends.unbind(1)
+        # The share of the charge held back at the reset that would have shown in the interval.
+        share = (since == reset).double()
+        if self.rise_ticks:
+            share = ((reset[:, None] - ends[:, 1:]) / self.rise_ticks).clamp_(min=-100).exp_()
+            share = share[:, 0] - share[:, 1]
+        fresh = share * (since == reset)
+        terms = (since, True, fresh - 1), (reset, False, -share), (reset, True, share - fresh)
+        charge = self(channels, block, neighbour, until, True)
+        for elapsed, amplified, weight in terms:
+            rows = ((weight.abs() > _SETTLED) & (elapsed > 0)).nonzero()[:, 0]
+            own = pick(block, rows), pick(neighbour, rows), pick(elapsed, rows)
+            charge.index_add_(0, rows, self(channels, *own, amplified) * pick(weight, rows))
+        return charge
 
     def _products(self, table: Tensor, channels: Tensor, block: Tensor, first: Tensor) -> Tensor:
         windows = table.flatten().unfold(0, channels.shape[1], table.shape[2])

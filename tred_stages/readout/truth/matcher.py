@@ -64,7 +64,7 @@ class Matcher(nn.Module):
         numbers = torch.cat([pieces.event, hits.event_id]).unique(return_inverse=True)[1]
         pixel = torch.stack([hits.iy, hits.iz], 1)
         keys, order = self._keys(numbers[len(pieces) :], hits.tpc, pixel).sort(stable=True)
-        ends = torch.stack([hits.since, hits.t], 1)[order] / self.grid.tick
+        ends = torch.stack([hits.reset, hits.since, hits.t], 1)[order] / self.grid.tick
 
         # A segment's first piece stands for it, in the place of the event on its blocks.
         segments = Groups.of(pieces.row)
@@ -108,23 +108,14 @@ class Matcher(nn.Module):
             query, step = ragged_range(counts[batch])
             query += batch.start
             hit, block = pick(first, query) + step, query // len(self.neighbours)
-            since, until = (pick(ends, hit) - pick(start, block)[:, None]).unbind(1)
-            begin = pick(born, block)
-            met = ((until > begin) & (since < self.response.ticks)).nonzero()[:, 0]
-            query, hit, block, since, until, begin = (
-                pick(column, met) for column in (query, hit, block, since, until, begin)
+            # Like a reset, a birth takes away all that would have come before it.
+            times = (pick(ends, hit) - pick(start, block)[:, None]).maximum(
+                pick(born, block)[:, None]
             )
-            neighbour = query % len(self.neighbours)
-            charge = self.response(channels, block, neighbour, until, True)
-            # Take away what came before the last reset, or would have before the birth.
-            reset = since > begin
-            for rows, elapsed, amplified in (
-                (reset, since, True),
-                (~reset & (begin > 0), begin, False),
-            ):
-                charge[rows] -= self.response(
-                    channels, block[rows], neighbour[rows], elapsed[rows], amplified
-                )
+            _, since, until = times.unbind(1)
+            met = ((until > since) & (since < self.response.ticks)).nonzero()[:, 0]
+            query, hit, block, times = (pick(each, met) for each in (query, hit, block, times))
+            charge = self.response.integrated(channels, block, query % len(self.neighbours), times)
             pairs = torch.stack([hit, pick(segment, block)], 1)
             yield _summed(pairs, torch.stack([charge, pick(drifting, block)], 1))
 

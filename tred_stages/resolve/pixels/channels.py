@@ -23,7 +23,7 @@ _BURST = ("burst_samples", "burst_cycles")
 _UNUSED = {
     "larpix": (*_BURST, "quantum"),
     "burst": ("quantum",),
-    "qpix": (*_TRIGGER, "periodic_reset_cycles", *_BURST),
+    "qpix": (*_TRIGGER, "threshold_spread", "periodic_reset_cycles", *_BURST),
 }
 
 

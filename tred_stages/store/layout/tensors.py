@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from typing import TypeVar
 
 import torch
@@ -27,9 +27,10 @@ def write_columns(writer: StoreWriter, name: str, table: Columns, units: Mapping
 def read_columns(
     store: Store, name: str, kind: type[Table], start: int, stop: int, device: torch.device
 ) -> Table:
-    """Rows of a table."""
-    arrays = {f.name: store.read(f"{name}/{f.name}", start, stop) for f in fields(kind)}
-    return kind.from_numpy(arrays, device)
+    """Rows of a table. An older store may lack the columns that have a default."""
+    held = [f.name for f in fields(kind) if f.default is MISSING or f"{name}/{f.name}" in store]
+    arrays = {column: store.read(f"{name}/{column}", start, stop) for column in held}
+    return kind(**{column: torch.as_tensor(each, device=device) for column, each in arrays.items()})
 
 
 def write_blocks(

@@ -80,7 +80,9 @@ def _cycle(simulation: Simulation) -> dict[str, Any]:
     held = induced
     for sample in hits.t.tolist():
         lost = t < sample + (front.reset_cycles + 0.5) * clock
-        held = torch.where(t < sample + clock / 2, held, (induced - induced[lost][-1]) * ~lost)
+        last = lost.sum() - 1
+        shown = induced[last] + signal.lag(last) * (1 - signal.fading(cycles - cycles[last]))
+        held = torch.where(t < sample + clock / 2, held, (induced - shown) * ~lost)
     shown = (t > hits.t[0] - 80 * clock - front.hold_cycles * clock) & (t < hits.t[-1] + 20 * clock)
     return {
         "t": t[shown].tolist(),
