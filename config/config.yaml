@@ -62,6 +62,10 @@ response:
 
 # From deposited energy to electrons at the anode.
 transport:
+  # Drift field, kV/cm: one value, or a list with one per module. Default: the detector's.
+  field: null
+  # Temperature of the argon, K: one value, or one per module. Default: the detector's.
+  temperature: null
   # Recombination model: birks, or box (the modified box model).
   recombination: birks
   # Birks' A.

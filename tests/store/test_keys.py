@@ -35,6 +35,7 @@ RERUNS = {
     **dict.fromkeys(("seed", "scan", "continuous"), onwards("readout")),
     **{f"detector.{name}": EVERYTHING for name in ("name", "layout", "pitch")},
     **{f"response.{n}": EVERYTHING for n in ("tick", "plane", "ticks", "sub_cells", "edges")},
+    **dict.fromkeys(("transport.field", "transport.temperature"), EVERYTHING),
     "response.bin_size": set(),  # It is only checked: the table's cells are scaled to the pitch.
     "continuous.period": EVERYTHING,  # The solved response's tick divides it.
     "cache.step": onwards("rasterize"),
@@ -92,6 +93,7 @@ CHANGES = {
     "detector.layout": lambda folder: small_files(folder, layout=small_layout(pitch=5.0)),
     "response.file": lambda folder: response_file(folder / "r.npy", 9.9),
     "detector.wires": lambda folder: wires_file(folder, 1.5),
+    "transport.temperature": lambda folder: {"transport.temperature": 89},
     "response.edges": lambda folder: {"response.edges": [0, 0.2, 0.5, 0.8, 1]},
 }
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 from tred_stages.detector.argon import drift_speed
+from tred_stages.errors import InputError
 
 Point = tuple[float, float, float]
 
@@ -80,6 +82,28 @@ class Detector:
     name: str
     tpcs: tuple[Tpc, ...]
     notices: tuple[str, ...] = ()  # what the user should know about how it was read
+    modules: tuple[int, ...] = ()  # of each TPC; none for boxes and wires, which are built of none
+
+    def per_tpc(self, setting: str, given: Any) -> list[Any]:
+        """Each TPC's share of a setting that is one value, or a list with one per module.
+
+        Where there are no modules, a list has one value for each TPC, or for each two.
+        """
+        values, count = given if isinstance(given, list) else [given], len(self.tpcs)
+        if len(values) == 1:
+            return values * count
+        if len(values) == count and not self.modules:
+            return values
+        modules = self.modules or [tpc // 2 for tpc in range(count)]
+        if len(values) != modules[-1] + 1:
+            things = "files" if setting.endswith("file") else "values"
+            raise InputError(
+                f"{setting}: lists {len(values)} {things}, but the detector has "
+                f"{modules[-1] + 1} module{'s' * bool(modules[-1])}; give one, or one per module"
+                + f", or one for each of its {count} TPCs"
+                * (not self.modules)
+            )
+        return [values[module] for module in modules]
 
     @property
     def planes(self) -> tuple[Plane, ...]:

@@ -70,4 +70,5 @@ def preset(name: str) -> Detector:
     if name not in PRESETS:
         hint = did_you_mean(name, [*PRESETS, protodune.NAME])
         raise InputError(f"detector.name: unknown detector '{name}'{hint}")
-    return Detector(name, tuple(PRESETS[name]()))
+    tpcs = tuple(PRESETS[name]())
+    return Detector(name, tpcs, modules=tuple(tpc // 2 for tpc in range(len(tpcs))))

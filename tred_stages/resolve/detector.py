@@ -15,7 +15,6 @@ from tred_stages.errors import InputError
 from tred_stages.formats.larndsim.geometry import checked_preset, larnd_detector
 from tred_stages.formats.wirecell.wires import read_wires
 from tred_stages.settings import Settings
-from tred_stages.settings.base import Section
 from tred_stages.settings.detector import DetectorSettings
 
 Part = TypeVar("Part", Medium, Electronics)
@@ -68,17 +67,18 @@ def _boxes(settings: DetectorSettings) -> Detector:
 def overridden(detector: Detector, settings: Settings) -> Detector:
     """The detector, with the argon and the electronics that the settings give."""
 
-    def overlay(part: Part, section: Section) -> Part:
-        given = {field.name: getattr(section, field.name, None) for field in fields(part)}
-        return replace(part, **{name: value for name, value in given.items() if value is not None})
+    def overlaid(parts: list[Part], section: str) -> list[Part]:
+        for name in (field.name for field in fields(parts[0])):
+            if (given := getattr(getattr(settings, section), name, None)) is not None:
+                values = detector.per_tpc(f"{section}.{name}", given)
+                parts = [replace(p, **{name: v}) for p, v in zip(parts, values, strict=True)]
+        return parts
 
+    media = overlaid([tpc.medium for tpc in detector.tpcs], "transport")
+    front_ends = overlaid([tpc.electronics for tpc in detector.tpcs], "readout")
     tpcs = tuple(
-        replace(
-            tpc,
-            medium=overlay(tpc.medium, settings.transport),
-            electronics=overlay(tpc.electronics, settings.readout),
-        )
-        for tpc in detector.tpcs
+        replace(tpc, medium=medium, electronics=electronics)
+        for tpc, medium, electronics in zip(detector.tpcs, media, front_ends, strict=True)
     )
     if any(tpc.electronics.v_ref <= tpc.electronics.v_cm for tpc in tpcs):
         raise InputError("readout.v_ref: must be above readout.v_cm")

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from tred_stages.settings.base import Choice, Section
 
+# Where argon is liquid, and the fit of its mobility holds.
+DriftField = Annotated[float, Field(ge=0.01, le=10)]  # kV/cm
+Temperature = Annotated[float, Field(ge=80, le=150)]  # K
+
 
 class TransportSettings(Section):
     """From deposited energy to electrons at the anode."""
 
+    field: DriftField | list[DriftField] | None = None
+    """Drift field, kV/cm: one value, or a list with one per module. Default: the detector's."""
+    temperature: Temperature | list[Temperature] | None = None
+    """Temperature of the argon, K: one value, or one per module. Default: the detector's."""
     recombination: Choice[Literal["birks", "box"]] = "birks"
     """Recombination model: birks, or box (the modified box model)."""
     birks_a: float = Field(default=0.8, gt=0, le=1)

@@ -86,7 +86,7 @@ def larnd_detector(settings: DetectorSettings) -> Detector:
             x, y, z = (a + b for a, b in zip(module.centre, anode.centre, strict=True))
             parts = layout.pitch, anode.pixels, module.medium, module.electronics
             tpcs.append(pixel_tpc((x, y, z), anode.drift, length, *parts))
-            owners.append(number + 1)
+            owners.append(number)
     if pair := first_overlap(tpcs):
         left, right = sorted((tpcs[tpc] for tpc in pair), key=lambda tpc: tpc.low)
         inset = (left.anode - right.anode) / 2
@@ -98,11 +98,11 @@ def larnd_detector(settings: DetectorSettings) -> Detector:
                 f"anode is moved {inset:g} cm towards its cathode, which shortens the drift"
             )
     if pair := first_overlap(tpcs):
-        first, second = (owners[tpc] for tpc in pair)
+        first, second = (owners[tpc] + 1 for tpc in pair)
         raise InputError(f"{properties.path}: tpc_offsets: modules {first} and {second} overlap")
     _io_groups(layouts, properties)
     notices += _contradictions(properties, layouts)
-    return Detector(properties.path.stem, tuple(tpcs), tuple(dict.fromkeys(notices)))
+    return Detector(properties.path.stem, tuple(tpcs), tuple(dict.fromkeys(notices)), tuple(owners))
 
 
 def checked_preset(settings: DetectorSettings) -> Detector:

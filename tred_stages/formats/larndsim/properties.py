@@ -14,6 +14,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from tred_stages.detector.model import MAX_COORDINATE, Electronics, Medium, Point
 from tred_stages.errors import InputError
 from tred_stages.formats.larndsim.schema import Schema, read_checked
+from tred_stages.settings.transport import DriftField, Temperature
 
 T = TypeVar("T")
 
@@ -77,8 +78,8 @@ class _File(Schema):
     drift_length: _Each[Annotated[float, Field(gt=0, le=MAX_COORDINATE)]] = Field(min_length=1)
     tile_map: list[list[list[int]]] | None = None
     module_to_io_groups: dict[int, list[Annotated[int, Field(ge=1, le=255)]]] | None = None
-    e_field: _Each[Annotated[float, Field(ge=0.01, le=10)]] = ()
-    temperature: _Each[Annotated[float, Field(ge=80, le=150)]] = ()
+    e_field: _Each[DriftField] = ()
+    temperature: _Each[Temperature] = ()
     lifetime: _Each[_Positive] = ()
     long_diff: _Each[_Diffusion] = ()
     tran_diff: _Each[_Diffusion] = ()

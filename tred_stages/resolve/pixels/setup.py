@@ -80,7 +80,7 @@ def _responses(
     settings: Settings, detector: Detector, notices: list[str]
 ) -> list[tuple[Grid, ResponseSource]]:
     """The grid and the response of each plane. What the user should know is added to `notices`."""
-    files = _response_files(settings.response, len(detector.tpcs))
+    files: list[Path | None] = detector.per_tpc("response.file", settings.response.file)
     tables = {path: read_response(path, settings.response) for path in set(files) if path}
     responses: list[tuple[Grid, ResponseSource]] = []
     for plane, tpc in zip(detector.planes, detector.plane_tpcs, strict=True):
@@ -110,19 +110,6 @@ def _speed_notices(settings: Settings, medium: Medium, grid: Grid) -> list[str]:
     if given < own:
         text += f", and loses the charge born within {-shift * given:.2g} cm of an anode"
     return [f"{text}; a smaller response.plane lessens this"]
-
-
-def _response_files(settings: ResponseSettings, tpcs: int) -> list[Path | None]:
-    """The response file of each TPC."""
-    if not isinstance(settings.file, list):
-        return [settings.file] * tpcs
-    modules = (tpcs + 1) // 2
-    if len(settings.file) != modules:
-        raise InputError(
-            f"response.file: lists {len(settings.file)} files, but the detector has {modules} "
-            "modules; give one file, or one per module"
-        )
-    return [settings.file[tpc // 2] for tpc in range(tpcs)]
 
 
 def _solved(settings: ResponseSettings, pitch: float, medium: Medium) -> tuple[Grid, SolvedPixels]:
