@@ -109,11 +109,12 @@ def test_a_long_segment_along_the_drift_gives_all_its_hits_and_fades(module0, ru
         return 2.1 * PER_MEV * SPEED * 0.1 * np.exp(-t / 400)
 
     # From one hit to the next: a reset, the cycles up to the threshold, and the hold.
+    lag = 1 / (math.e - 1)  # cycles' worth of a steady current that the rise time holds back
     t = np.arange(0.5 / SPEED, 29.5 / SPEED, 0.1)
-    expected = (1 / (1 + np.ceil(7000 / per_cycle(t)) + 18)).sum()
+    expected = (1 / (1 + np.ceil(7000 / per_cycle(t) + lag) + 18)).sum()
     assert expected > 50
     assert len(hits) == approx(expected, abs=1.5)
-    cycles, middle = np.diff(hits["t"]) / 0.1 - 1, (hits["t"][1:] + hits["t"][:-1]) / 2
+    cycles, middle = np.diff(hits["t"]) / 0.1 - 1 - lag, (hits["t"][1:] + hits["t"][:-1]) / 2
     assert (hits["charge"][1:] / cycles)[2:-3] == approx(per_cycle(middle)[2:-3], rel=0.01)
 
 
