@@ -115,7 +115,9 @@ def test_a_long_segment_along_the_drift_gives_all_its_hits_and_fades(module0, ru
     assert expected > 50
     assert len(hits) == approx(expected, abs=1.5)
     cycles, middle = np.diff(hits["t"]) / 0.1 - 1 - lag, (hits["t"][1:] + hits["t"][:-1]) / 2
-    assert (hits["charge"][1:] / cycles)[2:-3] == approx(per_cycle(middle)[2:-3], rel=0.01)
+    # In the last 2 cm the pad misses what more distant charge would induce: 0.5% of it and more.
+    steady = (middle > middle[1]) & (middle < 27.5 / SPEED)
+    assert (hits["charge"][1:] / cycles)[steady] == approx(per_cycle(middle)[steady], rel=0.01)
 
 
 def test_diffusion_grows_along_a_long_segment():
