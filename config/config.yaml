@@ -171,6 +171,12 @@ readout:
   v_cm: null
   # Top of the ADC's range, mV.
   v_ref: null
+  # Values that the ADC can give: 256 for LArPix v2, 1024 for v3.
+  adc_counts: null
+  # The ADC's values span this many times `v_ref` − `v_cm`.
+  adc_scale_factor: null
+  # The ADC's value at `v_cm` and below, counts.
+  adc_offset: null
   # round, as larnd-sim did in 2024, or floor, as its later versions do.
   adc_rounding: round
   # larnd-sim's .npz of each pixel's threshold, or a list with one per module.

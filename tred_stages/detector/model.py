@@ -56,6 +56,14 @@ class Electronics:
     reset_noise: float = 900.0
     charge_noise: float = 500.0
     threshold_noise: float = 650.0
+    adc_counts: int = 256
+    adc_scale_factor: float = 1.0
+    adc_offset: float = 0.0
+
+    def decoded(self, adc: Any) -> Any:
+        """The electrons that ADC values stand for. Add 0.5 to values that were floored."""
+        step = (self.v_ref - self.v_cm) * self.adc_scale_factor / self.adc_counts
+        return ((adc - self.adc_offset) * step + self.v_cm - self.pedestal) / self.gain * 1e3
 
 
 @dataclass(frozen=True)

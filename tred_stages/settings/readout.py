@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator
 
 from tred_stages.settings.base import Choice, Section, UserPath
+
+AdcCounts = Annotated[int, Field(ge=2, le=2**16)]
 
 
 class ReadoutSettings(Section):
@@ -52,6 +54,12 @@ class ReadoutSettings(Section):
     """Bottom of the ADC's range, mV."""
     v_ref: float | None = None
     """Top of the ADC's range, mV."""
+    adc_counts: AdcCounts | None = None
+    """Values that the ADC can give: 256 for LArPix v2, 1024 for v3."""
+    adc_scale_factor: PositiveFloat | None = None
+    """The ADC's values span this many times `v_ref` − `v_cm`."""
+    adc_offset: float | None = None
+    """The ADC's value at `v_cm` and below, counts."""
     adc_rounding: Choice[Literal["round", "floor"]] = "round"
     """round, as larnd-sim did in 2024, or floor, as its later versions do."""
     thresholds_file: UserPath | list[UserPath] | None = None

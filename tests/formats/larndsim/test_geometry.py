@@ -98,7 +98,7 @@ def tiles_with(name, tile, value):
     [
         ({"lifetme": 100}, {}, "did you mean 'lifetime'"),
         ({"clock_cycle": 0.2}, {}, "readout.clock"),
-        ({"adc_counts": 1024}, {}, "fixed at 256"),
+        ({"lar_density": 1.4}, {}, "fixed at 1.38"),
         ({"tile_map": [[[2, 1]], [[3, 4]]]}, {}, "2 of 4 tiles"),
         ({}, tiles_with("tile_positions", 2, [-100, 16.6, 0]), "up to 0.3 mm"),
     ],

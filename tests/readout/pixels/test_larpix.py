@@ -6,6 +6,7 @@ import pytest
 import torch
 from pytest import approx
 
+from tests.larnd import small_files
 from tests.readout.support import IDEAL, Loop, module, pulses, read_out
 from tests.support import DATA, current_of, segment, simulation
 from tred_stages import InputError
@@ -128,6 +129,24 @@ def test_the_adc_rounds_or_floors():
     # 10,000 e give (40 + 580 - 288) * 256 / 1012 = 83.98 counts.
     assert read_out(pulses([1e4]), **IDEAL)["adc"].tolist() == [84]
     assert read_out(pulses([1e4]), adc_rounding="floor", **IDEAL)["adc"].tolist() == [83]
+
+
+def test_a_ten_bit_adc_with_a_scale_and_an_offset():
+    v3 = {"adc_counts": 1024, "adc_scale_factor": 2, "adc_offset": 128, "adc_rounding": "floor"}
+    readout, setup = module(**v3)
+    charge = torch.tensor([-1e6, 1e4, 2e5, 1e6])
+    adc = readout.channels(torch.zeros(4, 4, dtype=torch.int64)).digitise(charge, "floor")
+    # 10,000 e give (40 + 580 - 288) * 1024 / (2 * 1012) + 128 = 295.97 counts, of 494 e each.
+    assert adc.tolist() == [128, 295, 680, 1023]
+    decoded = setup.detector.tpcs[0].electronics.decoded(adc[1:3] + 0.5)
+    assert decoded.tolist() == approx([1e4, 2e5], abs=494 / 2)
+
+
+def test_a_properties_file_gives_each_module_its_adc(tmp_path):
+    files = small_files(tmp_path, {"adc_counts": [256, 1024], "adc_offset": 3})
+    current = pulses([1e4], pixels=[(0, 0, 0), (2, 0, 0)])
+    ranges = {"v_cm": 288, "v_ref": 1300}
+    assert read_out(current, detector=files, **ranges, **IDEAL)["adc"].tolist() == [87, 339]
 
 
 def test_a_periodic_reset_clears_charge_that_would_have_waited():

@@ -14,6 +14,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from tred_stages.detector.model import MAX_COORDINATE, Electronics, Medium, Point
 from tred_stages.errors import InputError
 from tred_stages.formats.larndsim.schema import Schema, read_checked
+from tred_stages.settings.readout import AdcCounts
 from tred_stages.settings.transport import DriftField, Temperature
 
 T = TypeVar("T")
@@ -52,6 +53,7 @@ _ELECTRONICS = {
     "reset_noise_charge": ("reset_noise", 1),
     "uncorrelated_noise_charge": ("charge_noise", 1),
     "discriminator_noise": ("threshold_noise", 1),
+    **{name: (name, 1) for name in ("adc_counts", "adc_scale_factor", "adc_offset")},
 }
 # Entries that we do not read: the value that we assume, and the setting that changes it, if any.
 _ASSUMED = {
@@ -63,7 +65,6 @@ _ASSUMED = {
     "birks_kb": (0.0486, "transport.birks_k"),
     "box_alpha": (0.93, "transport.box_alpha"),
     "box_beta": (0.207, "transport.box_beta"),
-    "adc_counts": (256, None),
     "clock_reset_period": (1e7, None),
     "non_beam_event_gap": (0, None),
     "lar_density": (1.38, None),
@@ -98,6 +99,9 @@ class _File(Schema):
     reset_noise_charge: _Each[_Noise] = ()
     uncorrelated_noise_charge: _Each[_Noise] = ()
     discriminator_noise: _Each[_Noise] = ()
+    adc_counts: _Each[AdcCounts] = ()
+    adc_scale_factor: _Each[_Positive] = ()
+    adc_offset: _Each[float] = ()
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,6 @@ from tred_stages.results.hits import hit_slices
 
 _CHARGE_EDGES = np.linspace(0, 80, 81)  # 1000 electrons
 _CHARGE = "hit charge (1000 electrons)"
-_ADC_EDGES = np.arange(257) - 0.5
 _MOST_WIRE_EVENTS = 2
 
 
@@ -45,14 +44,16 @@ def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
     low, high = view.boxes[:, 0].min(0), view.boxes[:, 1].max(0)
     anode_edges = [np.linspace(low[axis], high[axis], 71) for axis in (2, 1)]
 
-    charges, adcs, per_tpc = np.zeros(80), np.zeros(256), np.zeros(len(tpcs))
+    adc_edges = np.arange(max(tpc.electronics.adc_counts for tpc in tpcs) + 1) - 0.5
+
+    charges, adcs, per_tpc = np.zeros(80), np.zeros(len(adc_edges) - 1), np.zeros(len(tpcs))
     drift, drift_sum, anode = np.zeros((55, 80)), np.zeros(55), np.zeros((70, 70))
     events: Counter[int] = Counter()
     for hits in hit_slices(view.folder):
         charge, time = hits["charge"].astype(float) / 1000, view.drift_times(hits)
         clipped = charge.clip(_CHARGE_EDGES[0], _CHARGE_EDGES[-1])
         charges += np.histogram(clipped, _CHARGE_EDGES)[0]
-        adcs += np.histogram(hits["adc"], _ADC_EDGES)[0]
+        adcs += np.histogram(hits["adc"], adc_edges)[0]
         per_tpc += np.bincount(hits["tpc"], minlength=len(tpcs))
         drift += np.histogram2d(time, clipped, [time_edges, _CHARGE_EDGES])[0]
         drift_sum += np.histogram(time, time_edges, weights=charge)[0]
@@ -78,7 +79,7 @@ def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
             "The last bin holds all larger hits.",
             _steps(charges, _CHARGE_EDGES, _CHARGE, "hits"),
         ),
-        _chart("ADC", "", _steps(adcs, _ADC_EDGES, "ADC (counts)", "hits")),
+        _chart("ADC", "", _steps(adcs, adc_edges, "ADC (counts)", "hits")),
         _chart(
             "Charge against drift time",
             f"From the event's median birth time. Hits outside this range of times: {left_out:,}.",

@@ -12,7 +12,6 @@ from tred_stages.detector.pixels import PixelFiles, first_pixels
 from tred_stages.sparse import noise
 from tred_stages.sparse.columns import Columns
 
-ADC_COUNTS = 256
 # A pixel's offset belongs to the detector, so it follows no seed, input or event.
 _SPREAD_KEY = noise.root_key(0, "", "threshold spread")
 # However wide the spread, a pixel keeps this share of its threshold.
@@ -35,13 +34,17 @@ class Channels(Columns):
     reset_noise: Tensor
     charge_noise: Tensor
     threshold_noise: Tensor
+    adc_counts: Tensor
+    adc_scale_factor: Tensor
+    adc_offset: Tensor
 
     def digitise(self, charge: Tensor, rounding: str = "round") -> Tensor:
         """ADC counts for `charge` [n], in electrons."""
-        voltage = charge * self.gain * 1e-3 + self.pedestal
-        counts = (voltage - self.v_cm) * ADC_COUNTS / (self.v_ref - self.v_cm)
+        voltage = (charge * self.gain * 1e-3 + self.pedestal - self.v_cm).clamp(min=0)
+        span = (self.v_ref - self.v_cm) * self.adc_scale_factor
+        counts = voltage * self.adc_counts / span + self.adc_offset
         whole = counts.floor() if rounding == "floor" else counts.round()
-        return whole.clamp(0, ADC_COUNTS - 1).long()
+        return whole.clamp(min=0).minimum(self.adc_counts - 1).long()
 
 
 class ChannelLookup(nn.Module):

@@ -20,7 +20,6 @@ from tred_stages.formats.larndsim.geometry import ChannelMap, channel_map
 from tred_stages.formats.larndsim.output import read_larnd_constants, read_larnd_hits
 from tred_stages.formats.larndsim.packets import HIT_LEAD, SECOND
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.readout.pixels.channels import ADC_COUNTS
 from tred_stages.resolve import Setup
 from tred_stages.results.packets.copied import event_times
 from tred_stages.results.packets.schedule import Schedule, schedule
@@ -149,6 +148,7 @@ def _compare(ours: _Hits, reference: _Hits, setup: Setup, timed: bool) -> dict[s
     fired = counts > 0
     shared = fired.all(0)
     offset = first[0, shared] - first[1, shared]
+    top = max(tpc.electronics.adc_counts for tpc in setup.detector.tpcs)
     alone = charge.sum(0)[~shared]
     quartiles = np.percentile(offset, [25, 50, 75]).tolist() if timed and shared.any() else None
     return {
@@ -169,17 +169,18 @@ def _compare(ours: _Hits, reference: _Hits, setup: Setup, timed: bool) -> dict[s
             "histogram": _histogram(offset, _TIME_BINS),
         },
         "adc": {
-            name: np.bincount(hits.adc, minlength=ADC_COUNTS).tolist()
+            name: np.bincount(hits.adc, minlength=top).tolist()
             for name, hits in zip(("ours", "reference"), both, strict=True)
         },
     }
 
 
 def _charge(hits: _Hits, setup: Setup) -> NDArray[np.float64]:
-    fronts = [tpc.electronics for tpc in setup.detector.tpcs]
-    step = np.array([(e.v_ref - e.v_cm) / ADC_COUNTS / e.gain * 1e3 for e in fronts])
-    zero = np.array([(e.v_cm - e.pedestal) / e.gain * 1e3 for e in fronts])
-    return np.asarray(zero[hits.pixel[:, 1]] + hits.adc * step[hits.pixel[:, 1]])
+    charge = np.zeros(len(hits.adc))
+    for number, tpc in enumerate(setup.detector.tpcs):
+        own = hits.pixel[:, 1] == number
+        charge[own] = tpc.electronics.decoded(hits.adc[own])
+    return charge
 
 
 def _totals(values: NDArray[Any]) -> dict[str, Any]:
@@ -203,9 +204,11 @@ def draw(result: dict[str, Any], figure: Figure) -> None:
     electrons.set_title(f"{found['segments']} short, contained segments")
 
     for name, label in (("ours", "tred-stages"), ("reference", "larnd-sim")):
-        spectra.stairs(result["adc"][name], np.arange(ADC_COUNTS + 1) - 0.5, label=label)
+        spectra.stairs(
+            result["adc"][name], np.arange(len(result["adc"][name]) + 1) - 0.5, label=label
+        )
     lowest = np.add(*result["adc"].values()).nonzero()[0][0]
-    spectra.set(xlabel="ADC counts", ylabel="hits", yscale="log", xlim=(lowest - 5, ADC_COUNTS + 2))
+    spectra.set(xlabel="ADC counts", ylabel="hits", yscale="log", xlim=(lowest - 5, None))
     spectra.set_title("{ours} hits against {reference}".format(**result["hits"]))
     spectra.legend()
 
