@@ -45,6 +45,8 @@ response:
   bin_size: null
   # Width of the solved response, in pixels; odd.
   pixels: 5
+  # Pixels on each side of the charge that see it, at most. Default: the response's width.
+  reach: null
   # Width of the solved response of a wire plane, in wires; odd.
   wires: 21
   # Shaping time of the wires' amplifiers, which is folded into their response, µs.
@@ -88,6 +90,10 @@ transport:
   max_piece: 0.5
   # Particles whose rows ionise nothing and are skipped, by PDG code.
   skip_pdg: [2112]
+  # Skip a file's rows that come over this long after their event's start, µs. Default: none.
+  max_delay: null
+  # Simulate only this many events of each file, those of the lowest numbers. Default: all.
+  max_events: null
   # Draw the electrons that survive recombination and attachment, in place of their mean.
   fluctuations: false
 
@@ -229,6 +235,8 @@ export:
   truth: false
   # Segments listed per packet in `mc_packets_assn`, the largest ones. `hits.h5` has them all.
   sources: 20
+  # How long before its digitisation a hit's packet is stamped, µs. Today's larnd-sim has 0.
+  timestamp_offset: 2.0
   # Write `report.html`, as `tred-stages report` does.
   report: false
   # For packets. spills: the input's times are absolute; separate: each event starts near 0.

@@ -126,9 +126,13 @@ class Simulation:
             for arrays in slices:
                 census.add(arrays)
             notices = missed(census.points(), detector, fixed_units=False)
+            if census.skipped:
+                notices.append(f"{census.skipped:,} of {census.rows:,} rows are skipped, as marked")
+            unused = self.settings.transport.changed("max_events", "max_delay")
+            notices += [f"transport.{name} is for files, not for Segments" for name in unused]
             parts = [(slices, (int(census.events[0]), int(census.events[-1])))] if slices else []
         elif isinstance(source, str | os.PathLike):
-            file = SegmentFile(Path(source))
+            file = SegmentFile(Path(source)).selected(self.settings)
             stem, survey = file.stem, survey_input(file, 1, detector)
             notices = [f"{file.path.name}: {text}" for text in survey.notices]
             parts = [(file.slices(*each.rows), each.events) for each in survey.portions[0]]

@@ -99,8 +99,6 @@ def test_a_missing_field_is_named(tmp_path):
         ("dE", 1e30, r"is past the limit of 1e\+06 MeV"),
         ("y_start", 1e300, r"is past the limit of 1e\+07 cm"),
         ("z_end", 2e5, "makes a segment longer than the limit"),
-        ("t0", -1e15, r"is past the limit of 1e\+13 µs"),
-        ("t0_end", 2e4, "makes a segment last longer than the limit"),
         ("event_id", 1.5, "is not a whole number"),
         ("pdg_id", np.nan, "is not a whole number"),
     ],

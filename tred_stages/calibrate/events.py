@@ -36,7 +36,8 @@ class EventFiles:
     def __init__(
         self, segments: Path, references: Sequence[Path], setup: Setup, device: torch.device
     ) -> None:
-        self._file, self._setup, self._device = SegmentFile(segments), setup, device
+        self._file = SegmentFile(segments).selected(setup.settings)
+        self._setup, self._device = setup, device
         self._electrodes = electrodes_of(setup.detector)
         self.stem = self._file.stem
         self._rows = {e: (start, stop) for e, _, start, stop in event_rows(self._file).T.tolist()}

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from tred_stages.detector.argon import IONIZATION_ENERGY
 from tred_stages.detector.model import Detector
-from tred_stages.formats.segments import SegmentArrays
+from tred_stages.formats.segments import SegmentArrays, SegmentFile
 
 _POINTS = 4096
 # A stated length is wrong if it is off by this share, and by more than float32 ends explain.
@@ -18,7 +18,8 @@ class Census:
     """Counts and extents, and points that each stand for an equal share of the energy."""
 
     def __init__(self) -> None:
-        self.rows = self.wrong_lengths = 0
+        self.rows = self.wrong_lengths = self.skipped = self.absurd = 0
+        self.first_absurd: int | None = None
         self.first_wrong_length: int | None = None
         self.energy = self.electrons = self.track = 0.0  # MeV, electrons, cm
         self.low, self.high = np.full(4, np.inf), np.full(4, -np.inf)  # x, y, z in cm; t0 in µs
@@ -27,17 +28,24 @@ class Census:
 
     def add(self, part: SegmentArrays) -> None:
         """Count a slice of the file."""
+        self.rows += len(part["row"])
+        self._events.append(np.unique(part["event"]))
+        if (skipped := part["skipped"]).any():
+            absurd = part["row"][part.get("absurd", skipped)]
+            self.skipped += int(skipped.sum())
+            self.absurd += len(absurd)
+            if len(absurd) and self.first_absurd is None:
+                self.first_absurd = int(absurd[0])
+            part = {name: column[~skipped] for name, column in part.items()}
         start, end = part["start"], part["end"]
         if not len(start):
             return
         step = end - start
         length = np.sqrt(np.einsum("ij,ij->i", step, step))
         electrons = np.nan_to_num(part["electrons"])
-        self.rows += len(length)
         self.energy += float(part["energy"].sum())
         self.electrons += float(electrons.sum())
         self.track += float(length.sum())
-        self._events.append(np.unique(part["event"]))
         for axis, columns in enumerate([*zip(start.T, end.T, strict=True), (part["t0"],)]):
             self.low[axis] = min(self.low[axis], *(column.min() for column in columns))
             self.high[axis] = max(self.high[axis], *(column.max() for column in columns))
@@ -53,6 +61,27 @@ class Census:
         if weight.any():
             row, fraction = _evenly(weight)
             self._samples.append((weight.sum(), start[row] + fraction[:, None] * step[row]))
+
+    def left_out(self, file: SegmentFile) -> list[str]:
+        """A notice for each reason why rows of the file, once counted, are not simulated."""
+        found, selection = [], file.selection
+        if selection.max_events and selection.max_events < (events := len(file.events.numbers)):
+            found.append(
+                f"only the first {selection.max_events:,} of {events:,} events are simulated "
+                "(transport.max_events)"
+            )
+        if self.first_absurd is not None:
+            found.append(
+                f"{self.absurd:,} of {self.rows:,} rows are skipped for an absurd time or "
+                f"duration, as of a nucleus that decays late; the first is "
+                f"{file.table.place(self.first_absurd)}"
+            )
+        if late := self.skipped - self.absurd:
+            found.append(
+                f"{late:,} of {self.rows:,} rows are skipped, as they come over "
+                f"{selection.max_delay:g} µs after their event's start (transport.max_delay)"
+            )
+        return found
 
     @property
     def events(self) -> NDArray[np.int64]:

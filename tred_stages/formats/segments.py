@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +18,17 @@ from tred_stages.formats.arrays import NPY_MAGIC, ZIP_MAGIC
 from tred_stages.formats.edepsim.csv import CsvTable
 from tred_stages.formats.edepsim.hdf5 import Hdf5Table
 from tred_stages.formats.edepsim.root import RootTable
+from tred_stages.formats.selection import Events, Selection
 from tred_stages.formats.table import ENDS, IDS, REQUIRED, Table
 from tred_stages.formats.wirecell.deposits import JsonDeposits, NpzDeposits
+from tred_stages.settings import Settings
 
 SLICE_ROWS = 100_000
 
 MOST_ROWS = 10**9
 MOST_COORDINATE = 1e7  # cm
 MOST_LENGTH = 1e5  # cm
+# A row past these three is absurd, and is skipped: nuclei in Geant4 decay after any time.
 MOST_TIME = 1e13  # µs; float64 still resolves 2 ns there
 MOST_DURATION = 1e4  # µs
 MOST_NEUTRON_DURATION = 1e6  # µs; thermal neutrons are slow
@@ -68,6 +73,7 @@ class SegmentFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.stem = plain_stem(path)  # names the results, and fixes the random numbers
+        self.selection = Selection()
         self.table = table = table_type(path)(path)
         if table.estimated_rows() > MOST_ROWS:
             raise InputError(f"{path}: has more rows than the limit of {MOST_ROWS:,}")
@@ -78,28 +84,72 @@ class SegmentFile:
     def __len__(self) -> int:
         return len(self.table)
 
+    def selected(self, settings: Settings) -> SegmentFile:
+        """This file with only its first events, and with late rows marked, if the settings ask."""
+        file = copy(self)
+        file.selection = Selection.of(settings)
+        return file
+
+    @cached_property
+    def events(self) -> Events:
+        """All of them, selected or not. It takes a pass over the file."""
+        with np.errstate(all="ignore"):
+            parts = [_Slice(self.table, *span).events() for span in _spans(0, len(self))]
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Events.merged(*map(np.concatenate, columns))
+
+    def takes(self, event: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which of these event numbers are not past the last that is selected."""
+        most = self.selection.max_events
+        if most is None or most >= len(self.events.numbers):
+            return np.ones(len(event), bool)
+        return event <= self.events.numbers[most - 1]
+
+    def estimated_rows(self) -> int:
+        """About as many as are selected."""
+        most = self.selection.max_events
+        return self.table.estimated_rows() if most is None else int(self.events.rows[:most].sum())
+
     def slices(self, start: int = 0, stop: int | None = None) -> Iterator[SegmentArrays]:
         """Rows `start` to `stop` in slices, as `read` gives them. At least one slice."""
-        return (self.read(*span) for span in self._spans(start, stop))
+        return (self.read(*span) for span in _spans(start, self._end() if stop is None else stop))
 
     def own_slices(self, start: int = 0, stop: int | None = None) -> Iterator[NDArray[np.void]]:
         """The same slices with all the file's own fields, unchecked, on edep-sim's axes."""
-        return (self.table.read(*span) for span in self._spans(start, stop))
+        for span in _spans(start, self._end() if stop is None else stop):
+            part = _Slice(self.table, *span)
+            taken = self.takes(part.ids("event"))
+            yield part.rows if taken.all() else part.rows[taken]
 
-    def _spans(self, start: int, stop: int | None) -> Iterator[tuple[int, int]]:
-        stop = len(self) if stop is None else stop
-        for first in range(start, max(stop, start + 1), SLICE_ROWS):
-            yield first, min(first + SLICE_ROWS, stop)
+    def _end(self) -> int:
+        most = self.selection.max_events
+        return len(self) if most is None else int(self.events.stop[:most].max(initial=0))
 
     def read(self, start: int, stop: int) -> SegmentArrays:
-        """Rows `start` to `stop`, with the columns of `Segments` and three more.
+        """The selected events' rows from `start` to `stop`, with the columns of `Segments`.
 
-        They are `traj_id` and `file_traj_id`, -1 where the file has none, and `stated_length`, the
-        file's `dx`, NaN where it has none.
+        There are four more: `traj_id` and `file_traj_id`, -1 where the file has none;
+        `stated_length`, the file's `dx`, NaN where it has none; and `absurd`, which tells the rows
+        that are `skipped` for times past the limits from those that are only late.
         """
         # What overflows or is undefined on the way is refused by name.
         with np.errstate(all="ignore"):
-            return _Slice(self.table, start, stop).columns()
+            rows = _Slice(self.table, start, stop).columns()
+        if not (taken := self.takes(rows["event"])).all():
+            rows = {name: column[taken] for name, column in rows.items()}
+        return rows | {"skipped": rows["absurd"] | self._late(rows)}
+
+    def _late(self, rows: SegmentArrays) -> NDArray[np.bool_]:
+        if self.selection.max_delay is None or self.selection.clock is None:
+            return np.zeros_like(rows["absurd"])
+        spills = self.events.spills(*self.selection.clock)
+        start = 0 if spills is None else spills[np.searchsorted(self.events.numbers, rows["event"])]
+        return rows["t0"] - start > self.selection.max_delay
+
+
+def _spans(start: int, stop: int) -> Iterator[tuple[int, int]]:
+    for first in range(start, max(stop, start + 1), SLICE_ROWS):
+        yield first, min(first + SLICE_ROWS, stop)
 
 
 class _Slice:
@@ -111,12 +161,23 @@ class _Slice:
         if not self.names:  # An empty dataset need not have fields.
             self.names = tuple(choices[0] for choices in REQUIRED)
             self.rows = np.zeros(0, [(name, "f8") for name in self.names])
+        self.row = np.arange(start, start + len(self.rows), dtype=np.int64)
+
+    def ids(self, column: str) -> NDArray[np.int64]:
+        for name in IDS[column]:
+            if name in self.names:
+                return self.table.whole(self._field(name), name, self.start)
+        if column == "segment_id":
+            return self.row
+        return np.full_like(self.row, 0 if column == "pdg" else -1)
+
+    def events(self) -> Events:
+        t0, _, absurd = self._times(self.ids("pdg"))
+        first = np.where(absurd, np.inf, t0)
+        return Events.merged(self.ids("event"), first, np.ones_like(self.row), self.row + 1)
 
     def columns(self) -> SegmentArrays:
-        row = np.arange(self.start, self.start + len(self.rows), dtype=np.int64)
-        absent = {"pdg": np.zeros_like(row), "segment_id": row}
-        ids = {name: self._id(name, absent.get(name, np.full_like(row, -1))) for name in IDS}
-
+        row, ids = self.row, {name: self.ids(name) for name in IDS}
         ends = [self._number(name, MOST_COORDINATE, "cm") for name in ENDS]
         start, end = np.stack(ends[:3], 1), np.stack(ends[3:], 1)
         length = np.sqrt(sum((b - a) ** 2 for a, b in zip(ends[:3], ends[3:], strict=True)))
@@ -130,7 +191,7 @@ class _Slice:
             dedx = self._amount("dEdx", np.inf, "MeV/cm")
         else:
             dedx = np.divide(energy, length, out=np.zeros_like(energy), where=length > 0)
-        t0, duration = self._times(ids["pdg"])
+        t0, duration, absurd = self._times(ids["pdg"])
 
         def of_deposits(name: str, most: float, unit: str, default: float) -> NDArray[np.float64]:
             given = self.table.deposits and name in self.names
@@ -144,6 +205,7 @@ class _Slice:
             "end": end,
             "t0": t0,
             "duration": duration,
+            "absurd": absurd,
             "energy": energy,
             "dedx": dedx,
             "electrons": of_deposits("electrons", MOST_ELECTRONS, "electrons", np.nan),
@@ -152,22 +214,20 @@ class _Slice:
             "stated_length": stated.astype(np.float64),
         }
 
-    def _times(self, pdg: NDArray[np.int64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The birth time of each midpoint, and the time from start to end."""
-        zero = np.zeros(len(self.rows))
+    def _times(self, pdg: NDArray[np.int64]) -> tuple[NDArray[Any], ...]:
+        """The birth time of each midpoint, the time from start to end, and which are absurd."""
+        t0, duration = np.zeros((2, len(self.rows)))
         for time in ("t0",) if self.table.drifted else ("t0", "t"):
             fields = (time, f"{time}_start", f"{time}_end")
-            given = {n: self._number(n, MOST_TIME, "µs") for n in fields if n in self.names}
-            if not given:
-                continue
-            middle, start, end = (given.get(name) for name in fields)
-            if start is None or end is None:
-                return next(iter(given.values())), zero
-            for most, rows in ((MOST_DURATION, pdg != _NEUTRON), (MOST_NEUTRON_DURATION, True)):
-                cause = f"makes a segment last longer than the limit of {most:g} µs"
-                self._refuse((np.abs(end - start) > most) & rows, fields[2], cause)
-            return (start + end) / 2 if middle is None else middle, end - start
-        return zero, zero.copy()
+            if given := {n: self._number(n, np.inf, "µs") for n in fields if n in self.names}:
+                middle, start, end = (given.get(name) for name in fields)
+                if start is None or end is None:
+                    t0 = next(iter(given.values()))
+                else:
+                    t0, duration = (start + end) / 2 if middle is None else middle, end - start
+                break
+        longest = np.where(pdg == _NEUTRON, MOST_NEUTRON_DURATION, MOST_DURATION)
+        return t0, duration, (np.abs(t0) > MOST_TIME) | (np.abs(duration) > longest)
 
     def _field(self, name: str) -> NDArray[Any]:
         values = self.rows[name]
@@ -177,10 +237,6 @@ class _Slice:
                 f"{self.table.path}: field '{name}' holds {held}, not one number a row"
             )
         return values
-
-    def _id(self, column: str, default: NDArray[np.int64]) -> NDArray[np.int64]:
-        name = next((name for name in IDS[column] if name in self.names), None)
-        return default if name is None else self.table.whole(self._field(name), name, self.start)
 
     def _number(self, name: str, most: float, unit: str) -> NDArray[np.float64]:
         values = self._field(name).astype(np.float64)

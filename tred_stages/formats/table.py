@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,10 @@ class Table(ABC):
     @abstractmethod
     def read(self, start: int, stop: int) -> NDArray[np.void]:
         """Those rows, as a structured array."""
+
+    def beside(self, name: str) -> Iterator[NDArray[np.void]]:
+        """A table such as `vertices` in at least one slice, or nothing if the file has none."""
+        return iter(())
 
     def estimated_rows(self) -> int:
         """About as many as there are, without a pass over the file."""

@@ -115,7 +115,7 @@ class ResultView:
     def _input(self) -> Iterator[SegmentArrays]:
         """The input's rows; none, with a note, if it is no longer the file that was simulated."""
         try:
-            file = SegmentFile(Path(self.summary["input"]))
+            file = SegmentFile(Path(self.summary["input"])).selected(self.settings)
             digest = self._digests(file.path)
             if self.summary.get("input_digest", digest) != digest:
                 raise InputError(f"{file.path}: has changed since the run")
@@ -123,7 +123,8 @@ class ResultView:
             note = f"{error}. True segments are left out, and events are taken to start at 0 µs."
             self.notes = list(dict.fromkeys([*self.notes, note]))
         else:
-            yield from file.slices()
+            for rows in file.slices():
+                yield {name: column[~rows["skipped"]] for name, column in rows.items()}
 
 
 def _choices(events: Sequence[int]) -> str:

@@ -24,7 +24,7 @@ class Portion(BaseModel):
 
 def default_shards(file: SegmentFile) -> int:
     """From the input alone, never from the cores, so that a cache serves any machine."""
-    return min(MOST_DEFAULT_SHARDS, max(1, -(-file.table.estimated_rows() // ROWS_PER_SHARD)))
+    return min(MOST_DEFAULT_SHARDS, max(1, -(-file.estimated_rows() // ROWS_PER_SHARD)))
 
 
 def event_rows(

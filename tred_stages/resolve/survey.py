@@ -48,10 +48,10 @@ def survey_input(file: SegmentFile, shards: int, detector: Detector) -> Survey:
 
 def file_notices(file: SegmentFile, census: Census) -> list[str]:
     """Warnings that hold whatever the detector."""
-    notices = file.table.notices()
+    notices = file.table.notices() + census.left_out(file)
     if not census.rows:
         notices.append("the file has no rows")
-    elif not (census.energy or census.electrons):
+    elif census.rows > census.skipped and not (census.energy or census.electrons):
         notices.append("no row has any energy")
     if census.first_wrong_length is not None:
         used = ", with the file's 'dEdx'" if "dEdx" in file.table.names else ""

@@ -51,14 +51,25 @@ def load_settings(*sources: Source) -> Settings:
         elif isinstance(source, Mapping):
             given = _checked(source, Path.cwd(), where)
         else:
-            path, where = Path(source).absolute(), f"{source}: "
-            given = _checked(read_yaml(Path(source), config=True), path.parent, where)
+            path, where = _config_file(Path(source)), f"{source}: "
+            given = _checked(read_yaml(path, config=True), path.absolute().parent, where)
         values |= given | {"scan": overlay_scan(values.get("scan", {}), given)}
         origins |= dict.fromkeys(given, where)
     try:
         return Settings.model_validate(nest(values))
     except ValidationError as error:
         raise InputError(_explain(error, origins)) from None
+
+
+def _config_file(path: Path) -> Path:
+    """That file; if there is none, the one of that name that comes with the package."""
+    package = Path(__file__).parents[1]
+    if not path.is_file() and path.parent in (Path(), Path("config")):
+        for folder in (package / "bundled", package.parent):
+            for shipped in (folder / "config").glob("*.yaml"):
+                if path.name in (shipped.name, shipped.stem) and shipped.stem != "config":
+                    return shipped
+    return path
 
 
 def parse_assignments(texts: Iterable[str]) -> dict[str, Any]:

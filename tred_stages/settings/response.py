@@ -26,6 +26,8 @@ class ResponseSettings(Section):
     """Size of a sub-cell in the file, cm. A .npy file needs it. These three may be lists too."""
     pixels: int = Field(default=5, ge=1, le=15)
     """Width of the solved response, in pixels; odd."""
+    reach: int | None = Field(default=None, ge=0)
+    """Pixels on each side of the charge that see it, at most. Default: the response's width."""
     wires: int = Field(default=21, ge=1, le=61)
     """Width of the solved response of a wire plane, in wires; odd."""
     shaping: float = Field(default=2.2, ge=0.1, le=10)

@@ -42,5 +42,9 @@ class TransportSettings(Section):
     """Segments are split into equal pieces no longer than this, cm."""
     skip_pdg: list[int] = [2112]
     """Particles whose rows ionise nothing and are skipped, by PDG code."""
+    max_delay: NonNegativeFloat | None = None
+    """Skip a file's rows that come over this long after their event's start, µs. Default: none."""
+    max_events: int | None = Field(default=None, ge=1)
+    """Simulate only this many events of each file, those of the lowest numbers. Default: all."""
     fluctuations: bool = False
     """Draw the electrons that survive recombination and attachment, in place of their mean."""

@@ -15,6 +15,7 @@ from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup
 from tred_stages.results.folder import PACKETS_FILE, PACKETS_VERSION, append
 from tred_stages.results.packets.copied import copy_tables, event_times, trajectory_ids
+from tred_stages.results.packets.drifted import drifted_segments
 from tred_stages.results.packets.schedule import schedule
 from tred_stages.results.packets.sources import no_sources
 from tred_stages.results.packets.stream import PacketStream
@@ -29,7 +30,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
     channels = channel_map(settings.detector)
     assert job.source is not None
     assert channels is not None
-    source = SegmentFile(job.source)
+    source = SegmentFile(job.source).selected(settings)
     events = schedule(source, event_times(source), export)
     trajectories = trajectory_ids(source) if export.truth else None
     with (
@@ -37,8 +38,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
         replacing(job.output / PACKETS_FILE) as temporary,
         h5py.File(temporary, "w") as file,
     ):
-        clock = settings.readout.clock
-        stream = PacketStream(hits, channels, events, clock, trajectories, export.sources)
+        stream = PacketStream(hits, channels, events, trajectories, settings)
         packets = begin(file, larnd_constants(setup))
         kind = no_sources(0, export.sources).dtype
         sources = file.create_dataset(
@@ -55,7 +55,8 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
             append(sources, part.sources)
             append(hit_rows, part.hit_rows)
             progress(part.progress)
-        copy_tables(source, file, events)
+        segments = drifted_segments(source, setup, events, range(len(setup.detector.tpcs)))
+        copy_tables(source, segments, file, events)
         notices = [*events.notices, *(f"packets: {text}" for text in _notices(stream, setup))]
         file.attrs.update(
             format_version=PACKETS_VERSION,

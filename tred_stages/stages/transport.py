@@ -14,7 +14,7 @@ from tred_stages.store.work import working
 def run(job: Job, setup: Setup, progress: Progress) -> None:
     """Run one job."""
     assert job.source is not None
-    file = SegmentFile(job.source)
+    file = SegmentFile(job.source).selected(setup.settings)
     portions = survey(file, job.shards)[job.shard] if job.portions is None else job.portions
     with working(job, setup, progress) as work:
         chain = Chain.of(setup, work.device)

@@ -13,6 +13,7 @@ from typing import Any
 from tred_stages.detector.grid import Tabulated
 from tred_stages.files.digests import FileDigests, value_digest
 from tred_stages.formats.segments import table_type
+from tred_stages.formats.selection import Selection
 from tred_stages.resolve import Setup
 from tred_stages.store.code import code_digest
 from tred_stages.store.job import UPSTREAM
@@ -68,6 +69,7 @@ class Keys:
             ]
         if stage == "transport":
             own["geometry"] = setup.geometry
+            own["export, for max_delay"] = Selection.of(setup.settings).clock
         if stage in ("rasterize", "convolve"):
             own |= {"cache.step": setup.settings.cache.step, "collecting planes": setup.collects}
         if stage == "readout":

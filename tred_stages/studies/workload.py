@@ -36,7 +36,7 @@ class Slice:
 def transported(setup: Setup, path: Path, device: torch.device) -> Iterator[Slice]:
     """An input, slice by slice. One that leaves no charge in the detector is refused."""
     transport, found = Chain.of(setup, device).transport(path.stem), 0
-    for arrays in SegmentFile(path).slices():
+    for arrays in SegmentFile(path).selected(setup.settings).slices():
         segments = Segments.from_numpy(arrays, device)
         moved: Transported = transport(segments)
         found += sum(map(len, moved.pieces))

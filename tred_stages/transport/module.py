@@ -112,6 +112,7 @@ class Transport(nn.Module):
     def forward(self, segments: Segments) -> Transported:
         """Transport a batch of segments."""
         skipped = torch.isin(segments.pdg, segments.pdg.new_tensor(self.settings.skip_pdg))
+        skipped |= segments.skipped
         active = segments[~skipped]
         spans = clip(active.start, active.end, self.low, self.high)
         length = (active.end - active.start).detach().norm(dim=1)[spans.segment]

@@ -1,13 +1,15 @@
 """The fraction of electrons that escape recombination, and the constants that a fit may vary.
 
 Each model takes `density`, dE/dx over field and argon density, in MeV/((kV/cm)(g/cm²)).
+It is a tensor, or an array for the packet file, whose job imports no torch.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
-from torch import Tensor
+import numpy as np
 
 from tred_stages.errors import InputError, did_you_mean
 from tred_stages.settings.transport import TransportSettings
@@ -27,19 +29,20 @@ CONSTANTS = {
 }
 
 
-def birks(density: Tensor, a: Tensor, k: Tensor) -> Tensor:
+def birks(density: Any, a: Any, k: Any) -> Any:
     """Amoruso et al. (ICARUS), Nucl. Instrum. Meth. A 523 (2004) 275."""
     return a / (1 + k * density)
 
 
-def modified_box(density: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:
+def modified_box(density: Any, alpha: Any, beta: Any) -> Any:
     """Acciarri et al. (ArgoNeuT), JINST 8 (2013) P08005."""
-    xi = (beta * density).clamp(min=1e-9)
-    return ((alpha + xi).log() / xi).clamp(min=0)
+    xi = (beta * density).clip(min=1e-9)
+    log = np.log(alpha + xi) if isinstance(xi, np.ndarray) else (alpha + xi).log()
+    return (log / xi).clip(min=0)
 
 
 # By setting: the model, and the settings that are its constants.
-MODELS: dict[str, tuple[Callable[..., Tensor], tuple[str, ...]]] = {
+MODELS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "birks": (birks, ("birks_a", "birks_k")),
     "box": (modified_box, ("box_alpha", "box_beta")),
 }

@@ -36,8 +36,11 @@ class Segments(Columns):
     electrons: Tensor = _OPTIONAL  # after recombination; NaN where the row gives energy
     sigma_long: Tensor = _OPTIONAL  # cm, the deposit's own extent along the drift
     sigma_tran: Tensor = _OPTIONAL  # cm, and across it
+    skipped: Tensor = _OPTIONAL  # bool: the row is counted, but not simulated
 
     def __post_init__(self) -> None:
+        if self.skipped is None:
+            object.__setattr__(self, "skipped", torch.zeros_like(self.t0, dtype=torch.bool))
         for name, value in _ABSENT.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, torch.full_like(self.t0, value))

@@ -131,7 +131,8 @@ def make_plan(settings: Settings, scratch: Path | None = None) -> Plan:
     for path, places in uses.items():
         file = SegmentFile(path)  # One at a time: a text file is parsed whole.
         for number, folder in places:
-            _add_result(plan, file, folder, number, setups[number], keys[number])
+            chosen = file.selected(setups[number].settings)
+            _add_result(plan, chosen, folder, number, setups[number], keys[number])
     return plan
 
 

@@ -23,7 +23,7 @@ class Surveys:
         detector = setup.detector
         boxes = [detector.name, [(tpc.low, tpc.high) for tpc in detector.tpcs]]
         code = source_digest("tred_stages.resolve.survey")
-        key = value_digest([digest, file.path.suffixes, shards, boxes, code])
+        key = value_digest([digest, file.path.suffixes, shards, boxes, code, vars(file.selection)])
         path = self._folder / key
         if path not in self._new:
             try:

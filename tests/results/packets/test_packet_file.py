@@ -194,7 +194,7 @@ def test_the_largest_sources_are_listed_and_the_rest_reported(tmp_path):
         [9, -1, -1],
         [1, 0, 0],
     ]
-    assert all(row["event_ids"] == -1 and (row["segment_ids"] == -1).all() for row in markers)
+    assert all(row["event_ids"] == 0 and (row["segment_ids"] == -1).all() for row in markers)
     (notice,) = packet_notices(tmp_path)
     assert "1 hits have more sources than the 3 of export.sources, up to 5" in notice
     assert "at most 0.3 of a hit" in notice
@@ -234,7 +234,7 @@ def test_a_larnd_sim_output_keeps_its_tables_constants_and_event_times(data, tmp
     files, settings = real_files(data, "singlecube"), {"transport.lifetime": 2600}
     found, _ = export(tmp_path, source, [], settings=settings, files=files)
     with h5py.File(source) as theirs, h5py.File(tmp_path / "packets.h5") as ours:
-        for name in ("segments", "trajectories", "vertices", "mc_stack"):
+        for name in ("trajectories", "vertices", "mc_stack"):
             np.testing.assert_array_equal(found[name], theirs[name][:])
         for name in ("packets", "messages", "configs"):
             assert ours[name].dtype == theirs[name].dtype
@@ -259,3 +259,94 @@ def test_vertices_and_interactions_get_their_events_times(tmp_path, t0, times):
     found, _ = export(tmp_path, source, [])
     assert found["vertices"]["t_event"].tolist() == times
     assert found["mc_hdr"].tolist() == [(2, 7, times[2]), (1, 8, times[1])]
+
+
+@pytest.mark.parametrize("name", ["singlecube_small", "singlecube_muonshower"])
+def test_segments_are_filled_in_as_larnd_sim_fills_them(data, tmp_path, name):
+    filled = ("t", "t_start", "t_end", "long_diff", "tran_diff", "n_electrons", "pixel_plane")
+    with h5py.File(data / "larndsim_output" / f"{name}.h5") as file:
+        theirs = file["segments"][:]
+    blank = theirs.copy()
+    for field in filled:
+        blank[field] = 0
+    with h5py.File(tmp_path / "blank.h5", "w") as file:
+        file["segments"] = blank
+    settings = {"transport.lifetime": 2600, "transport.skip_pdg": []}
+    files = real_files(data, "singlecube")
+    ours = export(tmp_path, tmp_path / "blank.h5", [], None, settings, files)[0]["segments"]
+    assert ours.dtype == theirs.dtype
+    inside = theirs["pixel_plane"] == 0
+    assert inside.mean() > 0.9
+    for field in theirs.dtype.names:
+        # Their electrons are rounded down from float32.
+        error = 1 if field == "n_electrons" else 1e-4 * (field in filled)
+        rows = inside if field in filled[:-1] else ...
+        np.testing.assert_allclose(ours[field][rows], theirs[field][rows], 0, error, err_msg=field)
+
+
+@pytest.mark.parametrize(
+    ("model", "escape"),
+    [("birks", 0.8 / (1 + 0.0486 * 2.1 / 0.69)), ("box", np.log(0.93 + 0.63) / 0.63)],
+)
+def test_arrival_times_count_from_the_spill_and_electrons_follow_the_settings(
+    tmp_path, model, escape
+):
+    rows = [
+        segment((-6, 0, 0), (-8, 0, 0), t0=1.2e6 + 7, event=1),
+        segment((5, 0, 50), t0=2.4e6 + 1, event=2, pdg=2112),
+        segment((5, 0, 20), t0=2.4e6, event=2),
+        segment((6, 0, 2), (6, 0, 8), t0=2.4e6, event=2),
+        segment((5, 0, 0), t0=1e20, event=3),
+    ]
+    settings = {"drift_speed": 0.1, "lifetime": 100, "recombination": model}
+    found = export(tmp_path, rows, [], settings={"transport": settings})[0]["segments"]
+    assert found["pixel_plane"].tolist() == [0, 3, 0xBEEF, 0xBEEF, 1]
+    assert found["t"] == pytest.approx([37, 51, 0, 40, 0])
+    assert (found["t_start"][0], found["t_end"][0]) == pytest.approx((27, 47))
+    kept = np.array([np.exp(-0.3), 0, 1, np.exp(-0.4), 0])
+    assert found["n_electrons"] == pytest.approx(kept * escape / 23.6e-6, rel=2e-4)
+    assert found["long_diff"][0] == pytest.approx((2 * 4e-6 * 30) ** 0.5)
+    assert found["tran_diff"][0] == pytest.approx((2 * 8.8e-6 * 30) ** 0.5)
+    assert found["segment_id"].tolist() == list(range(5))
+    assert found["t0"].tolist() == [row["t0"] for row in rows]
+
+
+def test_an_old_files_birth_times_move_to_t0(tmp_path):
+    row = segment((-6, 0, 0), t0=3.0)
+    row["t"] = row.pop("t0")
+    found = export(tmp_path, [row], [], settings={"transport.drift_speed": 0.1})[0]["segments"]
+    assert (found["t0"][0], found["t"][0]) == pytest.approx((3, 43))
+
+
+def test_every_packet_has_its_event_and_an_io_group(tmp_path):
+    events = [4_000_001_000, 4_000_001_002, 4_000_001_007]
+    rows = [segment((1, 0, 0), t0=1.2e6 * n, event=event) for n, event in enumerate(events)]
+    hits = [(events[0], 3, 0, 0, 50, 1), (events[2], 3, 0, 0, 2.4e6 + 50, 1)]
+    found, _ = export(tmp_path, rows, hits)
+    packets, owners = found["packets"], found["mc_packets_assn"]["event_ids"][:, 0]
+    kinds = [[4, 4, 7, 0], [4, 6, 6, 6, 6, 4, 7], [4, 6, 6, 6, 6, 4, 7, 0]]
+    assert [packets["packet_type"][owners == event].tolist() for event in events] == kinds
+    assert (np.diff(owners) >= 0).all()
+    assert set(packets["io_group"][np.isin(packets["packet_type"], (4, 7))]) == {1}
+
+
+@pytest.mark.parametrize(("config", "cycle"), [("larnd-sim-2024", 480), ("larnd-sim-today", 500)])
+def test_a_hits_timestamp_follows_the_convention(tmp_path, config, cycle):
+    settings = load_settings(config).model_dump(include={"export"})
+    found, _ = export(tmp_path, born(1.2e6), [(0, 0, 0, 0, 1.2e6 + 50, 1)], settings=settings)
+    assert found["packets"]["timestamp"][-1] == 2 * 10**6 + cycle
+
+
+def test_only_the_first_events_reach_the_packet_file(tmp_path):
+    rows = [segment((1, 0, 0), event=e) | {"traj_id": 10 + n} for n, e in enumerate([8, 3, 8, 1])]
+    source = write_segments(tmp_path / "input.h5", rows)
+    with h5py.File(source, "a") as file:
+        for name in ("vertices", "trajectories"):
+            file[name] = np.rec.fromarrays([[1, 3, 8]], names="event_id")
+    hits, truth = [(1, 0, 0, 0, 50, 1)], [(0, 3, 3, 1.0)]
+    found, _ = export(tmp_path, source, hits, truth, {"transport.max_events": 2})
+    assert found["segments"][["event_id", "segment_id"]].tolist() == [(3, 1), (1, 3)]
+    assert found["vertices"]["event_id"].tolist() == found["trajectories"]["event_id"].tolist()
+    assert found["vertices"]["event_id"].tolist() == [1, 3]
+    assert (found["packets"]["packet_type"] == 7).sum() == 2
+    assert found["mc_packets_assn"]["file_traj_ids"].max() == 13

@@ -139,6 +139,7 @@ def segment_facts(path: Path) -> Facts:
     lines["deposits" if file.table.deposits else "segments"] = f"{census.rows:,}"
     if census.rows:
         lines["events"] += f", numbered {events[0]}" + f" to {events[-1]}" * (len(events) > 1)
+    if census.rows > census.skipped:
         if census.electrons:
             lines["electrons"] = f"{census.electrons:,.0f}"
         else:

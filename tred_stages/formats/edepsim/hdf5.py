@@ -14,6 +14,7 @@ from tred_stages.errors import InputError
 from tred_stages.formats.table import Table
 
 MOST_ROW_BYTES = 4096
+_ROWS_AT_ONCE = 100_000
 _DATASETS = ("segments", "tracks")
 _X_AND_Z = {
     f"{axis}{end}": f"{other}{end}"
@@ -83,6 +84,14 @@ class Hdf5Table(Table):
             if name in self.names and other in self.names:
                 rows[name] = stored[other]
         return rows
+
+    def beside(self, name: str) -> Iterator[NDArray[np.void]]:
+        """A table such as `vertices` in at least one slice, or nothing if the file has none."""
+        with open_hdf5(self.path) as file:
+            table = file.get(name)
+            if isinstance(table, h5py.Dataset) and table.ndim == 1:
+                for first in range(0, max(1, len(table)), _ROWS_AT_ONCE):
+                    yield table[first : first + _ROWS_AT_ONCE]
 
     def label(self, field: str) -> str:
         """The file's own name for a field."""

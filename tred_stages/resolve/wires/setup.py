@@ -70,7 +70,9 @@ def _check_settings(settings: Settings) -> list[str]:
             raise InputError(f"export.{name}: describes pixel hits, but the detector has wires")
     unused = [f"readout.{n}" for n in settings.readout.changed() if n not in ("scheme", "noise")]
     changed = settings.response.changed
-    unused += [f"response.{name}" for name in changed("pixels", "pad", "ticks", "bin_size")]
+    unused += [
+        f"response.{name}" for name in changed("pixels", "reach", "pad", "ticks", "bin_size")
+    ]
     solver = [f"response.{name}" for name in changed("wires", "sub_cells") if file]
     return [
         *(f"{name} is for pixels, and has no effect on wires" for name in unused),

@@ -28,5 +28,8 @@ class PixelResponse(nn.Module):
         else:
             assert isinstance(self.source, SolvedPixels)
             table = solve_pixels(self.grid, self.source, device)
+        if self.settings.reach is not None:
+            cells = (2 * self.settings.reach + 1) * self.grid.sub_cells // 2
+            table = table[:cells, :cells].contiguous()
         response = FieldResponse.of(self.grid, table, self.settings.tolerance)
         return replace(response, amplitudes=amplitudes_of(response.kernel, self.settings.tolerance))

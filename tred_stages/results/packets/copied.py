@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
+from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from tred_stages.formats.edepsim.hdf5 import Hdf5Table, open_hdf5
-from tred_stages.formats.segments import SLICE_ROWS, SegmentFile
+from tred_stages.formats.segments import SegmentFile
 from tred_stages.formats.table import IDS
 from tred_stages.results.folder import append
 from tred_stages.results.packets.schedule import Schedule
@@ -35,12 +35,17 @@ def event_times(file: SegmentFile) -> NDArray[np.void] | None:
 def trajectory_ids(file: SegmentFile) -> NDArray[np.int64]:
     """Each row's trajectory: the number that is unique in the file, if there is one."""
     name = "file_traj_id" if "file_traj_id" in file.table.names else "traj_id"
-    return np.concatenate([rows[name] for rows in file.slices()])
+    found = np.zeros(len(file), np.int64)
+    for rows in file.slices():
+        found[rows["row"]] = rows[name]
+    return found
 
 
-def copy_tables(file: SegmentFile, target: h5py.File, schedule: Schedule) -> None:
-    """Copy the tables. Like larnd-sim, give vertices and interactions their event's time."""
-    _write(target, "segments", file.own_slices())
+def copy_tables(
+    file: SegmentFile, segments: Iterable[NDArray[np.void]], target: h5py.File, schedule: Schedule
+) -> None:
+    """Write the tables. Like larnd-sim, give vertices and interactions their event's time."""
+    _write(target, "segments", segments)
     target["segments"].attrs["zbeam"] = True
     times = event_times(file)
     if schedule.separate:
@@ -52,14 +57,27 @@ def copy_tables(file: SegmentFile, target: h5py.File, schedule: Schedule) -> Non
         _write(target, name, slices)
 
 
+def with_fields(rows: NDArray[np.void], fields: Mapping[str, NDArray[Any]]) -> NDArray[np.void]:
+    """A copy with those values. A field is added, or replaced if it is of another kind."""
+    kinds = {name: rows.dtype[name] for name in rows.dtype.names or ()}
+    new = {name: v.dtype for name, v in fields.items() if not _holds(kinds.get(name), v.dtype)}
+    result = np.zeros(len(rows), list((kinds | new).items()) if new else rows.dtype)
+    for name in kinds | new:
+        result[name] = fields[name] if name in fields else rows[name]
+    return result
+
+
+def _holds(kind: np.dtype[Any] | None, wanted: np.dtype[Any]) -> bool:
+    return (
+        kind is not None and kind.itemsize >= 4 and kind.kind in "f" + "iu" * (wanted.kind != "f")
+    )
+
+
 def _slices(file: SegmentFile, name: str) -> Iterator[NDArray[np.void]]:
-    """A table in at least one slice, or nothing if the input has no such table."""
-    if isinstance(file.table, Hdf5Table):
-        with open_hdf5(file.path) as source:
-            table = source.get(name)
-            if isinstance(table, h5py.Dataset) and table.ndim == 1:
-                for first in range(0, max(1, len(table)), SLICE_ROWS):
-                    yield table[first : first + SLICE_ROWS]
+    """A table's rows of the selected events, or nothing if the input has no such table."""
+    for rows in file.table.beside(name):
+        events = _events(rows)
+        yield rows if events is None else rows[file.takes(events)]
 
 
 def _write(target: h5py.File, name: str, slices: Iterable[NDArray[np.void]]) -> None:
@@ -82,13 +100,8 @@ def _dated(rows: NDArray[np.void], times: NDArray[np.void]) -> NDArray[np.void]:
     """The rows with a field `t_event`, which is set for the events that `times` has."""
     if (events := _events(rows)) is None:
         return rows
-    if not _is_number(rows, "t_event"):
-        names = [name for name in rows.dtype.names or () if name != "t_event"]
-        fields = [*((name, rows.dtype[name]) for name in names), ("t_event", np.dtype("f8"))]
-        wider = np.zeros(len(rows), fields)
-        wider[names] = rows[names]
-        rows = wider
+    dates = rows["t_event"].astype("f8") if _is_number(rows, "t_event") else np.zeros(len(rows))
     known, first = np.unique(times["event_id"], return_index=True)
     found = np.isin(events, known)
-    rows["t_event"][found] = times["t_event"][first[np.searchsorted(known, events[found])]]
-    return rows
+    dates[found] = times["t_event"][first[np.searchsorted(known, events[found])]]
+    return with_fields(rows, {"t_event": dates})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.formats.segments import SegmentFile
+from tred_stages.formats.selection import event_clock
 from tred_stages.settings.export import ExportSettings
-
-# An event belongs to a spill if its first deposit comes this long before or after it, at most.
-_EARLY, _LATE = 100.0, 1e4  # µs
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,11 @@ class Schedule:
     notices: tuple[str, ...] = ()
     invented: bool = False  # the input does not say when its events happen
 
+    @property
+    def start(self) -> NDArray[np.float64]:
+        """When each event starts on the input's clock."""
+        return self.trigger - self.shift
+
     def place(self, events: NDArray[Any]) -> NDArray[np.intp]:
         """The position of each of these events."""
         return np.searchsorted(self.events, events.astype(np.int64))
@@ -35,12 +39,13 @@ def schedule(
     file: SegmentFile, vertices: NDArray[np.void] | None, settings: ExportSettings
 ) -> Schedule:
     """The events of a file. `vertices` has the fields `event_id` and `t_event`."""
-    parts = [_earliest(rows["event"], rows["t0"]) for rows in file.slices()]
-    events, first = _earliest(*map(np.concatenate, zip(*parts, strict=True)))
-    late = first > min(settings.spill_period, settings.event_spacing) / 2
-    looks_absolute = late.any() and late.mean() >= 0.5
-    if settings.events == "spills" or (settings.events == "auto" and looks_absolute):
-        return _spills(events, first, settings.spill_period)
+    every = file.events
+    chosen = file.takes(every.numbers) & np.isfinite(every.first)
+    events = every.numbers[chosen]
+    if (spills := every.spills(*event_clock(settings))) is not None:
+        starts = spills[chosen]
+        notices = tuple(_spill_notices(starts, settings.spill_period))
+        return Schedule(False, events, np.zeros_like(starts), starts, notices)
 
     if vertices is not None:
         listed, starts = _earliest(vertices["event_id"], vertices["t_event"])
@@ -54,15 +59,17 @@ def schedule(
     return Schedule(True, events, starts, starts, invented=True)
 
 
-def _spills(events: NDArray[np.int64], first: NDArray[np.float64], period: float) -> Schedule:
-    spill = np.floor((first + _EARLY) / period) * period
-    off_beat = first - spill > _LATE
-    notice = (
-        f"packets: {off_beat.sum()} of {len(events)} events do not begin at a multiple of "
-        f"export.spill_period, {period:g} µs; their trigger is at their first deposit"
-    )
-    trigger = np.where(off_beat, first, spill)
-    return Schedule(False, events, first * 0, trigger, (notice,) if off_beat.any() else ())
+def _spill_notices(starts: NDArray[np.float64], period: float) -> Iterator[str]:
+    if off_beat := np.count_nonzero(starts != np.round(starts / period) * period):
+        yield (
+            f"packets: {off_beat} of {len(starts)} events do not begin at a multiple of "
+            f"export.spill_period, {period:g} µs; their trigger is at their first deposit"
+        )
+    if shared := len(starts) - len(np.unique(starts)):
+        yield (
+            f"packets: {shared} of {len(starts)} events begin with another one and share its "
+            "trigger, so ndlar_flow will take them for one spill"
+        )
 
 
 def _earliest(

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from tred_stages.formats.larndsim.geometry import ChannelMap
 from tred_stages.formats.larndsim.packets import (
-    HIT_LEAD,
     PACKET,
     SECOND,
     Kind,
@@ -22,6 +21,7 @@ from tred_stages.formats.larndsim.packets import (
 )
 from tred_stages.results.packets.schedule import Schedule
 from tred_stages.results.packets.sources import list_sources, no_sources
+from tred_stages.settings import Settings
 
 SLICE_BYTES = 2**26
 _SLICE_ROWS = 2**20
@@ -51,24 +51,25 @@ class PacketStream:
         file: h5py.File,
         channels: ChannelMap,
         schedule: Schedule,
-        clock: float,
         trajectories: NDArray[np.int64] | None,
-        width: int,
+        settings: Settings,
     ) -> None:
         """`trajectories` has one per row of the input; without it, no sources are listed."""
+        clock, width = settings.readout.clock, settings.export.sources
         self._file, self._channels, self._width = file, channels, width
         self._trajectories = trajectories
         self._period = period = round(SECOND / clock)
         shift = np.rint(schedule.shift / clock).astype(np.int64)
         hits = np.zeros(len(file["hits"]), np.int64)
-        wired = np.ones(len(hits), bool)
+        wired, events = np.ones(len(hits), bool), np.zeros_like(hits)
         for span, rows in _slices(file["hits"]):
-            hits[span] = np.rint((rows["t"] - HIT_LEAD) / clock)
+            hits[span] = np.rint((rows["t"] - settings.export.timestamp_offset) / clock)
             hits[span] += shift[schedule.place(rows["event_id"])]
+            events[span] = rows["event_id"]
             wired[span] = self._addresses(rows)["io_group"] > 0
         self.unwired = int((~wired).sum())  # hits on pixels without a channel
 
-        triggers = np.unique(np.rint(schedule.trigger / clock).astype(np.int64))
+        triggers, owners = np.unique(np.rint(schedule.trigger / clock).astype(np.int64), True)
         seconds = np.unique(np.concatenate([[0], triggers // period, hits // period]))
         # Packets have no negative times.
         self.lead_seconds = -int(seconds[0])
@@ -81,6 +82,12 @@ class PacketStream:
         self._first_trigger, self._first_hit = len(restarts), len(restarts) + len(triggers)
         order = np.argsort(self._cycles, kind="stable")
         self._order = order[np.concatenate([np.ones(self._first_hit, bool), wired])[order]]
+        self._events = np.concatenate([np.full_like(restarts, -1), schedule.events[owners], events])
+        # As in larnd-sim, a restart belongs to the event of what follows it.
+        if len(other := np.flatnonzero(self._order >= len(restarts))):
+            restart = np.flatnonzero(self._order < len(restarts))
+            following = other[np.searchsorted(other, restart).clip(max=len(other) - 1)]
+            self._events[self._order[restart]] = self._events[self._order[following]]
         self._truth_starts = np.zeros(len(hits) + 1, np.int64)
         for _, rows in _slices(file["truth"]) if trajectories is not None else ():
             numbers, counts = np.unique(rows["hit"], return_counts=True)
@@ -92,15 +99,17 @@ class PacketStream:
 
     def __iter__(self) -> Iterator[Slice]:
         # ndlar_flow dates every packet by the last timestamp packet before it.
-        opening = marker_packets(Kind.TIMESTAMP, [0])
-        yield Slice(opening, no_sources(1, self._width), np.full(1, -1), 0.0)
+        opening = marker_packets(Kind.TIMESTAMP, [0], self._channels.io_groups[0])
+        sources = no_sources(1, self._width)
+        sources["event_ids"] = self._events[self._order[0]] if len(self._order) else -1
+        yield Slice(opening, sources, np.full(1, -1), 0.0)
         packet_bytes = no_sources(0, self._width).itemsize + PACKET.itemsize
         for first in range(0, len(self._order), _SLICE_ROWS):
             items = self._order[first : first + _SLICE_ROWS]
             hit = items - self._first_hit
             starts = self._truth_starts
-            sources = starts[(hit + 1).clip(0)] - starts[hit.clip(0)]
-            cost = np.cumsum(self._sizes(items) * packet_bytes + sources * _TRUTH_ROW_BYTES)
+            counts = starts[(hit + 1).clip(0)] - starts[hit.clip(0)]
+            cost = np.cumsum(self._sizes(items) * packet_bytes + counts * _TRUTH_ROW_BYTES)
             cuts = np.diff(cost // SLICE_BYTES).nonzero()[0] + 1
             for start, stop in pairwise([0, *cuts, len(items)]):
                 yield self._slice(items[start:stop], (first + stop) / len(self._order))
@@ -118,7 +127,7 @@ class PacketStream:
         is_hit, is_restart = items >= self._first_hit, items < self._first_trigger
         is_trigger = ~is_hit & ~is_restart
 
-        packets[at[~is_hit]] = marker_packets(Kind.TIMESTAMP, second[~is_hit])
+        packets[at[~is_hit]] = marker_packets(Kind.TIMESTAMP, second[~is_hit], groups[0])
         packets[at[is_trigger] + 1] = marker_packets(Kind.TRIGGER, cycle[is_trigger], groups[0])
         syncs = at[is_restart, None] + 1 + np.arange(len(groups))
         packets[syncs] = marker_packets(Kind.SYNC, self._period, groups)
@@ -130,7 +139,7 @@ class PacketStream:
         hit_rows = np.full(len(packets), -1)
         hit_rows[at] = rows
         sources = no_sources(len(packets), self._width)
-        sources["event_ids"][at, 0] = hits["event_id"]
+        sources["event_ids"][:, 0] = self._events[items].repeat(sizes)
         if self._trajectories is not None:
             starts, stops = self._truth_starts[rows], self._truth_starts[rows + 1]
             truth = _ranges(self._file["truth"], starts, stops)
