@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import h5py
 import pytest
 
@@ -28,19 +31,27 @@ def test_electrons_channels_and_charge_agree_with_larnd_sim(shower):
     assert shower["hits"]["reference"] == sum(shower["adc"]["reference"]) == 1451
 
 
-@pytest.mark.xfail(
-    raises=AssertionError,
-    strict=True,
-    reason="0.83: the file was made with a longer response; see docs/larnd-sim.md",
-)
-def test_the_number_of_hits_agrees_with_larnd_sim(shower):
-    assert shower["hits"]["ratio"] == pytest.approx(1, abs=0.06)
+@pytest.mark.parametrize(("name", "hits"), [("mips", 229), ("anode_proton", 196.6)])
+def test_like_for_like_hits_agree_within_2_percent_and_their_charge_within_07(
+    data, tmp_path, name, hits
+):
+    source = data / "larndsim_reference" / f"{name}.h5"
+    result = run_study("larnd-sim", tmp_path, {"device": "cpu"}, input=source, quick=True)
+    assert (result["hits"]["reference"], result["notices"]) == (hits, [])
+    for compared in (result, result["noise_off"]):
+        assert compared["hits"]["ratio"] == pytest.approx(1, abs=0.02)
+        assert compared["charge"]["ratio"] == pytest.approx(1, abs=0.007)
+        assert compared["time_offset"]["median"] == pytest.approx(0, abs=0.05)
+    assert result["electrons"]["largest_difference"] < 2
+    assert name != "mips" or result["net_charge"]["rms"] < 0.012
 
 
-def test_larnd_sims_hits_lie_between_those_of_a_sharp_and_a_broad_response(data, tmp_path, shower):
-    broad = study_of(data, tmp_path, {"response.pad": 1})
-    assert shower["hits"]["ratio"] < 1 < broad["hits"]["ratio"]
-    assert abs(broad["time_offset"]["median"]) < shower["time_offset"]["median"] / 2
+def test_a_reference_that_lacks_a_part_is_refused(data, tmp_path):
+    source = Path(shutil.copyfile(data / "larndsim_reference/mips.h5", tmp_path / "mips.h5"))
+    with h5py.File(source, "a") as file:
+        del file["waveforms"]
+    with pytest.raises(InputError, match="needs rows in the dataset 'waveforms'"):
+        run_study("larnd-sim", tmp_path, input=source)
 
 
 def test_other_constants_than_the_files_are_pointed_out(data, tmp_path):
