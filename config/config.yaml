@@ -18,7 +18,7 @@ scan: {}
 
 # The detector: a preset, larnd-sim's two YAML files, boxes and a pitch, or a wires file.
 detector:
-  # A preset: ndlar, 2x2, module0, singlecube or protodune-sp.
+  # A preset: ndlar, fsd, 2x2, module0, singlecube or protodune-sp.
   name: ndlar
   # larnd-sim's detector properties file, in place of a preset. It needs `layout`.
   properties: null
@@ -57,8 +57,8 @@ response:
   sub_cells: 10
   # Edges of unequal sub-cells, in place of `sub_cells`: symmetric, from 0 to 1 of a pitch.
   edges: null
-  # Side of the square pad in the solved response, as a fraction of the pitch.
-  pad: 0.8
+  # A solved pad's side over the pitch, or one per module. Default: 0.8; 2 mm on v2b tiles.
+  pad: null
   # Largest error that compression may cause in one electron's accumulated charge; 0: none.
   tolerance: 0.0001
 

@@ -6,6 +6,7 @@ REAL = {
     "singlecube": ("singlecube", ["single_tile_layout-2.4.1"]),
     "module0": ("module0", ["multi_tile_layout-2.3.16"]),
     "2x2": ("2x2", [f"multi_tile_layout-2.{n}.16" for n in (4, 4, 5, 4)]),
+    "fsd": ("2025/fsd", ["2025/multi_tile_layout-3.0.40_fsd_v2"]),
     "ndlar": ("ndlar-module", ["multi_tile_layout-3.0.40_NDLArModule_v2"]),
 }
 
@@ -43,6 +44,9 @@ def small_properties():
     return {
         "tpc_offsets": [[0, 0, 0], [0, 0, 50]],
         "drift_length": 10,
+        "discrimination_threshold": 7000,
+        "v_cm": 288,
+        "v_ref": 1300,
         "tile_map": [[[1, 2]], [[3, 4]]],
         "module_to_io_groups": {1: [1, 2], 2: [7, 5]},
     }

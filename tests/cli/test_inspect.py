@@ -24,9 +24,22 @@ def test_the_command_describes_what_it_can_and_refuses_the_rest(tmp_path):
         "y": "-80 to 0 cm",
         "z": "0 to 9 cm",
         "t0": "0 to 2.5 µs",
-        "presets": "module0 100%, singlecube 11% of the energy",
+        "presets": "module0 100%, fsd 100%, singlecube 11% of the energy",
         "use": "--detector module0",
     }
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "name"),
+    [
+        ((1, 0, 0), (9, 0, 0), "singlecube"),
+        ((-9, -50, 0), (9, -50, 0), "module0"),  # The larger fsd has no gap at its cathode.
+        ((-9, 90, 0), (9, 90, 0), "fsd"),
+    ],
+)
+def test_it_names_the_smallest_preset_that_holds_a_file(tmp_path, start, end, name):
+    path = write_segments(tmp_path / "a.h5", [segment(start, end)])
+    assert describe(path).lines["use"] == f"--detector {name}"
 
 
 def test_it_imports_no_torch():
@@ -53,6 +66,8 @@ def test_results_and_configs(tmp_path):
         ("larndsim_output/singlecube_small.h5", "use", "--detector singlecube"),
         ("response/response_38.npy", "tick", "0.05 µs makes the integral 1"),
         ("geometry/2x2.yaml", "modules", "4"),
+        ("geometry/2025/2x2.yaml", "drift", "left to the layout"),
+        ("geometry/2025/multi_tile_layout-2.4.16_v4.yaml", "anode 1", "x = 30.5"),
         ("geometry/multi_tile_layout-2.5.16.yaml", "pixels", "320 × 160"),
         ("geometry/module0-fake_thresholds-6ke.npz", "pixels", "78,400"),
         ("geometry/module0_bad_channels.json", "channels", "6,175"),

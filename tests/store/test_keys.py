@@ -94,6 +94,7 @@ CHANGES = {
     "response.file": lambda folder: response_file(folder / "r.npy", 9.9),
     "detector.wires": lambda folder: wires_file(folder, 1.5),
     "transport.temperature": lambda folder: {"transport.temperature": 89},
+    "response.pad": lambda folder: {"response.pad": 0.7},
     "response.edges": lambda folder: {"response.edges": [0, 0.2, 0.5, 0.8, 1]},
 }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -13,6 +14,10 @@ from tred_stages.errors import InputError
 Point = tuple[float, float, float]
 
 MAX_COORDINATE = 1e6  # cm
+# A pad's side over its pitch: the best match to larnd-sim's response for 4.4 mm pixels.
+USUAL_PAD = 0.8
+# The 2x2's LArPix-v2b tiles are known by their pitch. Their pads are as in larnd-sim; cm.
+_V2B_PITCH, _V2B_PAD = 0.387975, 0.2
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,7 @@ class Tpc:
     planes: tuple[Plane, ...]
     medium: Medium = Medium()
     electronics: Electronics = Electronics()
+    pad: float = USUAL_PAD
 
     @property
     def anode(self) -> float:
@@ -91,6 +97,16 @@ class Detector:
     tpcs: tuple[Tpc, ...]
     notices: tuple[str, ...] = ()  # what the user should know about how it was read
     modules: tuple[int, ...] = ()  # of each TPC; none for boxes and wires, which are built of none
+    flipped: tuple[int, ...] = ()  # the modules whose layouts count the anode at high x first
+    assumed: tuple[str, ...] = ()  # values of `Electronics` that its files should give, and do not
+
+    @property
+    def larnd_tpcs(self) -> list[int]:
+        """larnd-sim's number for each TPC: its `pixel_plane`, and the `tpc` in per-channel keys."""
+        numbers = list(range(len(self.tpcs)))
+        for first in map(self.modules.index, self.flipped):
+            numbers[first : first + 2] = first + 1, first
+        return numbers
 
     def per_tpc(self, setting: str, given: Any) -> list[Any]:
         """Each TPC's share of a setting that is one value, or a list with one per module.
@@ -105,11 +121,10 @@ class Detector:
         modules = self.modules or [tpc // 2 for tpc in range(count)]
         if len(values) != modules[-1] + 1:
             things = "files" if setting.endswith("file") else "values"
+            others = "" if self.modules else f", or one for each of its {count} TPCs"
             raise InputError(
-                f"{setting}: lists {len(values)} {things}, but the detector has "
-                f"{modules[-1] + 1} module{'s' * bool(modules[-1])}; give one, or one per module"
-                + f", or one for each of its {count} TPCs"
-                * (not self.modules)
+                f"{setting}: lists {len(values)} {things}, but the detector has {modules[-1] + 1} "
+                f"module{'s' * bool(modules[-1])}; give one, or one per module{others}"
             )
         return [values[module] for module in modules]
 
@@ -133,14 +148,15 @@ def pixel_tpc(
     medium: Medium,
     electronics: Electronics,
 ) -> Tpc:
-    """The TPC in front of an anode of `pixels` (y, z)."""
+    """The TPC in front of an anode of LArPix tiles, with `pixels` (y, z)."""
     x, y, z = anode_centre
     half_y, half_z = pixels[0] * pitch / 2, pixels[1] * pitch / 2
     x_low, x_high = sorted((x, x - drift * drift_length))
     # Rounding makes two TPCs that share a cathode agree on where it is.
     low = (round(x_low, 9), round(y - half_y, 9), round(z - half_z, 9))
     high = (round(x_high, 9), round(y + half_y, 9), round(z + half_z, 9))
-    return Tpc(low, high, drift, (Plane(pitch, low[1:], pixels),), medium, electronics)
+    pad = _V2B_PAD / pitch if math.isclose(pitch, _V2B_PITCH, rel_tol=1e-4) else USUAL_PAD
+    return Tpc(low, high, drift, (Plane(pitch, low[1:], pixels),), medium, electronics, pad)
 
 
 def first_overlap(tpcs: Sequence[Tpc]) -> tuple[int, int] | None:

@@ -29,14 +29,14 @@ def _module(
     ]
 
 
-def _ndlar() -> list[Tpc]:
+def _ndlar_module(centre: Point = (0.0, 0.0, 0.0)) -> list[Tpc]:
     electronics = Electronics(threshold=5000.0, v_cm=478.0, v_ref=1568.0)
+    return _module(centre, 0.372, (800, 256), Medium(), electronics, 46.788, 46.788)
+
+
+def _ndlar() -> list[Tpc]:
     centres = [(100.0 * i, -66.8713, 465.7559 + 100 * k) for i in range(-3, 4) for k in range(5)]
-    return [
-        tpc
-        for centre in centres
-        for tpc in _module(centre, 0.372, (800, 256), Medium(), electronics, 46.788, 46.788)
-    ]
+    return [tpc for centre in centres for tpc in _ndlar_module(centre)]
 
 
 def _two_by_two() -> list[Tpc]:
@@ -59,6 +59,7 @@ def _singlecube() -> list[Tpc]:
 
 PRESETS: dict[str, Callable[[], list[Tpc]]] = {
     "ndlar": _ndlar,
+    "fsd": _ndlar_module,  # the Full Scale Demonstrator
     "2x2": _two_by_two,
     "module0": _module0,
     "singlecube": _singlecube,
@@ -71,4 +72,5 @@ def preset(name: str) -> Detector:
         hint = did_you_mean(name, [*PRESETS, protodune.NAME])
         raise InputError(f"detector.name: unknown detector '{name}'{hint}")
     tpcs = tuple(PRESETS[name]())
-    return Detector(name, tpcs, modules=tuple(tpc // 2 for tpc in range(len(tpcs))))
+    modules = tuple(tpc // 2 for tpc in range(len(tpcs)))
+    return Detector(name, tpcs, modules=modules, flipped=(0,) if name == "fsd" else ())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from tred_stages.detector.wires.geometry import WireDetector
-from tred_stages.resolve.detector import build_detector, overridden
+from tred_stages.resolve.detector import assumptions, build_detector, overridden
 from tred_stages.resolve.pixels.setup import PixelSetup
 from tred_stages.resolve.setup import Setup
 from tred_stages.resolve.wires.setup import WireSetup
@@ -17,7 +17,7 @@ _SHORT_LIFETIME, _LOW_THRESHOLD = 30.0, 50.0  # µs, electrons
 def resolve(settings: Settings) -> Setup:
     """Read and check everything that the settings name, apart from the inputs."""
     detector = overridden(build_detector(settings.detector, settings.cache_dir), settings)
-    notices = [*detector.notices, *_unit_notices(settings)]
+    notices = [*detector.notices, *assumptions(detector, settings), *_unit_notices(settings)]
     if isinstance(detector, WireDetector):
         return WireSetup.of(settings, detector, notices)
     return PixelSetup.of(settings, detector, notices)

@@ -13,6 +13,7 @@ from tred_stages.detector.wires import protodune
 from tred_stages.detector.wires.geometry import WireDetector, assemble
 from tred_stages.errors import InputError
 from tred_stages.formats.larndsim.geometry import checked_preset, larnd_detector
+from tred_stages.formats.larndsim.properties import silence_notices
 from tred_stages.formats.wirecell.wires import read_wires
 from tred_stages.settings import Settings
 from tred_stages.settings.detector import DetectorSettings
@@ -83,6 +84,15 @@ def overridden(detector: Detector, settings: Settings) -> Detector:
     if any(tpc.electronics.v_ref <= tpc.electronics.v_cm for tpc in tpcs):
         raise InputError("readout.v_ref: must be above readout.v_cm")
     return replace(detector, tpcs=tpcs)
+
+
+def assumptions(detector: Detector, settings: Settings) -> list[str]:
+    """A notice of the values that neither the properties file nor the settings give."""
+    readout, path = settings.readout, settings.detector.properties
+    unset = [name for name in detector.assumed if getattr(readout, name) is None]
+    if readout.thresholds_file or readout.scheme == "qpix":
+        unset = [name for name in unset if name != "threshold"]
+    return silence_notices(path, unset) if path else []
 
 
 def wire_detector(settings: DetectorSettings, cache: Path | None = None) -> WireDetector:

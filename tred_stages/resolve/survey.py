@@ -102,13 +102,14 @@ def other_readings(points: NDArray[np.float64]) -> list[str]:
 
 
 def preset_shares(points: NDArray[np.float64]) -> dict[str, float]:
-    """The share of `points` in each preset: the best first, and of equals the smallest."""
+    """The share of `points` in each preset, the best first: of those that fit, the smallest."""
     detectors = _presets()
     shares = {name: share_inside(points, detector) for name, detector in detectors.items()}
 
     def rank(name: str) -> tuple[float, float]:
         volumes = (np.subtract(tpc.high, tpc.low).prod() for tpc in detectors[name].tpcs)
-        return -round(shares[name], 2), float(sum(volumes))
+        share = 1 if shares[name] > CLEAR_FIT else round(shares[name], 2)
+        return -share, float(sum(volumes))
 
     return {name: shares[name] for name in sorted(shares, key=rank)}
 

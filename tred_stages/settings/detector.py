@@ -29,7 +29,7 @@ class DetectorSettings(Section):
     """The detector: a preset, larnd-sim's two YAML files, boxes and a pitch, or a wires file."""
 
     name: Choice[str] = "ndlar"
-    """A preset: ndlar, 2x2, module0, singlecube or protodune-sp."""
+    """A preset: ndlar, fsd, 2x2, module0, singlecube or protodune-sp."""
     properties: UserPath | None = None
     """larnd-sim's detector properties file, in place of a preset. It needs `layout`."""
     layout: UserPath | list[UserPath] | None = None

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import Annotated
 
 from pydantic import Field, PositiveFloat, ValidationInfo, field_validator
 
 from tred_stages.detector.grid import uniform_edges
+from tred_stages.detector.model import USUAL_PAD
 from tred_stages.settings.base import Section, UserPath
 
 # One value, or a list that follows the list of files.
 PerModule = PositiveFloat | list[PositiveFloat | None] | None
+Pad = Annotated[float, Field(ge=0.5, le=1)]
 
 
 class ResponseSettings(Section):
@@ -38,8 +41,8 @@ class ResponseSettings(Section):
     """Sub-cells per pitch of the solved response."""
     edges: list[float] | None = Field(default=None, max_length=65)
     """Edges of unequal sub-cells, in place of `sub_cells`: symmetric, from 0 to 1 of a pitch."""
-    pad: float = Field(default=0.8, ge=0.5, le=1)
-    """Side of the square pad in the solved response, as a fraction of the pitch."""
+    pad: Pad | list[Pad | None] | None = None
+    """A solved pad's side over the pitch, or one per module. Default: 0.8; 2 mm on v2b tiles."""
     tolerance: float = Field(default=1e-4, ge=0, le=0.01)
     """Largest error that compression may cause in one electron's accumulated charge; 0: none."""
 
@@ -50,6 +53,10 @@ class ResponseSettings(Section):
         if isinstance(value, list) and not (isinstance(files, list) and len(files) == len(value)):
             raise ValueError("must be one number, or one for each in a list of response.file")
         return value
+
+    def changed(self, *names: str) -> list[str]:
+        """The usual pad is no change: older configs and stores spell it out."""
+        return [name for name in super().changed(*names) if name != "pad" or self.pad != USUAL_PAD]
 
     def single(self, name: str) -> float | None:
         """`tick` or `plane`, where there is no list of files and so no list of values."""

@@ -67,6 +67,9 @@ class Keys:
             own["response sources"] = [
                 [each.path, each.view] if each in files else asdict(each) for each in setup.sources
             ]
+            # Under its setting's name, so that a dry run can say from what to what it changes.
+            pads = [s.pop("pad") for s in own["response sources"] if "pad" in s]
+            own["response.pad"] = pads[0] if len(set(pads)) == 1 else pads
         if stage == "transport":
             own["geometry"] = setup.geometry
             own["export, for max_delay"] = Selection.of(setup.settings).clock

@@ -40,11 +40,12 @@ def test_a_channel_decodes_to_the_centre_of_its_pixel(data, name):
         np.testing.assert_allclose(found[:, 1:], plane.origin + (pixels + 0.5) * plane.pitch)
 
 
-def test_only_the_ndlar_files_contradict_themselves(data):
+def test_only_the_ndlar_and_fsd_files_contradict_themselves(data):
     notices = {name: detector_of(real_files(data, name)).notices for name in REAL}
-    cathode, tiles = notices.pop("ndlar")
-    assert "50.4 cm reaches past the cathode" in cathode
-    assert "for 36 of 40 tiles" in tiles
+    for name, wrong in (("ndlar", 36), ("fsd", 40)):
+        cathode, tiles = notices.pop(name)
+        assert "50.4 cm reaches past the cathode" in cathode
+        assert f"for {wrong} of 40 tiles" in tiles
     assert not any(notices.values())
 
 
@@ -64,6 +65,7 @@ def test_the_map_has_each_modules_groups_and_turned_tiles(tmp_path):
 
 def test_values_and_layouts_may_differ_by_module(tmp_path):
     given = {"lifetime": [1e3, "5.0e3"], "e_field": [0.25], "long_diff": 6e-6, "V_CM": 300}
+    given |= {"v_cm": None}
     given |= {"larpix_gain": [2e-3, 5e-3], "adc_hold_delay": 10, "drift_length": [10, 8]}
     settings = small_files(tmp_path, given)
     (tmp_path / "fine.yaml").write_text(yaml.safe_dump(small_layout(pitch=3.0)))
@@ -99,6 +101,12 @@ def tiles_with(name, tile, value):
         ({"lifetme": 100}, {}, "did you mean 'lifetime'"),
         ({"clock_cycle": 0.2}, {}, "readout.clock"),
         ({"lar_density": 1.4}, {}, "fixed at 1.38"),
+        ({"max_radius": 4}, {}, "'max_radius' is not read; the setting"),
+        ({"use_pps_rollover": False}, {}, "'use_pps_rollover' is not read"),
+        ({"light_trig_mode": 0, "light_gain": 3}, {}, "'light_trig_mode' is not read"),
+        ({"of_next_year": 3}, {}, "'of_next_year' is not read"),
+        ({}, {"drift_length": 95}, "10 cm gives way to the 9.5 cm of layout.yaml"),
+        ({"module_to_io_groups": {1: [1, 2], 2: [3, 4], 3: [300]}}, {}, "lists 1 modules more"),
         ({"tile_map": [[[2, 1]], [[3, 4]]]}, {}, "2 of 4 tiles"),
         ({}, tiles_with("tile_positions", 2, [-100, 16.6, 0]), "up to 0.3 mm"),
     ],
@@ -121,6 +129,10 @@ def test_what_is_not_taken_as_written_gets_a_notice(tmp_path, properties, layout
         ({"module_to_io_groups": {1: [1, 2]}}, {}, "no entry for module 2"),
         ({"module_to_io_groups": {1: [1, 2], 2: [3]}}, {}, "lists 1 groups"),
         ({"module_to_io_groups": {1: [1, 2], 2: [2, 3]}}, {}, "group 2 is listed twice"),
+        ({"module_to_io_groups": {1: [1, 2], 2: [3, 256]}}, {}, "256 is past"),
+        ({"drift_length": None}, {"tile_indeces": {1: [1, 1]}}, "no entry 'drift_length'"),
+        ({}, {"drift_length": -1}, "layout.yaml: drift_length"),
+        ({}, tiles_with("tile_orientations", 2, [-1, 1, 1]), "anode 1 face both ways"),
         ({}, {"pixel_pitch": None}, "layout.yaml: no entry 'pixel_pitch'"),
         ({}, {"tile_orientations": {}}, "tile_orientations: no entry for tile 1"),
         ({}, tiles_with("tile_indeces", 1, [3, 1]), "1 or 2, not 3"),
@@ -146,7 +158,9 @@ def test_files_that_do_not_go_together_are_refused(tmp_path):
         detector_of(files, {"detector.layout": None})
     with pytest.raises(InputError, match="lists 3 files, but the detector has 2"):
         detector_of(files, {"detector.layout": [layout] * 3})
-    with pytest.raises(InputError, match=r"16 × 16 pixels of 0\.4 cm, but module 1 of 'module0'"):
+    with pytest.raises(
+        InputError, match=r"16 × 16 pixels of 0\.4 cm .*, but module 1 of 'module0'"
+    ):
         detector_of({"detector.name": "module0", "detector.layout": layout})
     assert "place of the preset '2x2'" in detector_of(files, {"detector.name": "2x2"}).notices[0]
 

@@ -12,7 +12,7 @@ from tred_stages.formats.arrays import ArrayFile
 from tred_stages.formats.census import Census
 from tred_stages.formats.larndsim.channels import read_bad_channels
 from tred_stages.formats.larndsim.layout import read_layout
-from tred_stages.formats.larndsim.properties import read_properties
+from tred_stages.formats.larndsim.properties import read_properties, silence_notices
 from tred_stages.formats.larndsim.response import GRID, MOST_VALUES, read_table
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.formats.wirecell.noise import read_spectra
@@ -72,15 +72,14 @@ def properties(path: Path) -> Facts:
     file = read_properties(path)
     lines = {"modules": str(len(file.modules))}
     for name, unit, values in (
-        ("drift", "cm", [module.drift_length for module in file.modules]),
+        ("drift", "cm", [module.drift_length for module in file.modules if module.drift_length]),
         ("field", "kV/cm", [module.medium.field for module in file.modules]),
         ("lifetime", "µs", [module.medium.lifetime for module in file.modules]),
         ("threshold", "electrons", [module.electronics.threshold for module in file.modules]),
     ):
-        lines[name] = span(min(values), max(values), unit)
-    return Facts(
-        "larnd-sim detector properties", lines | {"use": "detector.properties"}, file.notices
-    )
+        lines[name] = span(min(values), max(values), unit) if values else "left to the layout"
+    notices = [*file.notices, *silence_notices(path, file.assumed)]
+    return Facts("larnd-sim detector properties", lines | {"use": "detector.properties"}, notices)
 
 
 def layout(path: Path) -> Facts:
@@ -89,6 +88,8 @@ def layout(path: Path) -> Facts:
     lines = {
         "pitch": f"{file.pitch:g} cm",
         "anodes": str(len(file.anodes)),
+        **{f"anode {each.number}": f"at x = {each.centre[0]:g} cm" for each in file.anodes},
+        **({"drift": f"{file.drift_length:g} cm"} if file.drift_length else {}),
         "tiles": str(sum(len(anode.tiles) for anode in file.anodes)),
         "pixels": "{} × {} (y × z) on an anode".format(*file.anodes[0].pixels),
         "use": "detector.layout",

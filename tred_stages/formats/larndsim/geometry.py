@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,7 @@ from tred_stages.settings.detector import DetectorSettings
 
 # How far anodes are moved to part modules that overlap. ND-LAr's files of 2024 need 0.4.
 _MOST_INSET = 0.5  # cm
+_SAME_PLACE = 1e-3  # cm
 
 
 @dataclass(frozen=True)
@@ -71,17 +73,10 @@ def larnd_detector(settings: DetectorSettings) -> Detector:
     assert settings.properties is not None
     properties = read_properties(settings.properties)
     layouts = _layouts(settings, len(properties.modules))
-    notices = [*properties.notices, *(text for layout in layouts for text in layout.notices)]
+    notices = list(properties.notices)
     tpcs, owners = [], []
     for number, (module, layout) in enumerate(zip(properties.modules, layouts, strict=True)):
-        length = module.drift_length
-        half = round((layout.anodes[-1].centre[0] - layout.anodes[0].centre[0]) / 2, 9)
-        if len(layout.anodes) == 2 and length > half:
-            notices.append(
-                f"{properties.path.name}: a drift_length of {length:g} cm reaches past the "
-                f"cathode; the TPCs stop there, {half:g} cm from their anodes"
-            )
-            length = half
+        length = _drift_length(module.drift_length, properties.path, layout, notices)
         for anode in layout.anodes:
             x, y, z = (a + b for a, b in zip(module.centre, anode.centre, strict=True))
             parts = layout.pitch, anode.pixels, module.medium, module.electronics
@@ -98,18 +93,23 @@ def larnd_detector(settings: DetectorSettings) -> Detector:
                 f"anode is moved {inset:g} cm towards its cathode, which shortens the drift"
             )
     if pair := first_overlap(tpcs):
-        first, second = (owners[tpc] + 1 for tpc in pair)
-        raise InputError(f"{properties.path}: tpc_offsets: modules {first} and {second} overlap")
+        first, second = (owners[tpc] for tpc in pair)
+        if first == second:
+            raise InputError(f"{layouts[first].path}: the drift volumes of its anodes overlap")
+        raise InputError(
+            f"{properties.path}: tpc_offsets: modules {first + 1} and {second + 1} overlap"
+        )
     _io_groups(layouts, properties)
     notices += _contradictions(properties, layouts)
-    return Detector(properties.path.stem, tuple(tpcs), tuple(dict.fromkeys(notices)), tuple(owners))
+    detector = Detector(properties.path.stem, tuple(tpcs), tuple(notices), tuple(owners))
+    return _laid_out(replace(detector, assumed=properties.assumed), layouts)
 
 
 def checked_preset(settings: DetectorSettings) -> Detector:
     """The preset, once it is sure that `layout` has its pixels."""
     detector = preset(settings.name)
     layouts = _preset_layouts(settings, detector)
-    return replace(detector, notices=tuple({n: 0 for layout in layouts for n in layout.notices}))
+    return _laid_out(replace(detector, notices=tuple(_displacements(detector, layouts))), layouts)
 
 
 def channel_map(settings: DetectorSettings) -> ChannelMap | None:
@@ -126,6 +126,73 @@ def channel_map(settings: DetectorSettings) -> ChannelMap | None:
         anodes=tuple(anode.addresses for layout in layouts for anode in layout.anodes),
         groups=tuple(groups for layout, groups in modules for _ in layout.anodes),
     )
+
+
+def _laid_out(detector: Detector, layouts: Sequence[Layout]) -> Detector:
+    """The detector with its layouts' order of anodes, and their notices."""
+    notices = [*detector.notices, *(text for layout in layouts for text in layout.notices)]
+    first = layouts[0]
+    notices += [
+        f"{layout.path.name} has anode 1 at {_first_anode(layout):.3f} cm from its module's "
+        f"centre, but {first.path.name} at {_first_anode(first):.3f} cm; ndlar_flow takes every "
+        "module's anodes from its first layout, and would misplace this one's hits in x"
+        for layout in layouts
+        if abs(_first_anode(layout) - _first_anode(first)) > _SAME_PLACE
+    ]
+    flipped = tuple(number for number, layout in enumerate(layouts) if layout.flipped)
+    return replace(detector, notices=tuple(dict.fromkeys(notices)), flipped=flipped)
+
+
+def _first_anode(layout: Layout) -> float:
+    return layout.anodes[-layout.flipped].centre[0]
+
+
+def _drift_length(stated: float | None, source: Path, layout: Layout, notices: list[str]) -> float:
+    """The layout's, or else the one `stated` in `source`, or else half way between the anodes."""
+    length, half = layout.drift_length or stated or layout.half_gap, layout.half_gap
+    if not length:
+        raise InputError(
+            f"{source}: no entry 'drift_length', nor has {layout.path.name} one, or two anodes "
+            "that face each other"
+        )
+    if stated and abs(stated - length) > _SAME_PLACE:
+        notices.append(
+            f"{source.name}: its drift_length of {stated:g} cm gives way to the {length:g} cm of "
+            f"{layout.path.name}, as in today's larnd-sim"
+        )
+    if half and length > half:
+        notices.append(
+            f"{(layout.path if layout.drift_length else source).name}: a drift_length of "
+            f"{length:g} cm reaches past the cathode; the TPCs stop there, {half:g} cm from their "
+            "anodes"
+        )
+    return min(length, half or length)
+
+
+def _displacements(detector: Detector, layouts: Sequence[Layout]) -> Iterator[str]:
+    """Notices of layouts whose anodes or cathodes are not where the preset has them."""
+    for number, layout in enumerate(layouts):
+        tpcs = detector.tpcs[2 * number : 2 * number + 2]
+        ours = np.array([(tpc.anode, 0, 0) for tpc in tpcs])
+        ours, theirs = ours - ours.mean(0), np.array([anode.centre for anode in layout.anodes])
+        differences = [
+            f"its anodes at {axis} = {_places(a)} cm from a module's centre, not {_places(b)} cm"
+            for axis, a, b in zip("xyz", theirs.T, ours.T, strict=True)
+            if abs(a - b).max() > _SAME_PLACE
+        ]
+        length = tpcs[0].high[0] - tpcs[0].low[0]
+        if layout.drift_length and abs(layout.drift_length - length) > _SAME_PLACE:
+            differences.append(f"a drift of {layout.drift_length:.3f} cm, not {length:.3f} cm")
+        if differences:
+            yield (
+                f"{layout.path.name} has {', and '.join(differences)} as the preset "
+                f"'{detector.name}' has. The preset's hold here, and the layout's in ndlar_flow; "
+                "give detector.properties to use the layout's"
+            )
+
+
+def _places(values: NDArray[np.float64]) -> str:
+    return " and ".join(dict.fromkeys(f"{value:.3f}" for value in values))
 
 
 def _with_anode_moved(tpc: Tpc, inset: float) -> Tpc:
@@ -165,7 +232,10 @@ def _preset_layouts(settings: DetectorSettings, detector: Detector) -> list[Layo
 
 
 def _pixels(anodes: Sequence[tuple[int, tuple[int, ...]]], pitch: float) -> str:
-    return f"{len(anodes)} × {anodes[0][1][0]} × {anodes[0][1][1]} pixels of {pitch:g} cm"
+    facing = " and ".join("+x" if drift < 0 else "-x" for drift, _ in anodes)
+    return "{} × {} × {} pixels of {:g} cm facing {}".format(
+        len(anodes), *anodes[0][1], pitch, facing
+    )
 
 
 def _io_groups(layouts: Sequence[Layout], properties: Properties | None) -> list[tuple[int, ...]]:
@@ -198,7 +268,7 @@ def _contradictions(properties: Properties, layouts: Sequence[Layout]) -> Iterat
     for layout in layouts if mapped else ():
         placed = {
             tile: (side, place)
-            for side, anode in enumerate(layout.anodes)
+            for side, anode in enumerate(layout.anodes[:: -1 if layout.flipped else 1])
             for tile, place in anode.tiles.items()
         }
         if wrong := sum(mapped.get(tile) != place for tile, place in placed.items()):

@@ -34,6 +34,7 @@ _Sign = Literal[-1, 1]
 
 class _File(Schema):
     pixel_pitch: float = Field(ge=0.1, le=1000)
+    drift_length: float | None = Field(default=None, gt=0, le=MAX_COORDINATE / MM)
     chip_channel_to_position: dict[_Packed, tuple[_Index, _Index]] = Field(min_length=1)
     tile_positions: dict[int, tuple[_Millimetres, _Millimetres, _Millimetres]]
     tile_orientations: dict[int, tuple[_Sign, _Sign, _Sign]]
@@ -46,7 +47,8 @@ class _File(Schema):
 class Anode:
     """The tiles on one side of a module, as one grid of pixels."""
 
-    drift: int  # -1 for the anode at low x, +1 for the one at high x
+    number: int  # 1 or 2, in the file
+    drift: int  # the direction along x in which electrons come to it
     centre: Point  # cm from the module's centre
     addresses: NDArray[np.void]  # [iy, iz] of ADDRESS
     tiles: dict[int, tuple[int, int]]  # each tile's place, counted in tiles along z and y
@@ -66,6 +68,18 @@ class Layout:
     anodes: tuple[Anode, ...]
     io_groups: int
     notices: tuple[str, ...]
+    drift_length: float | None  # cm; layouts until 2024 leave it to the properties
+
+    @property
+    def flipped(self) -> bool:
+        """Whether the file counts the anode at high x first."""
+        return self.anodes[0].number > self.anodes[-1].number
+
+    @property
+    def half_gap(self) -> float | None:
+        """Half the distance between two anodes that face each other, cm."""
+        low, high = self.anodes[0], self.anodes[-1]
+        return round((high.centre[0] - low.centre[0]) / 2, 9) if low.drift < high.drift else None
 
 
 def read_layout(path: Path) -> Layout:
@@ -82,17 +96,20 @@ def _read(path: Path, *look: int) -> Layout:
     tile = _tile_pixels(path, file)
     sides = sorted({indices[-2] for indices in file.tile_indeces.values()})
     built = [_anode(path, file, side, tile) for side in sides]
-    anodes = tuple(anode for anode, _ in built)
-    if len(anodes) == 2 and anodes[0].centre[0] >= anodes[1].centre[0]:
-        raise InputError(f"{path}: tile_positions: anode 1 must be at a lower x than anode 2")
+    anodes = tuple(sorted((anode for anode, _ in built), key=lambda a: (a.centre[0], -a.drift)))
     notices = []
+    if len(anodes) == 2 and anodes[0].drift >= anodes[1].drift:
+        notices.append(
+            f"{path.name}: by their tile_orientations, the anodes do not face each other"
+        )
     if (offset := max(offset for _, offset in built)) > _ON_GRID:
         notices.append(
             f"{path.name}: tiles are moved by up to {offset * file.pixel_pitch:.2g} mm, "
             "onto one grid of pixels"
         )
     groups = max(int(anode.addresses["io_group"].max()) for anode in anodes)
-    return Layout(path, round(file.pixel_pitch * MM, 9), anodes, groups, tuple(notices))
+    length = file.drift_length and round(file.drift_length * MM, 9)
+    return Layout(path, round(file.pixel_pitch * MM, 9), anodes, groups, tuple(notices), length)
 
 
 def _check_tiles(path: Path, file: _File) -> None:
@@ -132,6 +149,12 @@ def _anode(path: Path, file: _File, side: int, pixels: NDArray[np.int64]) -> tup
     low, high = centres.min(0), centres.max(0)
     if high[0] - low[0] > _ON_GRID * file.pixel_pitch:
         raise InputError(f"{path}: tile_positions: the tiles of anode {side} differ in x")
+    # The x of a tile's orientation points into the argon.
+    facing, *others = {file.tile_orientations[tile][0] for tile in tiles}
+    if others:
+        raise InputError(
+            f"{path}: tile_orientations: the tiles of anode {side} face both ways in x"
+        )
     size = np.array(pixels.shape)
     steps = (centres - low)[:, 1:] / file.pixel_pitch
     corners = np.rint(steps).astype(np.int64)
@@ -159,7 +182,7 @@ def _anode(path: Path, file: _File, side: int, pixels: NDArray[np.int64]) -> tup
     addresses.flags.writeable = False
     x, y, z = ((low + high) / 2 * MM).tolist()
     places = dict(zip(tiles, ((z, y) for y, z in (corners // size).tolist()), strict=True))
-    return Anode(2 * side - 3, (x, y, z), addresses, places), float(offsets.max())
+    return Anode(side, -facing, (x, y, z), addresses, places), float(offsets.max())
 
 
 def _addresses(pixels: NDArray[np.int64], chip_to_io: dict[int, int]) -> NDArray[np.void]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,8 +56,10 @@ _ELECTRONICS = {
     "discriminator_noise": ("threshold_noise", 1),
     **{name: (name, 1) for name in ("adc_counts", "adc_scale_factor", "adc_offset")},
 }
+# Where a file is silent on these, larnd-sim took our defaults until 2024, and takes these today.
+TODAYS_DEFAULTS = {"threshold": 5000.0, "v_cm": 478.1, "v_ref": 1568.0}
 # Entries that we do not read: the value that we assume, and the setting that changes it, if any.
-_ASSUMED = {
+_ASSUMED: dict[str, tuple[float | None, str | None]] = {
     "clock_cycle": (0.1, "readout.clock"),
     "buffer_risetime": (0.1, "readout.rise_time"),
     "event_rate": (1e5, "export.event_spacing"),
@@ -65,20 +68,33 @@ _ASSUMED = {
     "birks_kb": (0.0486, "transport.birks_k"),
     "box_alpha": (0.93, "transport.box_alpha"),
     "box_beta": (0.207, "transport.box_beta"),
+    "vdrift": (None, "transport.drift_speed"),
+    "diff_n_sigmas": (None, "rasterize.reach"),
+    "max_radius": (None, "response.pixels"),
     "clock_reset_period": (1e7, None),
+    "pps_cycles": (1e7, None),
+    "use_pps_rollover": (1, None),
+    "rollover_cycles": (2**31, None),
     "non_beam_event_gap": (0, None),
+    "light_trig_mode": (1, None),  # one trigger packet for each event
+    "drift_model": (2, None),  # the mobility of Li et al.
     "lar_density": (1.38, None),
     "w_ion": (23.6e-6, None),
 }
+# Entries for light, and for the sizes of larnd-sim's arrays. Any other gets a notice.
+_PASSED_OVER = re.compile(
+    r".*(light|lut_|op_channel|sipm|impulse|singlet|scint|mc_truth).*|tau_[st]|w_ph|module_to_tpcs"
+    r"|time_(interval|padding|window)|res?ponse_(sampling|bin_size)"
+)
 
 
 class _File(Schema):
     tpc_offsets: list[tuple[_Coordinate, _Coordinate, _Coordinate]] = Field(
         min_length=1, max_length=1000
     )
-    drift_length: _Each[Annotated[float, Field(gt=0, le=MAX_COORDINATE)]] = Field(min_length=1)
+    drift_length: _Each[Annotated[float, Field(gt=0, le=MAX_COORDINATE)]] = ()
     tile_map: list[list[list[int]]] | None = None
-    module_to_io_groups: dict[int, list[Annotated[int, Field(ge=1, le=255)]]] | None = None
+    module_to_io_groups: dict[int, list[Annotated[int, Field(ge=1)]]] | None = None
     e_field: _Each[DriftField] = ()
     temperature: _Each[Temperature] = ()
     lifetime: _Each[_Positive] = ()
@@ -109,7 +125,7 @@ class Module:
     """One module, apart from its pixels."""
 
     centre: Point
-    drift_length: float
+    drift_length: float | None  # today's files leave it to the layout
     medium: Medium
     electronics: Electronics
     io_groups: tuple[int, ...] | None
@@ -123,6 +139,7 @@ class Properties:
     modules: tuple[Module, ...]
     tile_map: list[list[list[int]]] | None  # [anode][z][y]
     notices: tuple[str, ...]
+    assumed: tuple[str, ...]  # those of `TODAYS_DEFAULTS` on which it is silent
 
 
 def read_properties(path: Path) -> Properties:
@@ -135,16 +152,39 @@ def read_properties(path: Path) -> Properties:
                 f"{path}: {name}: lists {given} values, but tpc_offsets has {count} modules; "
                 "give one value, or one per module"
             )
-    groups = file.module_to_io_groups
+    groups, notices = file.module_to_io_groups, list(_unread(file))
     if groups is not None:
         if missing := set(range(1, count + 1)) - set(groups):
             raise InputError(f"{path}: module_to_io_groups: no entry for module {min(missing)}")
         used = [group for number in range(count) for group in groups[number + 1]]
         if shared := [group for group in used if used.count(group) > 1]:
             raise InputError(f"{path}: module_to_io_groups: group {shared[0]} is listed twice")
+        if (most := max(used, default=0)) > 255:
+            raise InputError(f"{path}: module_to_io_groups: {most} is past LArPix's 255 io groups")
+        if spare := len(groups) - count:
+            notices.append(
+                f"module_to_io_groups lists {spare} modules more than the {count} of tpc_offsets; "
+                "they are passed over"
+            )
     modules = tuple(_module(path, file, number) for number in range(count))
-    notices = tuple(f"{path.name}: {notice}" for notice in _unread(file))
-    return Properties(path, modules, file.tile_map, notices)
+    stated = {ours for theirs, (ours, _) in _ELECTRONICS.items() if getattr(file, theirs)}
+    assumed = tuple(name for name in TODAYS_DEFAULTS if name not in stated)
+    said = tuple(f"{path.name}: {notice}" for notice in notices)
+    return Properties(path, modules, file.tile_map, said, assumed)
+
+
+def silence_notices(path: Path, assumed: Sequence[str]) -> list[str]:
+    """Which values were taken for those, of `TODAYS_DEFAULTS`, that a file does not give."""
+
+    def listed(values: Mapping[str, float]) -> str:
+        return ", ".join(f"{n} {values[n]:g} {'e' if n == 'threshold' else 'mV'}" for n in assumed)
+
+    notice = (
+        f"{path.name}: where it is silent, larnd-sim's values of 2024 are taken: "
+        f"{listed(vars(Electronics()))}. Today's larnd-sim takes {listed(TODAYS_DEFAULTS)}. To "
+        f"choose, set {', '.join(f'readout.{name}' for name in assumed)}"
+    )
+    return [notice] if assumed else []
 
 
 def _module(path: Path, file: _File, number: int) -> Module:
@@ -164,7 +204,7 @@ def _module(path: Path, file: _File, number: int) -> Module:
     groups = file.module_to_io_groups
     return Module(
         centre=file.tpc_offsets[number],
-        drift_length=file.drift_length[number % len(file.drift_length)],
+        drift_length=own({"drift_length": ("length", 1)}).get("length"),
         medium=Medium(**own(_MEDIUM)),
         electronics=electronics,
         io_groups=None if groups is None else tuple(groups[number + 1]),
@@ -172,7 +212,7 @@ def _module(path: Path, file: _File, number: int) -> Module:
 
 
 def _unread(file: _File) -> Iterator[str]:
-    """Notices of entries that look as if they should change the charge, and do not."""
+    """Notices of entries that might change larnd-sim's charge or packets, but not ours."""
     absent = set(_File.model_fields) - file.model_fields_set
     for name, value in (file.model_extra or {}).items():
         if name in _ASSUMED:
@@ -182,5 +222,6 @@ def _unread(file: _File) -> Iterator[str]:
                     continue
             instead = f"the setting {setting} applies" if setting else f"it is fixed at {assumed:g}"
             yield f"'{name}' is not read; {instead}"
-        elif close := difflib.get_close_matches(name, absent, n=1, cutoff=0.85):
-            yield f"'{name}' is not read; did you mean '{close[0]}'?"
+        elif not _PASSED_OVER.fullmatch(name):
+            close = difflib.get_close_matches(name, absent, n=1, cutoff=0.85)
+            yield f"{name!r:.60} is not read" + "".join(f"; did you mean '{n}'?" for n in close)

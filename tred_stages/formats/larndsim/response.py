@@ -159,8 +159,7 @@ def _scalar(file: ArrayFile, name: str) -> float:
 def unused_settings(settings: ResponseSettings) -> list[str]:
     """A notice if settings are given that play no part, with a response file or without one."""
     names = _SOLVER_SETTINGS if settings.file else ("bin_size",)
-    defaults = ResponseSettings()
-    unused = [f"response.{n}" for n in names if getattr(settings, n) != getattr(defaults, n)]
+    unused = [f"response.{name}" for name in settings.changed(*names)]
     cause = "response.file brings its own table" if settings.file else "there is no response.file"
     return [f"{', '.join(unused)}: ignored, because {cause}"] if unused else []
 

@@ -59,17 +59,11 @@ def pixel_values(
     name: str, given: Path | list[Path], detector: Detector, notices: list[str]
 ) -> NDArray[np.float32]:
     """A quantity on every pixel, from one table or from one per module."""
-    planes, paths = detector.planes, [given] if isinstance(given, Path) else given
-    modules = (len(planes) + 1) // 2
-    if len(paths) not in (1, modules):
-        raise InputError(
-            f"readout.{name}s_file: lists {len(paths)} files, but the detector has {modules} "
-            "modules; give one file, or one per module"
-        )
-    firsts = first_pixels(detector)
+    planes, paths = detector.planes, detector.per_tpc(f"readout.{name}s_file", given)
+    firsts, numbers = first_pixels(detector), detector.larnd_tpcs
     values = np.empty(firsts[-1], np.float32)
     for path in dict.fromkeys(paths):
-        tpcs = [tpc for tpc in range(len(planes)) if paths[tpc // 2 % len(paths)] == path]
+        tpcs = [tpc for tpc in range(len(planes)) if paths[tpc] == path]
         if len(shapes := {planes[tpc].shape for tpc in tpcs}) > 1:
             raise InputError(
                 f"{path}: cannot serve anodes of different sizes, because its keys count pixels "
@@ -77,10 +71,11 @@ def pixel_values(
             )
         table, size, listed = read_pixel_table(path, name), math.prod(shapes.pop()), 0
         for tpc in tpcs:
-            own = slice(*table.keys.searchsorted([tpc * size, (tpc + 1) * size]))
+            first = numbers[tpc] * size
+            own = slice(*table.keys.searchsorted([first, first + size]))
             anode = values[firsts[tpc] : firsts[tpc + 1]]
             anode[:] = min(table.default, 1e30)
-            anode[table.keys[own] - tpc * size] = table.values[own].clip(-1e30, 1e30)
+            anode[table.keys[own] - first] = table.values[own].clip(-1e30, 1e30)
             listed += own.stop - own.start
         if len(table.keys) and (not listed or table.keys[-1] >= len(planes) * size):
             raise InputError(

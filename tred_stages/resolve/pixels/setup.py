@@ -54,6 +54,7 @@ class PixelSetup(Setup):
         """The layout, and with bad channels the properties, which give their io groups."""
         given = self.settings.detector
         recipe: dict[str, Any] = {"readout.scheme": self.scheme, "detector.layout": given.layouts}
+        recipe["order of anodes"] = self.detector.flipped
         if self.settings.readout.bad_channels_file:
             recipe["detector.properties"] = given.properties
         return recipe
@@ -81,6 +82,7 @@ def _responses(
 ) -> list[tuple[Grid, ResponseSource]]:
     """The grid and the response of each plane. What the user should know is added to `notices`."""
     files: list[Path | None] = detector.per_tpc("response.file", settings.response.file)
+    pads = detector.per_tpc("response.pad", settings.response.pad)
     tables = {path: read_response(path, settings.response) for path in set(files) if path}
     responses: list[tuple[Grid, ResponseSource]] = []
     for plane, tpc in zip(detector.planes, detector.plane_tpcs, strict=True):
@@ -92,7 +94,8 @@ def _responses(
             speed = medium.speed(settings.transport.drift_speed)
             notices += tables[path].notices(grid, speed, settings.memory_gb)
         else:
-            responses.append(_solved(settings.response, plane.pitch, medium))
+            pad = pads[tpc] or detector.tpcs[tpc].pad
+            responses.append(_solved(settings.response, plane.pitch, pad, medium))
             notices += _speed_notices(settings, medium, responses[-1][0])
     return responses
 
@@ -112,7 +115,9 @@ def _speed_notices(settings: Settings, medium: Medium, grid: Grid) -> list[str]:
     return [f"{text}; a smaller response.plane lessens this"]
 
 
-def _solved(settings: ResponseSettings, pitch: float, medium: Medium) -> tuple[Grid, SolvedPixels]:
+def _solved(
+    settings: ResponseSettings, pitch: float, pad: float, medium: Medium
+) -> tuple[Grid, SolvedPixels]:
     tick, given = settings.single("tick") or _SOLVED_TICK, settings.single("plane")
     step = medium.speed() * tick
     extra = math.ceil(_USUAL_DETOUR * pitch / step) + _SPARE_TICKS
@@ -125,6 +130,4 @@ def _solved(settings: ResponseSettings, pitch: float, medium: Medium) -> tuple[G
             f"the anode, not {plane:g} cm; raise response.plane or response.ticks"
         )
     grid = Grid(pitch, settings.solved_edges, tick, plane)
-    return grid, SolvedPixels(
-        medium.field, medium.temperature, settings.pixels, ticks, settings.pad
-    )
+    return grid, SolvedPixels(medium.field, medium.temperature, settings.pixels, ticks, pad)
