@@ -250,7 +250,7 @@ export:
 cache:
   # Where they are kept. Default: `cache` in the output folder.
   dir: null
-  # Stages whose stores are kept. The others' are removed as soon as they have been read.
+  # Stages whose stores are kept. The others run in memory, in the job that follows.
   keep: ["response", "transport", "rasterize", "convolve", "readout"]
   # Stored charge and current are rounded to this or the power of 2 below, electrons; 0: not.
   step: 0.015625

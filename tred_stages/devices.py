@@ -7,8 +7,8 @@ import itertools
 import os
 import platform
 import tempfile
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -78,6 +78,17 @@ def batch_budget(settings: Settings, device: torch.device) -> int:
     free = torch.cuda.mem_get_info(device)[0] + idle
     # What a batch reads and yields passes through the host, where `memory_gb` holds.
     return max(1, int(min(free, settings.memory_gb * 1e9) * _CUDA_SHARE))
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Let torch use so many threads in this block."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def keep_freed_memory() -> None:

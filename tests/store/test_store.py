@@ -26,6 +26,21 @@ def test_rows_come_back_across_chunks_and_through_plain_zarr(path):
     assert np.array_equal(zarr.open(path, mode="r")["table/rows"][:], ROWS)
 
 
+def test_the_parts_come_back_as_they_were_written(path):
+    assert list(Store(path).chunks("table/rows")) == [(0, 7), (7, 60), (60, 100)]
+
+
+@pytest.mark.parametrize("kind", ["?", "u2", ">i8", "f4", "c16"])
+@pytest.mark.parametrize("shape", [(0, 3), (3, 0), (40,)])
+def test_plain_zarr_reads_any_type_and_shape(path, kind, shape):
+    rows = np.arange(np.prod(shape)).reshape(shape).astype(kind)
+    with writer.StoreWriter(path.with_name("b.zarr")) as store:
+        store.append("rows", rows)
+        store.finish({"stage": "transport"})
+    assert np.array_equal(zarr.open(store.path, mode="r")["rows"][:], rows)
+    assert np.array_equal(Store(store.path).read("rows"), rows)
+
+
 def test_a_missing_chunk_is_not_read_as_zeros(path):
     (path / "table/rows/c/2/0").unlink()
     with pytest.raises(DamagedStoreError, match="c/2/0 is missing"):

@@ -1,9 +1,10 @@
 import shutil
 
 import pytest
+import xarray
 
 from tests.workflow.support import chunk_of, command, plan_of, run, small, snapshot, stages
-from tred_stages import InputError, read_hits
+from tred_stages import InputError, read_hits, read_summary
 from tred_stages.results.waveforms import read_waveforms
 from tred_stages.workflow.running import running
 
@@ -65,12 +66,17 @@ def test_a_folder_without_a_cache_is_refused(tmp_path, capsys):
     assert not list(tmp_path.iterdir())
 
 
-def test_stores_that_are_not_kept_go_as_soon_as_they_are_read(original, tmp_path):
+def test_stores_that_are_not_kept_are_never_written(original, tmp_path):
     cache, seen = tmp_path / "out/cache", []
-    settings = small(tmp_path) | {"shards": 2, "cache.keep": ["response", "readout"]}
-    run(settings, after=lambda job: seen.append(len(stores(cache))))
-    assert seen == [1, 2, 3, 3, 3, 3, 3, 3, 3, 3]
-    assert {store.parent.name for store in stores(cache)} == {"response", "readout"}
+    settings = small(tmp_path) | {"shards": 2, "cache.keep": ["readout"]}
+    run(settings, after=lambda job: seen.extend(cache.glob("*/*.zarr*")))
+    assert {store.parent.name for store in seen} == {"readout"}
+    assert not (cache / "convolve").exists()
+    costs = read_summary(tmp_path / "out/a")["stages"]
+    assert list(costs) == list(read_summary(original / "out/a")["stages"])
+    assert all(0 < each["compute_s"] < each["wall_s"] for each in costs.values())
+    assert [each["store_mb"] > 0 for each in costs.values()] == [False] * 4 + [True]
+    assert {each["device"] for each in costs.values()} == {"cpu"}
     assert read_hits(tmp_path / "out/a").tobytes() == read_hits(original / "out/a").tobytes()
     assert run(settings) == []
 
@@ -86,3 +92,23 @@ def test_a_run_that_keeps_nothing_spares_the_stores_of_other_results(finished, t
     before = stores(cache)
     run(finished, {"output": tmp_path / "second", "cache.dir": cache, "cache.keep": [], "seed": 1})
     assert stores(cache) == before
+
+
+def test_a_scan_makes_a_dropped_store_once_for_all_its_points(tmp_path, capsys):
+    run(small(tmp_path), {"cache.keep": ["readout"], "scan.seed": [1, 2]})
+    jobs = [
+        line.partition(":")[0] for line in capsys.readouterr().out.splitlines() if "shard" in line
+    ]
+    assert [job.count("convolve") for job in jobs if "collect" not in job] == [1, 0, 0]
+    assert {store.parent.name for store in stores(tmp_path / "out/cache")} == {"readout"}
+
+
+def test_xarray_opens_every_store(original):
+    trees = {
+        path.parent.name: xarray.open_datatree(path, engine="zarr", consolidated=False)
+        for path in original.glob("out/cache/*/*-0.zarr")
+    }
+    assert len(trees) == 5
+    assert trees["convolve"]["0/fine/data"].dims == ("block", "tick")
+    hits = trees["readout"]["hits"].to_dataset().to_dataframe()
+    assert sorted(hits["t"]) == sorted(read_hits(original / "out/a")["t"][: len(hits)])

@@ -6,7 +6,7 @@ import torch
 
 from tests.support import segment, write_segments
 from tests.workflow.support import run, small
-from tred_stages import read_hits
+from tred_stages import read_hits, read_summary, read_truth
 from tred_stages.settings import Settings
 from tred_stages.store import writer
 
@@ -50,6 +50,20 @@ def test_batches_and_chunks_change_no_hit(reference, tmp_path, monkeypatch):
     monkeypatch.setattr(writer, "CHUNK_BYTES", 2**16)
     assert_same(hits_of(tmp_path, crossing_tracks()), reference)
     assert len(list(tmp_path.glob("out/cache/convolve/*/0/fine/data/c/*"))) > 3
+
+
+def test_stages_in_memory_change_no_bit_in_any_batch(tmp_path, monkeypatch):
+    monkeypatch.setattr(Settings, "batch_bytes", 2**22)
+    monkeypatch.setattr(writer, "CHUNK_BYTES", 2**16)
+    found = []
+    for keep in (Settings().cache.keep, []):
+        (folder := tmp_path / str(len(keep))).mkdir()
+        hits = hits_of(folder, crossing_tracks()[:10], {"cache.keep": keep, "export.truth": True})
+        electrons = read_summary(folder / "out/a")["electrons"]
+        found.append((hits.tobytes(), read_truth(folder / "out/a").tobytes(), electrons["induced"]))
+    assert len(hits) > 50
+    assert found[0] == found[1]
+    assert [store.parent.name for store in folder.glob("out/cache/*/*.zarr")] == ["truth"]
 
 
 def test_threads_change_no_hit(reference, tmp_path):

@@ -48,7 +48,8 @@ def show_dry_run(plan: Plan) -> None:
     why = reasons(plan, pending)
     for stage, names in plan.by_stage(pending).items():
         because = "; ".join(_first(why[stage], _MOST_REASONS))
-        print(f"{stage + ':':<10} {counted(len(names), 'job')} to run: {because}")
+        how = " in memory" * plan.in_memory.issuperset(names)
+        print(f"{stage + ':':<10} {counted(len(names), 'job')} to run{how}: {because}")
     if not pending:
         print("Nothing to run: all results are up to date.")
     show_warnings(plan.warnings)
@@ -64,7 +65,7 @@ def progress_bars() -> Progress:
 @contextmanager
 def watching(plan: Plan, pending: Sequence[str]) -> Iterator[Callable[[], None]]:
     """A function that updates one bar per stage. Outside a terminal it prints a line per stage."""
-    folder, stages = plan.settings.output_dir, plan.by_stage(pending)
+    folder, stages = plan.settings.output_dir, plan.by_stage(set(pending) - plan.in_memory)
     said = time.monotonic()
     with progress_bars() as bars:
         tasks = {s: bars.add_task(s, total=len(names), start=False) for s, names in stages.items()}

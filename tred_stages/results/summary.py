@@ -51,6 +51,7 @@ def stage_totals(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """One stage's entry, from the records of its stores."""
     return {
         "key": records[0]["key"],
+        "device": "+".join(sorted({r.get("device", "unknown") for r in records})),
         **{name: max(r[name] for r in records) for name in ("finished", "peak_mb")},
         **{name: sum(r[name] for r in records) for name in ("compute_s", "wall_s", "store_mb")},
     }

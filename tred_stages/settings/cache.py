@@ -17,7 +17,7 @@ class CacheSettings(Section):
     dir: UserPath | None = None
     """Where they are kept. Default: `cache` in the output folder."""
     keep: list[Choice[_Stage]] = list(get_args(_Stage))
-    """Stages whose stores are kept. The others' are removed as soon as they have been read."""
+    """Stages whose stores are kept. The others run in memory, in the job that follows."""
     step: float = Field(default=2.0**-6, ge=0, le=1)
     """Stored charge and current are rounded to this or the power of 2 below, electrons; 0: not."""
 

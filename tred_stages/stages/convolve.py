@@ -2,21 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from tred_stages.chain import Chain
-from tred_stages.resolve import Setup
-from tred_stages.store.job import Job, Progress
+from tred_stages.convolve.current import Current
+from tred_stages.sparse import Blocks
+from tred_stages.stages import rasterize
 from tred_stages.store.layout.blocks import read_charge, write_current
 from tred_stages.store.layout.response import stored_responses
-from tred_stages.store.work import watched, working
+from tred_stages.store.layout.tensors import as_stored
+from tred_stages.store.work import Work, watched
 
 
-def run(job: Job, setup: Setup, progress: Progress) -> None:
-    """Run one job."""
-    with working(job, setup, progress) as work:
-        store, responses = work.inputs
-        advance = work.advancing(store, "charge/data")
-        chain = Chain.of(setup, work.device, stored_responses(responses, setup.groups, work.device))
-        for branch in chain.branches:
-            charge = work.excluded(watched(read_charge(store, branch.number, work.device), advance))
-            for current in work.computed(branch.current(charge, work.ledger)):
-                write_current(work.writer, branch.number, current, setup.settings.cache.step)
+def run(work: Work) -> None:
+    """Write the store."""
+    for group in range(len(work.setup.groups)):
+        for current in _current(work, group):
+            write_current(work.writer, group, current, work.setup.settings.cache.step)
+
+
+def stream(work: Work, group: int) -> Iterator[Current]:
+    """What the store would give back of a group, bit for bit."""
+    step = work.setup.settings.cache.step
+    for current in _current(work, group):
+        yield Current(as_stored(current.fine, step), as_stored(current.coarse, step))
+
+
+def _current(work: Work, group: int) -> Iterator[Current]:
+    responses = stored_responses(work.stores["response"], work.setup.groups, work.device)
+    branch = Chain.of(work.setup, work.device, responses).branches[group]
+    return work.computed(branch.current(work.excluded(_charge(work, group)), work.ledger))
+
+
+def _charge(work: Work, group: int) -> Iterator[Blocks]:
+    if "rasterize" in work.live:
+        return work.parts("rasterize", rasterize.stream, group)
+    store = work.stores["rasterize"]
+    return watched(read_charge(store, group, work.device), work.advancing(store, "charge/data"))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 FORMAT = "tred-stages-store"
@@ -15,11 +14,6 @@ VERSION = 2
 def chunk_file(number: int, axes: int) -> str:
     """The file of an array's chunk. Only the first axis is split."""
     return f"c/{number}" + "/0" * (axes - 1)
-
-
-def file_checksum(path: Path) -> int:
-    """The CRC-32 of a file."""
-    return zlib.crc32(path.read_bytes())
 
 
 def attribute_checksum(attributes: Mapping[str, Any]) -> int:

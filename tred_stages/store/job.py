@@ -22,6 +22,11 @@ UPSTREAM = {
     "truth": ("readout", "transport", "response"),
 }
 
+# The stages that a GPU can speed up. The others stay on the CPU.
+ON_DEVICE = ("rasterize", "convolve", "readout", "truth")
+# Those whose output may be too large to hold. Without a store, it passes on part by part.
+STREAMED = ("rasterize", "convolve")
+
 Progress = Callable[[float], None]
 
 
@@ -38,6 +43,7 @@ class Job(BaseModel):
     stem: str = ""  # of the input file: part of what fixes the random numbers
     shard: int = 0
     shards: int = 1
+    device: str | None = None  # in place of the setting
     portions: tuple[Portion, ...] | None = None  # of the shard, if the input has been surveyed
     # In a result folder: the files that show it to be done, each with the key that it must hold.
     files: dict[str, str] = {}

@@ -7,22 +7,22 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
+from numcodecs import blosc
 from numpy.typing import NDArray
-from zarr.abc.buffer import Buffer
-from zarr.buffer import cpu
-from zarr.storage import MemoryStore
 
 from tred_stages.errors import InputError
 from tred_stages.store.cache import in_cache, set_aside
 from tred_stages.store.format import FORMAT, VERSION, attribute_checksum, chunk_file
 
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+
+blosc.use_threads = False  # Jobs side by side have the cores.
 
 
 class DamagedStoreError(InputError):
@@ -41,17 +41,14 @@ class Store:
 
         With `tidy`, a cache's store that proves damaged is set aside, for a run to make again.
         """
-        if not path.is_dir():
-            raise DamagedStoreError(path, "no such store")
-        self.path, self._tidy, self._inode = path, tidy, path.stat().st_ino
+        self.path, self._tidy = path, tidy
+        self._inode = self._find()
         self.attributes = self._root_attributes()
         if stage is not None and self.attributes["stage"] != stage:
             raise InputError(
                 f"{path}: written by the {self.attributes['stage']} stage, not by {stage}"
             )
-        self._arrays: dict[str, zarr.Array[Any]] = {}
-        # Zarr decodes the very bytes that were checked, so a file cannot vanish in between.
-        self._checked: dict[str, Buffer] = {}
+        self._arrays: dict[str, dict[str, Any]] = {}
         self._last_chunk: dict[str, tuple[int, NDArray[Any]]] = {}
 
     def __contains__(self, name: str) -> bool:
@@ -59,19 +56,19 @@ class Store:
 
     def rows(self, name: str) -> int:
         """The length of an array; 0 for one that never got a row."""
-        return int(self._array(name).shape[0]) if name in self else 0
+        return int(self._array(name)["shape"][0]) if name in self else 0
 
     def array_attributes(self, name: str) -> dict[str, Any]:
         """The attributes of an array."""
-        return dict(self._array(name).attrs)
+        return dict(self._array(name)["attributes"])
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
         """Rows of an array. Reading in order decodes each chunk once."""
         array = self._array(name)
-        stop = array.shape[0] if stop is None else min(stop, array.shape[0])
-        if stop <= start or 0 in array.shape:
-            return np.zeros((max(0, stop - start), *array.shape[1:]), array.dtype)
-        size = array.chunks[0]
+        (rows, *shape), size = array["shape"], _chunk_shape(array)[0]
+        stop = rows if stop is None else min(stop, rows)
+        if stop <= start or 0 in shape:
+            return np.zeros((max(0, stop - start), *shape), array["data_type"])
         parts = [
             self._chunk(name, number)[max(0, start - number * size) : stop - number * size]
             for number in range(start // size, -(-stop // size))
@@ -79,44 +76,54 @@ class Store:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def chunks(self, name: str) -> Iterator[tuple[int, int]]:
-        """The first and the end row of each chunk of an array."""
+        """The first and the end row of each part of an array, as it was written.
+
+        So a stage meets the same batches whether or not a store lies between it and the last.
+        Version 1 did not record them, and gives its chunk files.
+        """
         if rows := self.rows(name):
-            size = self._array(name).chunks[0]
-            yield from ((start, min(start + size, rows)) for start in range(0, rows, size))
+            array = self._array(name)
+            parts, size = array["attributes"].get("parts"), _chunk_shape(array)[0]
+            yield from pairwise([0, *accumulate(parts)] if parts else [*range(0, rows, size), rows])
 
     def verify(self) -> None:
         """Check every file."""
         for name in self.attributes["files"]:
             self._content(name)
 
-    def _array(self, name: str) -> zarr.Array[Any]:
+    def _find(self) -> int:
+        if not self.path.is_dir():
+            raise DamagedStoreError(self.path, "no such store")
+        return self.path.stat().st_ino
+
+    def _bytes(self, name: str) -> bytes:
+        return (self.path / name).read_bytes()
+
+    def _array(self, name: str) -> dict[str, Any]:
         if name not in self._arrays:
-            self._checked[f"{name}/zarr.json"] = self._content(f"{name}/zarr.json")
-            memory = MemoryStore(self._checked, read_only=True)
-            self._arrays[name] = zarr.open_array(memory, path=name, mode="r", zarr_format=3)
+            self._arrays[name] = json.loads(self._content(f"{name}/zarr.json"))
         return self._arrays[name]
 
     def _chunk(self, name: str, number: int) -> NDArray[Any]:
         if self._last_chunk.get(name, (None,))[0] != number:
             array = self._array(name)
-            file = f"{name}/{chunk_file(number, array.ndim)}"
-            self._checked[file] = self._content(file)
-            self._last_chunk[name] = number, np.asarray(array.blocks[number])
-            del self._checked[file]
+            chunk = np.empty(_chunk_shape(array), np.dtype(array["data_type"]).newbyteorder("<"))
+            blosc.decompress(self._content(f"{name}/{chunk_file(number, chunk.ndim)}"), chunk)
+            self._last_chunk[name] = number, chunk
         return self._last_chunk[name][1]
 
-    def _content(self, name: str) -> Buffer:
+    def _content(self, name: str) -> bytes:
         try:
-            content = (self.path / name).read_bytes()
+            content = self._bytes(name)
         except _ABSENT:
             raise self._damaged(f"{name} is missing") from None
         if zlib.crc32(content) != self.attributes["files"].get(name):
             raise self._damaged(f"{name} has changed")
-        return cpu.Buffer.from_bytes(content)
+        return content
 
     def _root_attributes(self) -> dict[str, Any]:
         try:
-            attributes = dict(json.loads((self.path / "zarr.json").read_bytes())["attributes"])
+            attributes = dict(json.loads(self._bytes("zarr.json"))["attributes"])
         except (*_ABSENT, ValueError, KeyError, TypeError):
             raise self._damaged("zarr.json is missing or unreadable") from None
         if attributes.get("format") != FORMAT and not in_cache(self.path):
@@ -136,3 +143,21 @@ class Store:
         if self._tidy and in_cache(self.path) and set_aside(self.path, self._inode):
             cause += "; it is set aside, and `tred-stages run` makes it again"
         return DamagedStoreError(self.path, cause)
+
+
+class HeldStore(Store):
+    """A store whose files are in memory."""
+
+    def __init__(self, path: Path, files: Mapping[str, bytes]) -> None:
+        self._files = files
+        super().__init__(path, tidy=False)
+
+    def _find(self) -> int:
+        return 0
+
+    def _bytes(self, name: str) -> bytes:
+        return self._files[name]
+
+
+def _chunk_shape(array: Mapping[str, Any]) -> list[int]:
+    return list(array["chunk_grid"]["configuration"]["chunk_shape"])

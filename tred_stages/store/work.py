@@ -6,9 +6,10 @@ import resource
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ import torch
 from tred_stages.devices import job_device, keep_freed_memory
 from tred_stages.errors import InputError
 from tred_stages.resolve import Setup
-from tred_stages.store.job import STAGES, UPSTREAM, Job, Progress
+from tred_stages.store.job import ON_DEVICE, STAGES, Job, Progress
 from tred_stages.store.reader import Store
 from tred_stages.store.writer import StoreWriter
 from tred_stages.version import versions
@@ -27,94 +28,118 @@ Rows = TypeVar("Rows", bound=Sized)
 
 
 class Work:
-    """A job under way."""
+    """A stage under way, on one shard."""
 
-    def __init__(self, job: Job, setup: Setup, writer: StoreWriter, progress: Progress) -> None:
-        self._progress, self._groups, self._done = progress, len(setup.groups), 0
-        self.started = time.perf_counter()
-        self.device = job_device(setup.settings.device)
-        self.writer = writer
-        self.inputs = [
-            Store(path, stage) for path, stage in zip(job.stores, UPSTREAM[job.stage], strict=True)
-        ]
-        for store in self.inputs:
-            _check_fits(store, setup)
+    writer: StoreWriter  # during `run`
+
+    def __init__(
+        self, job: Job, setup: Setup, progress: Progress, in_memory: Mapping[Path, Store | Work]
+    ) -> None:
+        """`in_memory` stands in for some of the job's stores, by their paths."""
+        self.job, self.setup, self.progress = job, setup, progress
+        asked = job.device or setup.settings.device
+        self.device = job_device(asked if job.stage in ON_DEVICE else "cpu")
         self.ledger: Counter[str] = Counter()
-        self.compute_s = 0.0
+        # By stage: the stores that it reads, and the earlier stages that run as it reads them.
+        self.stores: dict[str, Store] = {}
+        self.live: dict[str, Work] = {}
+        for path in job.stores:
+            source = in_memory.get(path) or Store(path)
+            if isinstance(source, Work):
+                self.live[source.job.stage] = source
+            else:
+                _check_fits(source, setup)
+                self.stores[source.attributes["stage"]] = source
+        self._done, self._size = 0, 0
+        self._seconds = {"compute_s": 0.0, "wall_s": 0.0}
+
+    def run(self, script: Callable[[Work], None], held: dict[str, bytes] | None = None) -> None:
+        """Run a stage's script. If it ends well its store appears: on disk, or in `held`."""
+        keep_freed_memory()
+        with StoreWriter(self.job.output, held) as self.writer, torch.inference_mode():
+            with self._timing("wall_s", 1):
+                script(self)
+                self._size = self.writer.close_arrays()
+            self.writer.finish(self.attributes)
+
+    def parts(
+        self, stage: str, stream: Callable[[Work, int], Iterator[T]], group: int
+    ) -> Iterator[T]:
+        """A group's `stream` from the live `stage`, whose time that is."""
+        source = self.live[stage]
+        return self._timed(source._timed(stream(source, group), "wall_s", 1), "wall_s", -1)
 
     def advancing(self, store: Store, array: str) -> Callable[[int], None]:
         """A function that reports so many more rows as done, of each group's `array` in `store`."""
-        total = sum(store.rows(f"{group}/{array}") for group in range(self._groups))
+        total = sum(store.rows(f"{group}/{array}") for group in range(len(self.setup.groups)))
 
         def advance(rows: int) -> None:
             self._done += rows
-            self._progress(self._done / total)
+            self.progress(self._done / total)
 
         return advance
 
     @contextmanager
-    def computing(self, sign: int = 1) -> Iterator[None]:
+    def computing(self) -> Iterator[None]:
         """Count this block as time in the module."""
-        start = self._clock()
-        yield
-        self.compute_s += sign * (self._clock() - start)
+        with self._timing("compute_s", 1):
+            yield
 
-    def computed(self, stream: Iterable[T], sign: int = 1) -> Iterator[T]:
+    def computed(self, stream: Iterable[T]) -> Iterator[T]:
         """A stream whose making counts as time in the module."""
+        return self._timed(stream, "compute_s", 1)
+
+    def excluded(self, stream: Iterable[T]) -> Iterator[T]:
+        """A stream that a module pulls from, whose making is not the module's time."""
+        return self._timed(stream, "compute_s", -1)
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:
+        """What its store says, once it has ended. With its ancestors' records it outlives them."""
+        job, setup = self.job, self.setup
+        stages: dict[str, Any] = {}
+        ledger: dict[str, float] = {}
+        sources: list[Store | Work] = [*self.stores.values(), *self.live.values()]
+        for source in sources:
+            stages |= source.attributes["stages"]
+            ledger |= source.attributes["ledger"]
+        stages[job.stage] = {
+            "key": job.key,
+            "finished": time.time(),
+            "device": self.device.type,
+            **self._seconds,
+            "peak_mb": _peak_mb(),
+            "store_mb": self._size / 1e6,
+        }
+        return {
+            **job.model_dump(include={"stage", "key", "stem", "shard", "shards"}),
+            "geometry": setup.geometry,
+            "groups": [asdict(group) for group in setup.groups],
+            "settings": _settings_so_far(job.stage, setup),
+            "versions": versions(),
+            "stages": stages,
+            "ledger": ledger | dict(self.ledger),
+        }
+
+    def _timed(self, stream: Iterable[T], account: str, sign: int) -> Iterator[T]:
         iterator = iter(stream)
         while True:
-            with self.computing(sign):
+            with self._timing(account, sign):
                 item = next(iterator, None)
             if item is None:
                 return
             yield item
 
-    def excluded(self, stream: Iterable[T]) -> Iterator[T]:
-        """A stream that a module pulls from, whose making is not the module's time."""
-        return self.computed(stream, -1)
+    @contextmanager
+    def _timing(self, account: str, sign: int) -> Iterator[None]:
+        start = self._clock()
+        yield
+        self._seconds[account] += sign * (self._clock() - start)
 
     def _clock(self) -> float:
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
         return time.perf_counter()
-
-
-@contextmanager
-def working(job: Job, setup: Setup, progress: Progress) -> Iterator[Work]:
-    """Run a block as `job`. Its store appears if the block ends without an error."""
-    keep_freed_memory()
-    with StoreWriter(job.output) as writer, torch.inference_mode():
-        work = Work(job, setup, writer, progress)
-        yield work
-        size = writer.close_arrays()
-        record = {
-            "key": job.key,
-            "finished": time.time(),
-            "compute_s": work.compute_s,
-            "wall_s": time.perf_counter() - work.started,
-            "peak_mb": _peak_mb(),
-            "store_mb": size / 1e6,
-        }
-        # A store carries its ancestors' records, so that it can outlive them.
-        inherited: dict[str, dict[str, Any]] = {"stages": {}, "ledger": {}}
-        for store in work.inputs:
-            for name, values in inherited.items():
-                values |= store.attributes[name]
-        writer.finish(
-            {
-                "stage": job.stage,
-                "key": job.key,
-                "stem": job.stem,
-                "shard": job.shard,
-                "shards": job.shards,
-                "geometry": setup.geometry,
-                "groups": [asdict(group) for group in setup.groups],
-                "settings": _settings_so_far(job.stage, setup),
-                "versions": versions(),
-                "stages": inherited["stages"] | {job.stage: record},
-                "ledger": inherited["ledger"] | dict(work.ledger),
-            }
-        )
 
 
 def _settings_so_far(stage: str, setup: Setup) -> dict[str, Any]:

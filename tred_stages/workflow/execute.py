@@ -21,9 +21,21 @@ from tred_stages.store.keys import Keys, stage_key
 from tred_stages.store.reader import Store
 
 
-def execute(job: Job, setup: Setup, progress: Progress = lambda fraction: None) -> None:
-    """Run a job. Only now is its stage imported, and with it torch."""
-    _stage_module(job.stage).run(job, setup, progress)
+def execute(
+    job: Job,
+    setup: Setup,
+    progress: Progress = lambda fraction: None,
+    in_memory: Sequence[Job] = (),
+) -> None:
+    """Run a job. Only now is its stage imported, and with it torch.
+
+    `in_memory` are earlier jobs, in their order, to run as a part of it and without their stores.
+    """
+    script = _stage_module(job.stage)
+    if job.stage in UPSTREAM:
+        _stage_module("driver").run(job, setup, progress, in_memory)
+    else:
+        script.run(job, setup, progress)
 
 
 @cache

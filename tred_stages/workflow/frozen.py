@@ -31,6 +31,7 @@ class Step(BaseModel):
     point: int
     recipe: str  # its digest
     pending: bool
+    in_memory: bool
     needs: tuple[str, ...]
     waits_for: tuple[str, ...]  # what Snakemake is told that it needs
     # If its store is not to be kept, the jobs that are yet to read it.
@@ -39,10 +40,11 @@ class Step(BaseModel):
 
 def freeze(plan: Plan, pending: Sequence[str], unwanted: Collection[str], folder: Path) -> None:
     """Write the plan into `folder`, with a receipt for exactly the jobs that are not `pending`."""
+    pending = [name for name in pending if name not in plan.in_memory]
     waiting = set(pending)
     readers = defaultdict(list)
     for name in pending:
-        for needed in plan.needs[name]:
+        for needed in plan.reads(name):
             readers[needed].append(name)
     ends = [name for name, job in plan.jobs.items() if not makes_store(job)]
     ends += [name for name in pending if makes_store(plan.jobs[name]) and name not in readers]
@@ -56,9 +58,10 @@ def freeze(plan: Plan, pending: Sequence[str], unwanted: Collection[str], folder
             point=plan.serves[name].point,
             recipe=value_digest(plan.recipes[name]),
             pending=name in waiting,
+            in_memory=name in plan.in_memory,
             needs=plan.needs[name],
             # Snakemake would repeat a finished job whose input is made again.
-            waits_for=tuple(n for n in plan.needs[name] if name in waiting or n not in waiting),
+            waits_for=tuple(n for n in plan.reads(name) if name in waiting or n not in waiting),
             last_readers=tuple(readers[name]) if name in unwanted else None,
         ).model_dump_json()
     _set_receipts(folder, plan.jobs.keys() - waiting)

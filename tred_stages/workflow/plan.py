@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from tred_stages.files.reading import plain_stem, require_file
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup, resolve
 from tred_stages.settings import Settings
-from tred_stages.store.job import UPSTREAM, Job
+from tred_stages.store.job import STREAMED, UPSTREAM, Job
 from tred_stages.store.keys import Keys, Recipe
 from tred_stages.workflow.folders import result_folders
 from tred_stages.workflow.housekeeping import store_label
@@ -72,6 +73,27 @@ class Plan:
     def targets(self) -> list[str]:
         """The jobs whose output a run leaves behind: results, and the stores that are kept."""
         return [name for name, job in self.jobs.items() if self.settings.cache.keeps(job.stage)]
+
+    @cached_property
+    def in_memory(self) -> set[str]:
+        """The jobs that get no store, but run as a part of each job that needs them.
+
+        Two kinds of store that are not kept are still written, and removed once they have been
+        read: the readout's, and a large one that several jobs share, as the points of a scan do.
+        """
+        readers = Counter(needed for needs in self.needs.values() for needed in needs)
+        return {
+            name
+            for name, job in self.jobs.items()
+            if not self.settings.cache.keeps(job.stage)
+            and job.stage != "readout"
+            and (job.stage not in STREAMED or readers[name] == 1)
+        }
+
+    def reads(self, name: str) -> list[str]:
+        """The jobs whose output a job reads, itself or through those that it runs in memory."""
+        found = (self.reads(n) if n in self.in_memory else [n] for n in self.needs[name])
+        return list(dict.fromkeys(each for names in found for each in names))
 
     def pending(self) -> list[str]:
         """The jobs that must run for the targets to be up to date."""

@@ -86,13 +86,13 @@ class _Worker:
 
     def make(self, step: Step) -> None:
         """Bring a job's output about."""
-        needed = [self._plan.step(name) for name in step.needs]
+        needed: list[Step] = []
         while not is_done(step.job):
+            in_memory, needed = self._sources(step)
             for earlier in needed:
-                if not is_done(earlier.job):
-                    self.make(earlier)
+                self.make(earlier)
             try:
-                self._execute(step)
+                self._execute(step, in_memory)
                 break
             except DamagedStoreError as error:
                 self._rebuilds[error.path] += 1
@@ -106,33 +106,56 @@ class _Worker:
             if earlier.last_readers is not None and all(map(self._has_run, earlier.last_readers)):
                 remove_store(earlier.job.output)
 
-    def _execute(self, step: Step) -> None:
-        job = step.job
-        print(f"{job.stage}: {job.source}, shard {job.shard + 1} of {job.shards}", flush=True)
+    def _sources(self, step: Step) -> tuple[list[Step], list[Step]]:
+        """The earlier jobs that a job runs in memory, in order, and those whose output it reads."""
+        in_memory: dict[str, Step] = {}
+        read: dict[str, Step] = {}
+
+        def visit(step: Step) -> None:
+            for name in step.needs:
+                earlier = self._plan.step(name)
+                if earlier.in_memory and not is_done(earlier.job):
+                    visit(earlier)
+                    in_memory[name] = earlier
+                else:
+                    read[name] = earlier
+
+        visit(step)
+        return list(in_memory.values()), list(read.values())
+
+    def _execute(self, step: Step, in_memory: list[Step]) -> None:
+        job, steps = step.job, [*in_memory, step]
+        stages = ", ".join(each.job.stage for each in steps)
+        print(f"{stages}: {job.source}, shard {job.shard + 1} of {job.shards}", flush=True)
         setup = resolve(self._plan.point_settings(step.point))
-        self._check_recipe(step, setup)
+        self._check_recipes(steps, setup)
         with ExitStack() as stack:
             if not makes_store(job):
                 stack.enter_context(locked(self._plan.folder / WRITERS_LOCK, shared=True))
                 if not self._plan.is_current():
                     raise WorkflowError("a later run has taken the folder")
-            execute(job, setup, self._progress)
+            execute(job, setup, self._progress, [each.job for each in in_memory])
         if makes_store(job):
             try:
-                self._check_recipe(step, setup)
+                self._check_recipes(steps, setup)
             except (InputError, OSError):
                 remove_store(job.output)
                 raise
         print(f"{job.stage}: done: {job.output}", flush=True)
 
-    def _check_recipe(self, step: Step, setup: Setup) -> None:
+    def _check_recipes(self, steps: list[Step], setup: Setup) -> None:
         """Refuse to file a result under a key that no longer describes it."""
-        job, keys = step.job, Keys(setup, FileDigests.of_cache(setup.settings.cache_dir))
-        if value_digest(keys.recipe(job.stage, job.stem, job.source, job.shards)) != step.recipe:
-            raise InputError(
-                f"{step.job.source}: a file or the code that {step.job.stage} uses changed during "
-                "the run; run it again"
-            )
+        keys = Keys(setup, FileDigests.of_cache(setup.settings.cache_dir))
+        for step in steps:
+            job = step.job
+            if (
+                value_digest(keys.recipe(job.stage, job.stem, job.source, job.shards))
+                != step.recipe
+            ):
+                raise InputError(
+                    f"{job.source}: a file or the code that {job.stage} uses changed during the "
+                    "run; run it again"
+                )
 
     def _has_run(self, name: str) -> bool:
         return (self._plan.folder / receipt(name)).exists() or is_done(self._plan.step(name).job)

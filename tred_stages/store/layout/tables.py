@@ -42,4 +42,4 @@ def write_readout(writer: StoreWriter, table: str, group: int, rows: Columns) ->
     if table == "regions":
         table, columns["adc"] = f"{group}/regions", columns["adc"].astype(np.uint16)
     for name, values in columns.items():
-        writer.append(f"{table}/{name}", values, units=_UNITS.get(name, ""))
+        writer.append(f"{table}/{name}", values, ["entry"], units=_UNITS.get(name, ""))

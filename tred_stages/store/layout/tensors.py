@@ -21,7 +21,7 @@ Table = TypeVar("Table", bound=Columns)
 def write_columns(writer: StoreWriter, name: str, table: Columns, units: Mapping[str, str]) -> None:
     """Append a table, one array per column."""
     for column, values in table.to_numpy().items():
-        writer.append(f"{name}/{column}", values, units=units.get(column, ""))
+        writer.append(f"{name}/{column}", values, ["entry"], units=units.get(column, ""))
 
 
 def read_columns(
@@ -39,8 +39,15 @@ def write_blocks(
     """Append blocks of electrons, rounded in place. Axes of length 1 are left out of the data."""
     extended = [size for size in blocks.shape if size > 1]
     data = round_in_place(blocks.data, step).reshape(len(blocks), *extended)
-    writer.append(f"{name}/corners", blocks.corners.cpu().numpy(), axes=list(axes))
-    writer.append(f"{name}/data", data.cpu().numpy(), units="electrons", block=list(blocks.shape))
+    writer.append(
+        f"{name}/corners", blocks.corners.cpu().numpy(), ["block", "axis"], axes=list(axes)
+    )
+    dimensions = [
+        "block",
+        *(axis for axis, size in zip(axes, blocks.shape, strict=False) if size > 1),
+    ]
+    attributes = {"units": "electrons", "block": list(blocks.shape)}
+    writer.append(f"{name}/data", data.cpu().numpy(), dimensions, **attributes)
 
 
 def read_blocks(store: Store, name: str, start: int, stop: int, device: torch.device) -> Blocks:
@@ -50,6 +57,11 @@ def read_blocks(store: Store, name: str, start: int, stop: int, device: torch.de
         for part in ("corners", "data")
     )
     return Blocks(corners, data.view(len(data), *store.array_attributes(f"{name}/data")["block"]))
+
+
+def as_stored(blocks: Blocks, step: float) -> Blocks:
+    """Blocks as they would come back from a store. They are rounded in place."""
+    return Blocks(blocks.corners.contiguous(), round_in_place(blocks.data, step).contiguous())
 
 
 def round_in_place(values: Tensor, step: float) -> Tensor:
