@@ -1,11 +1,13 @@
 import struct
 
+import h5py
 import numpy as np
 import pytest
 import uproot
 
 from tred_stages.errors import InputError
-from tred_stages.formats.edepsim.root import decode_entry
+from tred_stages.formats.edepsim import root, root_tables
+from tred_stages.formats.edepsim.root_records import decode_entry, decode_spill_map
 from tred_stages.formats.segments import SegmentFile
 
 OBJECT = struct.pack(">HII", 1, 0, 0x0200_0000)
@@ -13,6 +15,11 @@ OBJECT = struct.pack(">HII", 1, 0, 0x0200_0000)
 
 def counted(version, body):
     return struct.pack(">IH", 0x4000_0000 | (len(body) + 2), version) + body
+
+
+def lorentz(x, y, z, t):
+    vector = counted(3, OBJECT + struct.pack(">3d", x, y, z))
+    return counted(4, OBJECT + vector + struct.pack(">d", t))
 
 
 def volume(segments):
@@ -24,10 +31,7 @@ def volume(segments):
     data += OBJECT * len(segments)
     data += counted(9, b"".join(np.array([len(t), *t], ">i4").tobytes() for t in tracks))
     data += np.array(primaries, ">i4").tobytes() + np.array([energies] * 3, ">f4").tobytes()
-    for *xyz, t in (*starts, *stops):
-        vector = counted(3, OBJECT + struct.pack(">3d", *xyz))
-        data += counted(4, OBJECT + vector + struct.pack(">d", t))
-    return data
+    return data + b"".join(lorentz(*point) for point in (*starts, *stops))
 
 
 def entry(*volumes):
@@ -54,10 +58,10 @@ def test_an_entry_of_another_layout_is_never_misread(data, volumes):
 
 @pytest.mark.parametrize("span", [(0, 13_396), (2100, 3900), (2107, 2108), (13_396, 13_396)])
 def test_the_root_file_is_its_hdf5_twin_bit_for_bit(data, span):
-    root, twin = (SegmentFile(data / f"segments/muons_2025.{kind}") for kind in ("root", "h5"))
-    assert len(root) == len(twin)
-    np.testing.assert_equal(root.read(*span), twin.read(*span))
-    assert root.table.notices() == []
+    ours, twin = (SegmentFile(data / f"segments/muons_2025.{kind}") for kind in ("root", "h5"))
+    assert len(ours) == len(twin)
+    np.testing.assert_equal(ours.read(*span), twin.read(*span))
+    assert ours.table.notices() == []
 
 
 def test_a_truncated_or_damaged_file_is_refused(data, tmp_path):
@@ -75,3 +79,105 @@ def test_another_root_file_is_refused(tmp_path):
         file["note"] = "text"
     with pytest.raises(InputError, match=r"no tree 'EDepSimEvents'.*it holds note"):
         SegmentFile(tmp_path / "a.root")
+
+
+def table(file, name):
+    return np.concatenate(
+        list(file.own_slices() if name == "segments" else file.table.beside(name))
+    )
+
+
+@pytest.mark.parametrize("name", ["segments", "trajectories", "vertices"])
+def test_the_tables_are_the_converters(data, name):
+    ours = table(SegmentFile(data / "segments/muons_2025.root"), name)
+    with h5py.File(data / "segments/muons_2025.h5") as file:
+        theirs = file[name][:]
+    for field in ours.dtype.names if name == "segments" else theirs.dtype.names:
+        # The converter sums a path in float32.
+        error = 1e-5 if field == "dist_travel" else 2e-7 * (ours[field].dtype.kind == "f")
+        np.testing.assert_allclose(
+            ours[field], theirs[field], error, 1e-7 * bool(error), True, field
+        )
+
+
+# What ROOT wrote for a TMap of two pairs of TObjString.
+SPILL_MAP = bytes.fromhex(
+    "4000009800030001000000000000000000000000024000002dffffffff544f626a537472696e6700"
+    "4000001a0001000100000000000000000d31303030303030303037203132400000198000005c4000"
+    "00110001000100000000000000000431303031400000188000005c40000010000100010000000000"
+    "00000003372030400000198000005c400000110001000100000000000000000431303030"
+)
+
+
+def test_the_spill_map_is_decoded():
+    found = decode_spill_map(np.frombuffer(SPILL_MAP, np.uint8))
+    assert found == {(7, 0): 1000, (1_000_000_007, 12): 1001}
+
+
+@pytest.fixture
+def renumbered(data, monkeypatch):
+    """The real file of ten entries, with other numbers and a spill map."""
+    array = uproot.TBranch.array
+
+    def file(runs, events, spills=None):
+        given = {"RunId": np.array(runs, np.int32), "EventId": np.array(events, np.int32)}
+
+        def read(branch, *args, **options):
+            return given[branch.name] if branch.name in given else array(branch, *args, **options)
+
+        monkeypatch.setattr(uproot.TBranch, "array", read)
+        monkeypatch.setattr(root, "_spills", lambda folder: spills)
+        return SegmentFile(data / "segments/muons_2025.root")
+
+    return file
+
+
+FIVE = [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("runs", "events", "numbers", "notices"),
+    [
+        ([7] * 10, range(10), list(range(10)), 0),
+        ([3] * 5 + [10**9] * 5, FIVE * 2, [run + n for run in (3e6, 1e15) for n in FIVE], 0),
+        ([7] * 10, FIVE * 2, [run + n for run in (0, 1e6) for n in FIVE], 1),
+    ],
+    ids=["one run", "two runs", "one run twice"],
+)
+def test_entries_stay_events_of_their_own(renumbered, runs, events, numbers, notices):
+    file = renumbered(runs, events)
+    assert file.events.numbers.tolist() == table(file, "vertices")["event_id"].tolist() == numbers
+    assert len(file.table.notices()) == notices
+
+
+def test_the_interactions_of_a_spill_are_one_event(renumbered):
+    spills = {(2, n): 1000 + n // 4 for n in range(10)}
+    file = renumbered([2] * 10, range(10), spills)
+    for name in ("segments", "trajectories", "vertices"):
+        pairs = np.unique(table(file, name)[["event_id", "vertex_id", "file_vertex_id"]])
+        assert pairs.tolist() == [(1000 + n // 4, 2_000_000 + n, n) for n in range(10)]
+    with pytest.raises(InputError, match="no spill to entry 9, which has RunId 2 and EventId 10"):
+        len(renumbered([2] * 10, [*range(9), 10], spills))
+    with pytest.raises(InputError, match="5 entries repeat"):
+        len(renumbered([2] * 10, FIVE * 2, spills))
+
+
+def test_a_track_belongs_to_the_vertex_of_its_primary():
+    def particles(*tracks):
+        n, names = len(tracks), counted(9, b"\2e-" * len(tracks))
+        numbers = np.array(tracks, ">i4").tobytes()
+        return (
+            struct.pack(">I", n) + OBJECT * n + numbers + names + numbers + lorentz(0, 0, 0, 1) * n
+        )
+
+    raw = {
+        "Primaries.Position": lorentz(10, 20, 30, 2.4e9 + 5e3) * 2,
+        "Primaries.Particles": counted(0x4009, b"\0\1" + particles(0, 1) + particles(2)),
+    }
+    tracks = {"TrackId": [0, 1, 2, 4, 7], "ParentId": [-1, -1, -1, 1, 2], "PDGCode": FIVE}
+    branches = {name: np.frombuffer(data, np.uint8) for name, data in raw.items()}
+    branches |= {f"Trajectories.{name}": np.array(values) for name, values in tracks.items()}
+    found = root_tables.Entry(branches, decode_entry(entry(FIRST, LAST), 2), 9, None, 50, 6, 1.2e6)
+    rows = found.segments()[["vertex_id", "file_vertex_id", "file_traj_id", "pdg_id"]]
+    assert rows.tolist() == [(0, 6, 53, 3), (1, 7, 52, 2), (1, 7, 54, 4)]
+    assert found.vertices().tolist() == [(9, n, 6 + n, 1, 2, 3, 2.4e6 + 5, 2.4e6) for n in (0, 1)]

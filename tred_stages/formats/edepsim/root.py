@@ -1,12 +1,7 @@
-"""edep-sim's own ROOT file, in mm, ns and MeV.
-
-uproot finds and unpacks the branch of segments, but does not decode it: ROOT writes it member by
-member. The rows made from it are those of larnd-sim's `dumpTree.py`, with the same precision.
-"""
+"""edep-sim's own ROOT file, read as larnd-sim's `dumpTree.py` and the productions convert it."""
 
 from __future__ import annotations
 
-import struct
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,90 +14,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
-from tred_stages.formats.table import ENDS, Table
+from tred_stages.formats.edepsim import root_tables as tables
+from tred_stages.formats.edepsim.root_records import Spills, decode_entry, decode_spill_map
+from tred_stages.formats.table import Table
 
 _TREE, _VOLUMES, _SEGMENTS = "EDepSimEvents", "SegmentDetectors.first", "SegmentDetectors.second"
+_SPILL_MAP, _SPILL_PERIOD, _GENIE = "event_spill_map", "spillPeriod_s", "DetSimPassThru/gRooTracker"
 _MEMBERS = (
     *("TObject", "Contrib", "PrimaryId", "EnergyDeposit", "SecondaryDeposit", "TrackLength"),
     *("Start", "Stop"),
 )
-_BYTE_COUNT, _MEMBERWISE = 0x4000_0000, 0x4000  # ROOT's flags in a length, and in a version
-_OBJECT_BYTES = 10
-_LORENTZ = np.dtype([("size", ">u4"), ("headers", "V28"), ("xyzt", ">f8", 4)])
 _LEAST_SEGMENT_BYTES = 162
 _BYTES_AT_ONCE = 2**25
-_ROW = np.dtype(
-    [(name, "i8") for name in ("event_id", "segment_id", "traj_id", "file_traj_id", "pdg_id")]
-    + [(name, "f4") for name in (*ENDS, "x", "y", "z", "dx", "dE", "dEdx")]
-    + [(name, "f8") for name in ("t0_start", "t0_end", "t0")]
-)
-
-
-@dataclass(frozen=True)
-class VolumeSegments:
-    """The segments of one event in one sensitive volume, as views of the file's bytes."""
-
-    contributors: NDArray[np.int32]  # for each segment a count, then that many track numbers
-    primary: NDArray[np.int32]
-    energy: NDArray[np.float32]  # MeV
-    start: NDArray[np.float64]  # [n, 4] mm and ns
-    stop: NDArray[np.float64]
-
-    def tracks(self) -> list[int]:
-        """Each segment's first contributor, or its primary if it has none."""
-        words, at, tracks = self.contributors.tolist(), 0, []
-        for primary in self.primary.tolist():
-            tracks.append(words[at + 1] if words[at] else primary)
-            at += 1 + words[at]
-        if at != len(words):
-            raise ValueError("the contributors do not fill their record")
-        return tracks
-
-
-def decode_entry(data: NDArray[np.uint8], volumes: int) -> list[VolumeSegments]:
-    """The segments in one entry of the branch, volume by volume."""
-    at = 0
-
-    def take(dtype: Any, count: int = 1) -> NDArray[Any]:
-        nonlocal at
-        values = np.frombuffer(data, dtype, count, at)
-        at += values.nbytes
-        return values
-
-    if volumes == 0:
-        return []
-    _, version, class_version = struct.unpack(">IHH", take("V8").tobytes())
-    if not version & _MEMBERWISE:
-        raise ValueError("the segments are not written member by member")
-    if class_version == 0:
-        take(">u4")  # A checksum stands in for the version.
-    found = []
-    for _ in range(volumes):
-        count = int(take(">u4")[0])
-        take(f"V{_OBJECT_BYTES}", count)
-        words = 0
-        if count:
-            size, _ = struct.unpack(">IH", take("V6").tobytes())
-            words = ((size ^ _BYTE_COUNT) - 2) // 4
-        contributors, primary, energy = take(">i4", words), take(">i4", count), take(">f4", count)
-        take(">f4", 2 * count)
-        ends = take(_LORENTZ, 2 * count)
-        if (ends["size"] != _BYTE_COUNT | (_LORENTZ.itemsize - 4)).any():
-            raise ValueError("the segments' ends are not where they should be")
-        points = ends["xyzt"]
-        found.append(VolumeSegments(contributors, primary, energy, points[:count], points[count:]))
-    if at != len(data):
-        raise ValueError("the segments do not fill their entry")
-    return found
+_EVENTS_PER_RUN = 10**6  # an interaction's number is RunId times this, plus EventId
 
 
 @dataclass(frozen=True)
 class _Index:
-    """What one pass over the file finds."""
+    """What one pass over the file finds, entry by entry."""
 
-    events: NDArray[np.int64]  # the EventId of each entry
+    events: NDArray[np.int64]
+    interactions: NDArray[np.int64] | None  # None for a file of one run and no spills
+    repeats: int  # entries that have the number of an earlier one
     rows: NDArray[np.int64]  # segments before each entry, then all
-    tracks: NDArray[np.int64]  # trajectories before each entry, then all
+    tracks: NDArray[np.int64]  # and trajectories, of the entries that have segments
+    vertices: NDArray[np.int64]  # and vertices
     volumes: Counter[str]  # segments by sensitive volume
 
 
@@ -111,13 +47,16 @@ class RootTable(Table):
 
     kind = "edep-sim output (ROOT)"
     fixed_units = True
-    names = tuple(_ROW.names or ())
+    names = tuple(tables.SEGMENT.names or ())
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with self._tree() as tree:
+            folder = tree.file.root_directory
             self._bytes = int(tree[_SEGMENTS].uncompressed_bytes)
-            self._spills = "event_spill_map" in tree.file.root_directory
+            self._genie, self._spill_period = _GENIE in folder, None
+            if _SPILL_PERIOD in folder:
+                self._spill_period = folder[_SPILL_PERIOD].member("fVal") * 1e6
             members = tuple(e.name for e in tree.file.streamer_named("TG4HitSegment").elements)
         if members != _MEMBERS:
             raise InputError(
@@ -136,23 +75,23 @@ class RootTable(Table):
         """Those rows, as a structured array."""
         index = self._index
         if start >= stop:
-            return np.zeros(0, _ROW)
+            return np.zeros(0, tables.SEGMENT)
         first = int(np.searchsorted(index.rows, start, "right")) - 1
         last = int(np.searchsorted(index.rows, stop, "left"))
-        parts = []
         with self._tree() as tree:
-            ids, pdgs = (
-                tree[f"Trajectories.{name}"].array(entry_start=first, entry_stop=last, library="np")
-                for name in ("TrackId", "PDGCode")
-            )
-            for n, volumes in enumerate(self._entries(tree, first, last)):
-                for _, segments in volumes:
-                    rows = _rows(segments, ids[n], pdgs[n], int(index.tracks[first + n]))
-                    rows["event_id"] = index.events[first + n]
-                    parts.append(rows)
-        rows = np.concatenate(parts)[start - index.rows[first] : stop - index.rows[first]]
+            rows = np.concatenate([entry.segments() for entry in self._entries(tree, first, last)])
+        rows = rows[start - index.rows[first] : stop - index.rows[first]]
         rows["segment_id"] = np.arange(start, stop)
         return rows
+
+    def beside(self, name: str) -> Iterator[NDArray[np.void]]:
+        """`vertices` or `trajectories`, entry by entry."""
+        if name in ("vertices", "trajectories"):
+            yield np.zeros(0, tables.VERTEX if name == "vertices" else tables.TRAJECTORY)
+            more = tables.RAW_TRAJECTORIES if name == "trajectories" else ()
+            with self._tree() as tree:
+                for entry in self._entries(tree, 0, len(self._index.events), *more):
+                    yield getattr(entry, name)()
 
     def notices(self) -> list[str]:
         """What the user should know about how the file is read."""
@@ -162,13 +101,13 @@ class RootTable(Table):
             found.append(
                 f"segments of all {len(index.volumes)} sensitive volumes are read: {listed}"
             )
-        if repeats := len(index.events) - len(np.unique(index.events)):
-            found.append(f"{repeats:,} entries repeat an EventId, and are merged into its event")
-        if self._spills:
+        if index.repeats:
             found.append(
-                "'event_spill_map' is not read, so the interactions of a spill do not pile up; "
-                "for that, give the HDF5 file in which an event is a spill"
+                f"{index.repeats:,} entries repeat a RunId and EventId, as after hadd; they are "
+                "numbered as if they were of later runs"
             )
+        if self._genie:
+            found.append("GENIE's record is not read, so packets.h5 has no mc_hdr and no mc_stack")
         return found
 
     def place(self, row: int) -> str:
@@ -179,28 +118,54 @@ class RootTable(Table):
     @cached_property
     def _index(self) -> _Index:
         by_volume: Counter[str] = Counter()
-        rows = [0]
+        sizes = [(0, 0, 0)]
+        counted = ("Trajectories.TrackId", "Primaries.InteractionNumber")
         with self._tree() as tree:
-            events = tree["EventId"].array(library="np").astype(np.int64)
-            tracks = [0, *map(len, tree["Trajectories.TrackId"].array(library="np"))]
-            for volumes in self._entries(tree, 0, len(events)):
+            runs, events = (tree[n].array(library="np").tolist() for n in ("RunId", "EventId"))
+            spills = _spills(tree.file.root_directory)
+            for branches in self._branches(tree, 0, len(events), counted, ()):
+                names = branches[_VOLUMES]
+                volumes = zip(names, decode_entry(branches[_SEGMENTS], len(names)), strict=True)
                 counts = {name: len(segments.energy) for name, segments in volumes}
                 by_volume.update(counts)
-                rows.append(sum(counts.values()))
-        return _Index(events, np.cumsum(rows), np.cumsum(tracks), +by_volume)
+                rows = sum(counts.values())
+                tracks, vertices = (len(branches[name]) * (rows > 0) for name in counted)
+                sizes.append((rows, tracks, vertices))
+        numbers = _numbers(self.path, runs, events, spills)
+        rows_before, tracks_before, vertices_before = np.cumsum(sizes, axis=0).T
+        return _Index(*numbers, rows_before, tracks_before, vertices_before, +by_volume)
 
-    def _entries(
-        self, tree: Any, first: int, last: int
-    ) -> Iterator[list[tuple[str, VolumeSegments]]]:
+    def _entries(self, tree: Any, first: int, last: int, *more: str) -> Iterator[tables.Entry]:
+        """Those that have segments."""
+        index = self._index
+        read = self._branches(tree, first, last, tables.PLAIN, (*tables.RAW, *more))
+        for n, branches in enumerate(read, first):
+            if index.rows[n + 1] > index.rows[n]:
+                yield tables.Entry(
+                    branches,
+                    decode_entry(branches[_SEGMENTS], len(branches[_VOLUMES])),
+                    int(index.events[n]),
+                    None if index.interactions is None else int(index.interactions[n]),
+                    int(index.tracks[n]),
+                    int(index.vertices[n]),
+                    self._spill_period,
+                )
+
+    def _branches(
+        self, tree: Any, first: int, last: int, plain: tuple[str, ...], raw: tuple[str, ...]
+    ) -> Iterator[dict[str, Any]]:
+        """For each entry, the segments and those other branches; the `raw` ones as bytes."""
         import uproot
 
-        raw = uproot.AsJagged(uproot.AsDtype("u1"))
-        step = max(1, tree.num_entries * _BYTES_AT_ONCE // max(1, self._bytes))
+        kinds = dict.fromkeys((_VOLUMES, *plain))
+        kinds |= dict.fromkeys((_SEGMENTS, *raw), uproot.AsJagged(uproot.AsDtype("u1")))
+        size = sum(tree[name].uncompressed_bytes for name in kinds)
+        step = max(1, tree.num_entries * _BYTES_AT_ONCE // max(1, size))
         for entry in range(first, last, step):
             span = {"entry_start": entry, "entry_stop": min(entry + step, last), "library": "np"}
-            entries = tree[_VOLUMES].array(**span), tree[_SEGMENTS].array(raw, **span)
-            for names, data in zip(*entries, strict=True):
-                yield list(zip(names, decode_entry(data, len(names)), strict=True))
+            arrays = [tree[name].array(kind, **span) for name, kind in kinds.items()]
+            for values in zip(*arrays, strict=True):
+                yield dict(zip(kinds, values, strict=True))
 
     @contextmanager
     def _tree(self) -> Iterator[Any]:
@@ -226,24 +191,44 @@ class RootTable(Table):
             ) from None
 
 
-def _rows(
-    segments: VolumeSegments, ids: NDArray[np.int32], pdgs: NDArray[np.int32], tracks_before: int
-) -> NDArray[np.void]:
-    """Rows in cm and µs, for an event whose trajectories have those `ids` and `pdgs`."""
-    rows = np.zeros(len(segments.energy), _ROW)
-    rows["traj_id"] = tracks = segments.tracks()
-    numbers = {track: number for number, track in enumerate(ids.tolist())}
-    number = np.array([numbers.get(track, -1) for track in tracks], np.int64)
-    rows["file_traj_id"] = np.where(number < 0, -1, tracks_before + number)
-    rows["pdg_id"] = np.append(pdgs, 0)[number]
-    for end, points in (("start", segments.start), ("end", segments.stop)):
-        for axis, values in zip("xyz", points.T, strict=False):
-            rows[f"{axis}_{end}"] = values * 0.1
-        rows[f"t0_{end}"] = points[:, 3] * 0.001
-    for name in ("x", "y", "z", "t0"):
-        rows[name] = (rows[f"{name}_start"] + rows[f"{name}_end"]) / 2
-    steps = np.stack([rows[f"{axis}_end"] - rows[f"{axis}_start"] for axis in "xyz"])
-    rows["dx"] = length = np.linalg.norm(steps.astype(np.float64), axis=0)
-    rows["dE"] = segments.energy
-    rows["dEdx"] = np.divide(segments.energy, length, out=np.zeros_like(length), where=length > 0)
-    return rows
+def _spills(folder: Any) -> Spills | None:
+    """The spill map. `hadd` keeps that of each file, under one name."""
+    names = [name for name in folder.keys(recursive=False) if name.startswith(f"{_SPILL_MAP};")]
+    found: Spills = {}
+    for name in sorted(names, key=lambda name: folder.key(name).fCycle):
+        chunk, _ = folder.key(name).get_uncompressed_chunk_cursor()
+        own, later = decode_spill_map(chunk.raw_data), 0
+        if not set(own.values()).isdisjoint(found.values()):  # Unrelated spills stay apart.
+            later = (max(found.values()) // _EVENTS_PER_RUN + 1) * _EVENTS_PER_RUN
+        found |= {interaction: spill + later for interaction, spill in own.items()}
+    return found if names else None
+
+
+def _numbers(
+    path: Path, runs: list[int], events: list[int], spills: Spills | None
+) -> tuple[NDArray[np.int64], NDArray[np.int64] | None, int]:
+    """The first three fields of `_Index`."""
+    several = spills is not None or len(set(runs)) > 1
+    numbers = np.array(runs, np.int64) * _EVENTS_PER_RUN * several + np.array(events, np.int64)
+    later = (int(np.ptp(numbers)) // _EVENTS_PER_RUN + 1) * _EVENTS_PER_RUN if runs else 0
+    seen: Counter[int] = Counter()
+    for entry, number in enumerate(numbers.tolist()):
+        numbers[entry] += seen[number] * later
+        seen[number] += 1
+    repeats = len(numbers) - len(seen)
+    if spills is None:
+        return numbers, numbers if several else None, repeats
+    if repeats:
+        raise InputError(
+            f"{path}: {repeats:,} entries repeat a RunId and EventId, so '{_SPILL_MAP}' cannot "
+            "tell their spills; give the files that were joined one by one"
+        )
+    found = []
+    for entry, (run, event) in enumerate(zip(runs, events, strict=True)):
+        if (spill := spills.get((run, event), spills.get((event,)))) is None:
+            raise InputError(
+                f"{path}: '{_SPILL_MAP}' gives no spill to entry {entry}, which has RunId {run} "
+                f"and EventId {event}"
+            )
+        found.append(spill)
+    return np.array(found, np.int64), numbers, 0
