@@ -14,6 +14,7 @@ from tests.support import (
     write_segments,
 )
 from tred_stages import InputError, Simulation, read_hits, read_summary, read_truth
+from tred_stages.readout.truth.accumulated import AccumulatedResponse
 
 TRUTH = {"export.truth": True, "readout.noise": False}
 
@@ -98,6 +99,23 @@ def test_truth_is_its_own_cached_job_and_follows_the_hits_across_shards(tmp_path
     assert truth["hit"].tolist() == list(range(len(hits)))
     assert truth["segment_id"].tolist() == [{7: 100, 2: 101, 11: 104}[e] for e in hits["event_id"]]
     assert "truth" in read_summary(tmp_path / "a")["stages"]
+
+
+def test_truth_halves_a_batch_that_finds_no_memory(tmp_path, monkeypatch):
+    path, sim = write_segments(tmp_path / "a.h5", CROWD), simulation(QUICK | TRUTH)
+    whole, integrated, sizes = sim.run(path).truth, AccumulatedResponse.integrated, []
+
+    def cramped(self, channels, *others):
+        sizes.append(len(channels))
+        if len(channels) > sizes[0] / 2:
+            raise torch.OutOfMemoryError
+        return integrated(self, channels, *others)
+
+    monkeypatch.setattr(AccumulatedResponse, "integrated", cramped)
+    halved = sim.run(path).truth
+    assert len(sizes) > 2
+    assert np.array_equal(halved[["hit", "row"]], whole[["hit", "row"]])
+    assert halved["electrons"] == approx(whole["electrons"], abs=0.1)
 
 
 def test_no_tensor_is_made_on_the_default_device(tmp_path):

@@ -32,10 +32,10 @@ class AccumulatedResponse(nn.Module):
     amplified: Tensor  # the same, behind the front end's rise time
 
     def __init__(self, response: FieldResponse, settings: ReadoutSettings, block: int) -> None:
-        """`block` is the length of the charge blocks, in ticks."""
+        """`block` is the length of the charge blocks, in ticks. It is built on the CPU."""
         super().__init__()
         self.block, self.rise_ticks = block, settings.rise_time / response.grid.tick
-        signals = unfold(response.table, response.grid.sub_cells).transpose(0, 1)
+        signals = unfold(response.table.cpu(), response.grid.sub_cells).transpose(0, 1)
         (basis,) = mixtures(signals[None], TOLERANCE)
         rise = _rise(settings, response.grid.tick)
         charge = pad(torch.einsum("jc,jpk->pck", basis, signals), (block, block + len(rise)))
@@ -97,10 +97,10 @@ class AccumulatedResponse(nn.Module):
 
     def _products(self, table: Tensor, channels: Tensor, block: Tensor, first: Tensor) -> Tensor:
         windows = table.flatten().unfold(0, channels.shape[1], table.shape[2])
-        size = max(1, _CPU_ROUND // channels.shape[1] * (1 if table.is_cpu else 64))
+        size = max(1, _CPU_ROUND // channels.shape[1] * (1 if table.is_cpu else 16))
         rounds = zip(block.split(size), first.split(size), strict=True)
         return torch.cat(
-            [(pick(channels, b) * pick(windows, f)).sum(1) for b, f in rounds]
+            [pick(channels, b).mul_(pick(windows, f)).sum(1) for b, f in rounds]
         ).double()
 
 

@@ -19,6 +19,7 @@ from tred_stages.settings.readout import ReadoutSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.columns import Columns
 from tred_stages.sparse.index import Groups, batches, lattice, pick, ragged_range
+from tred_stages.sparse.stream import fitted, halves
 from tred_stages.sparse.ticks import NO_BIRTH
 from tred_stages.transport.tables import Pieces
 
@@ -69,10 +70,16 @@ class Matcher(nn.Module):
         # A segment's first piece stands for it, in the place of the event on its blocks.
         segments = Groups.of(pieces.row)
         labelled = replace(pieces, event=segments.first[segments.labels])
+
+        def matched(rows: slice) -> list[tuple[Tensor, Tensor]]:
+            blocks: Blocks = self.rasterizer(labelled[rows])
+            return list(
+                self._induced(blocks, numbers[blocks.corners[:, 0]], keys, ends, batch_bytes)
+            )
+
         parts = [(keys.new_zeros(0, 2), ends.new_zeros(0, 2))]
         for batch in batches(self.rasterizer.cost(labelled), batch_bytes):
-            blocks: Blocks = self.rasterizer(labelled[batch])
-            parts += self._induced(blocks, numbers[blocks.corners[:, 0]], keys, ends, batch_bytes)
+            parts += (part for _, found in fitted(matched, batch, halves) for part in found)
         pairs, amounts = _summed(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
         # Charge that came and went leaves a rest below what the compression can resolve.
