@@ -35,7 +35,7 @@ detector:
 
 # The field response: the current that one drifting electron induces.
 response:
-  # A .npz or .npy table, or one per module; for wires, a Wire-Cell file. Default: solved.
+  # A .npz or .npy table, or one per module; Wire-Cell's, or one per anode. Default: solved.
   file: null
   # Time step, µs. Default: the file's; if solved 0.05, or 0.5 for wires. A .npy needs it.
   tick: null

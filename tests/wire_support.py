@@ -26,7 +26,7 @@ def write_json(path, tree):
     return path
 
 
-def wires_tree(anodes=(-ANODE, ANODE)):
+def wires_tree(anodes=(-ANODE, ANODE), gap=GAP):
     """Square anodes at these x with two faces each. U and V wrap, also to the other face."""
     store = {name: [] for name in ("anodes", "faces", "planes", "wires", "points")}
 
@@ -39,7 +39,7 @@ def wires_tree(anodes=(-ANODE, ANODE)):
 
     def plane(anode, x, face, view):
         wires, side = [], 1 - 2 * face
-        x += side * (3 - view) * GAP
+        x += side * (3 - view) * gap
         step = PITCH * (2**0.5 if view < 2 else 1)
         for number, place in enumerate(np.arange(step / 2, SIZE * (2 if view < 2 else 1), step)):
             low, high = max(0, place - SIZE), min(SIZE, place)
@@ -54,6 +54,22 @@ def wires_tree(anodes=(-ANODE, ANODE)):
         faces = [[plane(anode, x, face, view) for view in range(3)] for face in range(2)]
         add("Anode", ident=anode, faces=[add("Face", planes=planes) for planes in faces])
     return {"Store": store}
+
+
+def split_tree(shared=0):
+    """One face at x = 39.5 as anodes 7 and 8, which share U and V. W is split at z = 10.
+
+    Each has `shared` W wires more, from beyond that.
+    """
+    store = (tree := wires_tree((ANODE,)))["Store"]
+    u, v, w = store["faces"][1]["Face"]["planes"]
+    wires = store["planes"][w]["Plane"]["wires"]
+    store["anodes"], store["faces"] = [], []
+    for number, half in enumerate((wires[: 20 + shared], wires[20 - shared :])):
+        store["planes"].append({"Plane": {"ident": 2, "wires": half}})
+        store["faces"].append({"Face": {"planes": [u, v, len(store["planes"]) - 1]}})
+        store["anodes"].append({"Anode": {"ident": 7 + number, "faces": [number]}})
+    return tree
 
 
 def toy_current(view, offset, time):

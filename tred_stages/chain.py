@@ -231,8 +231,8 @@ class WireChain(Chain):
     def readout(self, group: int, stem: str) -> Continuous:
         """The continuous one."""
         setup, settings, tick = self.setup, self.settings, self.branches[group].grid.tick
-        given = setup.detector.wiring, setup.digitiser, tick, settings.continuous
-        return Continuous(*given, settings.seed, stem).to(self.device)
+        given = setup.detector.wiring, setup.digitiser, tick, setup.collects[group]
+        return Continuous(*given, settings.continuous, settings.seed, stem).to(self.device)
 
     def tables(self, portions: Portions) -> Tables:
         """`regions`."""

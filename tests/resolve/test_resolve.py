@@ -11,7 +11,8 @@ from tred_stages.settings.load import load_settings
 
 def test_a_speed_below_the_responses_says_how_deep_charge_is_lost():
     sim = simulation(QUICK | {"response.plane": 4, "transport.drift_speed": 0.15964525 * 0.75})
-    (notice,) = sim.setup.notices
+    notice, contradiction = sim.setup.notices
+    assert "transport.field" in contradiction
     assert "loses the charge born within 1 cm" in notice
     rows = (segments(segment((-15.13 + depth, 0.2, 0.2))) for depth in (0.9, 1.1))
     near, far = (sim.waveforms(row).flat.clamp(min=0).sum().item() for row in rows)

@@ -6,8 +6,10 @@ from typer.testing import CliRunner
 from tests.support import QUICK, current_of, run_in_process, segment, simulation, write_segments
 from tests.wire_support import PROTODUNE, channel_signal, small_files, write_json
 from tred_stages import InputError, read_frame, read_frames, read_summary, read_waveforms
+from tred_stages.cli.inspection.kinds import describe
 from tred_stages.cli.main import app
 from tred_stages.convolve.current import Current
+from tred_stages.files.reading import read_json
 from tred_stages.readout.wires.adc import WireAdc
 from tred_stages.readout.wires.continuous import Regions
 from tred_stages.resolve import resolve
@@ -131,12 +133,36 @@ def test_the_default_white_noise_is_as_strong_as_protodunes_spectra(data):
 
 
 @pytest.mark.parametrize(
+    "stated", [{"gain": 8.8e-10, "shaping": 1.3}, {"gain": 0}, {"shaping": 2.2}]
+)
+def test_spectra_of_no_credible_amplifier_keep_their_own_amplitudes(small, tmp_path, stated):
+    def setup(gain, /, **changes):
+        path = write_json(tmp_path / "n.json", spectra(**changes))
+        return resolve(load_settings(small, {"continuous": {"noise_file": path, "gain": gain}}))
+
+    sound, odd = setup(14), setup(7.8, **stated)
+    assert odd.digitiser.filters == pytest.approx(sound.digitiser.filters, abs=1e-6)
+    (notice,) = odd.notices
+    assert notice == f"n.json: {describe(tmp_path / 'n.json').warnings[0]}"
+    assert "at its own amplitudes" in notice
+
+
+def test_icarus_noise_is_as_strong_as_its_file_says(data, small):
+    path = data / "wirecell" / "icarus_noise_model_int_TPCEE.json.bz2"
+    amplitudes = np.array(read_json(path)[0]["amps"][1:]) * 1e9  # mV, without the pedestal
+    given = {"continuous": {"noise_file": path, "period": 0.4}, "response.shaping": 1.3}
+    expected = np.linalg.norm(amplitudes) * np.sqrt(4 / np.pi) / 4096 * MILLIVOLT
+    assert noise_of(small | given, 0).std() == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(
     ("tree", "cause"),
     [
         (spectra()[:4], "no spectrum for plane 2"),
         (spectra(shaping=1000.0), "shaping time of 1 µs"),
         (spectra(nsamples=0), "positive"),
         (spectra(amps=[1.0]), "not a Wire-Cell file of noise spectra"),
+        ([{"wire-delta": 32, "amps": []}], "coherent noise"),
         ({"Store": {}}, "list of spectra"),
     ],
 )

@@ -26,3 +26,9 @@ def mobility(field: Field, temperature: float) -> Field:
 def drift_speed(field: float, temperature: float) -> float:
     """Electron drift speed in cm/µs."""
     return mobility(field, temperature) * field
+
+
+def field_for(speed: float, temperature: float) -> float:
+    """The field, between 0.001 and 10 kV/cm and within 1%, that comes nearest to this speed."""
+    fields = (10 ** (step / 200) for step in range(-600, 201))
+    return min(fields, key=lambda field: abs(drift_speed(field, temperature) - speed))

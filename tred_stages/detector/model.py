@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
+
+import numpy as np
 
 from tred_stages.detector.argon import drift_speed
 from tred_stages.errors import InputError
@@ -108,6 +109,11 @@ class Detector:
             numbers[first : first + 2] = first + 1, first
         return numbers
 
+    def __post_init__(self) -> None:
+        # Charge in both would be counted twice. Those who build TPCs name the cause before this.
+        if pair := first_overlap(self.tpcs):
+            raise InputError(f"{self.name}: TPCs {pair[0]} and {pair[1]} overlap")
+
     def per_tpc(self, setting: str, given: Any) -> list[Any]:
         """Each TPC's share of a setting that is one value, or a list with one per module.
 
@@ -161,7 +167,7 @@ def pixel_tpc(
 
 def first_overlap(tpcs: Sequence[Tpc]) -> tuple[int, int] | None:
     """The numbers of two TPCs that share a volume, if any do. They may share a face."""
-    for (first, a), (second, b) in combinations(enumerate(tpcs), 2):
-        if all(a.low[k] < b.high[k] and b.low[k] < a.high[k] for k in range(3)):
-            return first, second
-    return None
+    low, high = np.reshape([(tpc.low, tpc.high) for tpc in tpcs], (-1, 2, 3)).swapaxes(0, 1)
+    begins_below = (low[:, None] < high).all(2)
+    pairs = np.argwhere(np.triu(begins_below & begins_below.T, 1))
+    return (int(pairs[0, 0]), int(pairs[0, 1])) if len(pairs) else None

@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
+from tred_stages.detector.argon import field_for
+from tred_stages.detector.model import Medium
 from tred_stages.detector.wires.geometry import WireDetector
 from tred_stages.resolve.detector import assumptions, build_detector, overridden
 from tred_stages.resolve.pixels.setup import PixelSetup
@@ -12,6 +17,7 @@ from tred_stages.settings import Settings
 __all__ = ["PixelSetup", "Setup", "WireSetup", "resolve"]
 
 _SHORT_LIFETIME, _LOW_THRESHOLD = 30.0, 50.0  # µs, electrons
+_SPEED_MISMATCH = 0.07  # near 0.5 kV/cm, a field that far off changes a track's charge by 2 to 3%
 
 
 def resolve(settings: Settings) -> Setup:
@@ -19,8 +25,23 @@ def resolve(settings: Settings) -> Setup:
     detector = overridden(build_detector(settings.detector, settings.cache_dir), settings)
     notices = [*detector.notices, *assumptions(detector, settings), *_unit_notices(settings)]
     if isinstance(detector, WireDetector):
-        return WireSetup.of(settings, detector, notices)
-    return PixelSetup.of(settings, detector, notices)
+        setup: Setup = WireSetup.of(settings, detector, notices)
+    else:
+        setup = PixelSetup.of(settings, detector, notices)
+    contradictions = field_notices([tpc.medium for tpc in detector.tpcs], setup.drift_speeds)
+    return replace(setup, notices=(*setup.notices, *contradictions))
+
+
+def field_notices(media: Sequence[Medium], speeds: Sequence[float]) -> list[str]:
+    """A drift speed, set or from a response file, that is not that of the field."""
+    for medium, speed in zip(media, speeds, strict=True):
+        if abs(speed / medium.speed() - 1) > _SPEED_MISMATCH:
+            return [
+                f"the drift speed is {speed:.4g} cm/µs, but the charge recombines at "
+                f"{medium.field:g} kV/cm, where electrons drift at {medium.speed():.4g}; "
+                f"that speed needs a transport.field of {field_for(speed, medium.temperature):.2g}"
+            ]
+    return []
 
 
 def _unit_notices(settings: Settings) -> list[str]:

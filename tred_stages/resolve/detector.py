@@ -10,7 +10,8 @@ from tred_stages.detector.boxes import PixelBox, box_detector
 from tred_stages.detector.model import Detector, Electronics, Medium
 from tred_stages.detector.presets import preset
 from tred_stages.detector.wires import protodune
-from tred_stages.detector.wires.geometry import WireDetector, assemble
+from tred_stages.detector.wires.assembly import assemble
+from tred_stages.detector.wires.geometry import WireDetector
 from tred_stages.errors import InputError
 from tred_stages.formats.larndsim.geometry import checked_preset, larnd_detector
 from tred_stages.formats.larndsim.properties import silence_notices

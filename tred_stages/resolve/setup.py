@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 from tred_stages.detector.grid import Grid, Group, ResponseSource
-from tred_stages.detector.model import Detector
+from tred_stages.detector.model import Detector, Point
 from tred_stages.files.digests import value_digest
 from tred_stages.settings import Settings
 
@@ -41,9 +41,16 @@ class Setup(ABC):
     @property
     def geometry(self) -> str:
         """The digest of what gives stored coordinates their meaning: boxes, planes and grids."""
+        return self._geometry((tpc.low, tpc.high) for tpc in self.detector.tpcs)
+
+    def fits(self, geometry: str) -> bool:
+        """Whether coordinates that were stored with this digest mean the same here."""
+        return geometry == self.geometry
+
+    def _geometry(self, boxes: Iterable[tuple[Point, Point]]) -> str:
         tpcs = [
-            [tpc.low, tpc.high, tpc.drift, [asdict(plane) for plane in tpc.planes]]
-            for tpc in self.detector.tpcs
+            [*box, tpc.drift, [asdict(plane) for plane in tpc.planes]]
+            for box, tpc in zip(boxes, self.detector.tpcs, strict=True)
         ]
         return value_digest([tpcs, [asdict(group) for group in self.groups]])
 

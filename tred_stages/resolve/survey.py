@@ -10,6 +10,8 @@ from pydantic import BaseModel
 
 from tred_stages.detector.model import Detector
 from tred_stages.detector.presets import PRESETS, preset
+from tred_stages.detector.wires import protodune
+from tred_stages.detector.wires.geometry import WireDetector
 from tred_stages.formats.census import Census, share_inside
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve.detector import wire_detector
@@ -68,15 +70,15 @@ def missed(points: NDArray[np.float64], detector: Detector, fixed_units: bool) -
     inside = share_inside(points, detector)
     if inside >= FIT or not len(points):
         return []
+    # A wires file holds no cathode. That is the likely mistake there, and not the detector.
+    from_wires = isinstance(detector, WireDetector) and detector.name != protodune.NAME
+    shares = {"": 0.0} if from_wires else preset_shares(points)
     if inside >= _MISS:
-        name, share = next(iter(preset_shares(points).items()))
+        name, share = next(iter(shares.items()))
         text = f"only {inside:.0%} of the energy is in {detector.name}; --detector {name} holds"
         return [f"{text} {share:.0%}"] if share > CLEAR_FIT else []
-    advice = [
-        f"--detector {name} holds {share:.0%}"
-        for name, share in preset_shares(points).items()
-        if share > FIT
-    ]
+    advice = [f"--detector {n} holds {share:.0%}" for n, share in shares.items() if share > FIT]
+    advice += ["detector.drift_length sets how far its faces reach"] * from_wires
     advice += [
         f"{share:.0%} would be inside if {reading}"
         for reading, matrix in _READINGS.items()

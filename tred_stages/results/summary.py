@@ -37,7 +37,8 @@ def totals(ledgers: Sequence[Mapping[str, float]]) -> dict[str, Any]:
         **({"regions": int(total("regions"))} if any("regions" in x for x in ledgers) else {}),
         "lost_hits": {cause: int(total(f"lost_{cause}")) for cause in LOSSES},
         "track_cm": total("track_cm"),
-        "electrons": {name: total(name) for name in _ELECTRONS},
+        # Where nothing is collected, a response's tails and rounding can net a little below zero.
+        "electrons": {name: max(0.0, total(name)) for name in _ELECTRONS},
     }
 
 

@@ -20,7 +20,7 @@ class ResponseSettings(Section):
     """The field response: the current that one drifting electron induces."""
 
     file: UserPath | list[UserPath] | None = None
-    """A .npz or .npy table, or one per module; for wires, a Wire-Cell file. Default: solved."""
+    """A .npz or .npy table, or one per module; Wire-Cell's, or one per anode. Default: solved."""
     tick: PerModule = None
     """Time step, µs. Default: the file's; if solved 0.05, or 0.5 for wires. A .npy needs it."""
     plane: PerModule = None

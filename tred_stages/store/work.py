@@ -156,7 +156,7 @@ def _check_fits(store: Store, setup: Setup) -> None:
         grids = [asdict(group.grid) | {"edges": list(group.grid.edges)} for group in setup.groups]
         fits = made_for == grids
     else:
-        fits = store.attributes["geometry"] == setup.geometry
+        fits = setup.fits(store.attributes["geometry"])
     if not fits:
         raise InputError(
             f"{store.path}: made for another detector or response grid than these settings give"

@@ -134,7 +134,7 @@ class Transport(nn.Module):
 
         # What lies in no TPC recombines too, in the first TPC's field.
         inside = torch.zeros_like(ionized).index_add(0, spans.segment, spans.leave - spans.enter)
-        stray = ionized * (1 - inside)
+        stray = ionized * (1 - inside).clamp(min=0)  # its shares may round to more than 1
         outside = stray * self._escape(active, self.field[0])
         totals = {
             "segments": len(segments),

@@ -90,7 +90,7 @@ def test_the_cache_saves_parsing_until_a_file_or_its_copy_changes(tmp_path, monk
         ({"readout.scheme": "larpix"}, "larpix reads out pixels, but the detector has wires"),
         ({"readout.scheme": "qpix"}, "qpix reads out pixels"),
         ({"response.file": "response_44.npy"}, "a pixel response does not fit"),
-        ({"response.file": ["a.json", "b.json"]}, "not a list"),
+        ({"response.file": ["a.json", "b.json"]}, "lists 2 files, but protodune-sp has 6 anodes"),
         ({"response.file": "absent.json"}, "no such file"),
         ({"export.truth": True}, "export.truth"),
         ({"response.tick": 0.3}, "whole number of ticks"),

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from tred_stages.cli.inspection import Facts, span
-from tred_stages.detector.wires.geometry import VIEWS
 from tred_stages.formats.arrays import ArrayFile
 from tred_stages.formats.census import Census
 from tred_stages.formats.larndsim.channels import read_bad_channels
@@ -15,9 +14,6 @@ from tred_stages.formats.larndsim.layout import read_layout
 from tred_stages.formats.larndsim.properties import read_properties, silence_notices
 from tred_stages.formats.larndsim.response import GRID, MOST_VALUES, read_table
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.formats.wirecell.noise import read_spectra
-from tred_stages.formats.wirecell.response import read_wire_response
-from tred_stages.formats.wirecell.wires import read_wires
 from tred_stages.resolve.survey import CLEAR_FIT, FIT, file_notices, other_readings, preset_shares
 from tred_stages.settings import Settings
 from tred_stages.settings.load import load_settings
@@ -95,39 +91,6 @@ def layout(path: Path) -> Facts:
         "use": "detector.layout",
     }
     return Facts("larnd-sim pixel layout", lines, file.notices)
-
-
-def wires(path: Path) -> Facts:
-    """Wire-Cell's wires."""
-    file = read_wires(path)
-    lines = {
-        f"{n}s": f"{len(np.unique(getattr(file, n))):,}" for n in ("anode", "plane", "channel")
-    }
-    lines["wires"] = f"{len(file.plane):,}"
-    for name, values in zip("xyz", file.ends.T, strict=True):
-        lines[name] = span(values.min(), values.max(), "cm")
-    return Facts("Wire-Cell wires", lines | {"use": "detector.wires"})
-
-
-def wire_response(path: Path) -> Facts:
-    """Wire-Cell's field response."""
-    file = read_wire_response(path)
-    lines = {
-        view: f"{2 * len(table) // cells} wires, {table.shape[1]:,} ticks"
-        for view, table, cells in zip(VIEWS, file.tables, file.sub_cells, strict=True)
-    }
-    lines |= {"tick": f"{file.tick:g} µs", "plane": f"{file.plane:g} cm"}
-    lines |= {"speed": f"{file.speed:g} cm/µs", "use": "response.file"}
-    return Facts("Wire-Cell field response", lines)
-
-
-def noise_spectra(path: Path) -> Facts:
-    """Wire-Cell's noise."""
-    lines = {
-        view: f"{len(each)} spectra, for wires of {span(each[0].length, each[-1].length, 'cm')}"
-        for view, each in zip(VIEWS, read_spectra(path), strict=True)
-    }
-    return Facts("Wire-Cell noise spectra", lines)
 
 
 def segment_facts(path: Path) -> Facts:

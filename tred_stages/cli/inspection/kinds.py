@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from pathlib import Path
 
-from tred_stages.cli.inspection import Facts, descriptions, results
+from tred_stages.cli.inspection import Facts, descriptions, results, wires
 from tred_stages.cli.inspection.descriptions import segment_facts
 from tred_stages.errors import InputError
 from tred_stages.files.reading import decode, first_bytes, read_json, read_yaml
@@ -61,13 +61,15 @@ def _json(path: Path) -> Facts | None:
     """Any JSON but deposits."""
     tree = read_json(path)
     if not isinstance(tree, dict):
-        return descriptions.noise_spectra(path)
+        if any(isinstance(entry, dict) and "amps" in entry for entry in tree):
+            return wires.noise(path)
+        tree = {}
     if "depos" in tree:
         return None
     if "FieldResponse" in tree:
-        return descriptions.wire_response(path)
+        return wires.response(path)
     if "Store" in tree:
-        return descriptions.wires(path)
+        return wires.geometry(path)
     if "format_version" in tree and path.name == "summary.json":
         return results.folder(path.parent)
     if _names_chips(tree):

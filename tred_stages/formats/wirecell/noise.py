@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,17 +19,25 @@ from tred_stages.formats.wirecell.json_file import (
     wirecell_file,
 )
 
+# What an amplifier can have. ICARUS's files state 5500 mV/fC and 1.3 ns.
+_GAINS, _SHAPINGS = (0.1, 200.0), (0.05, 20.0)  # mV/fC, µs
+
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     """The noise on wires of one view and length, as two-sided densities in mV/√MHz."""
 
     length: float  # cm
-    gain: float  # mV/fC, at which it was measured
+    gain: float  # mV/fC, at which it was measured; 0 if the file does not say
     shaping: float  # µs, likewise
     frequency: NDArray[np.float64]  # MHz, ascending
     amplified: NDArray[np.float64]  # the part that scales with the gain
     white: float  # the part that arises after the amplifier; the two add in quadrature
+
+    @property
+    def credible(self) -> bool:
+        """Whether `gain` and `shaping` can be an amplifier's. Wire-Cell needs neither."""
+        return _GAINS[0] < self.gain < _GAINS[1] and _SHAPINGS[0] < self.shaping < _SHAPINGS[1]
 
 
 def read_spectra(path: Path) -> list[list[Spectrum]]:
@@ -38,25 +47,51 @@ def read_spectra(path: Path) -> list[list[Spectrum]]:
         if not isinstance(entries, list):
             raise TypeError("expected a list of spectra")
         for entry in entries:
-            # Amplitudes are the means of Rayleigh laws, whose mean squares are 4/π times as large.
-            per_sample = entry["period"] / MICROSECOND / np.float64(entry["nsamples"])
-            scale = np.sqrt(4 / np.pi * max(per_sample, 0)) / MILLIVOLT
-            frequency, amplitude = np.array([entry["freqs"], entry["amps"]], float)
-            spectrum = Spectrum(
-                entry["wirelen"] / CM,
-                entry["gain"] / MILLIVOLT * FEMTOCOULOMB,
-                entry["shaping"] / MICROSECOND,
-                frequency * MICROSECOND,
-                amplitude * scale,
-                entry.get("const", 0.0) * scale,
-            )
-            finite = all(np.isfinite(value).all() for value in vars(spectrum).values())
-            if not (finite and min(scale, spectrum.gain, len(frequency), *np.diff(frequency)) > 0):
+            if "amps" in entry and not {"plane", "wirelen"} & set(entry):
                 raise InputError(
-                    f"{path}: a spectrum needs finite numbers, ascending 'freqs', and a positive "
-                    "'period', 'nsamples' and 'gain'"
+                    f"{path}: holds the noise of groups of channels, such as coherent noise; only "
+                    "the independent noise of each channel, by 'plane' and 'wirelen', is simulated"
                 )
+            spectrum = _spectrum(path, entry)
             views.setdefault(entry["plane"], []).append(spectrum)
     if missing := [view for view in range(len(VIEWS)) if view not in views]:
         raise InputError(f"{path}: holds no spectrum for plane {missing[0]}")
     return [sorted(views[view], key=lambda each: each.length) for view in range(len(VIEWS))]
+
+
+def amplifier_notices(spectra: list[list[Spectrum]]) -> list[str]:
+    """A sentence if some spectra cannot be scaled to another amplifier."""
+    return [
+        f"its gain of {each.gain:.4g} mV/fC and shaping time of {each.shaping:.4g} µs are no "
+        "amplifier's, so the noise is used at its own amplitudes, as Wire-Cell does"
+        for view in spectra
+        for each in view
+        if not each.credible
+    ][:1]
+
+
+def _spectrum(path: Path, entry: dict[str, Any]) -> Spectrum:
+    frequency, amplitude = np.array([entry["freqs"], entry["amps"]], float)
+    # Amplitudes are the means of Rayleigh laws, whose mean squares are 4/π times as large.
+    per_sample = entry["period"] / MICROSECOND / np.float64(entry["nsamples"])
+    scale = np.sqrt(4 / np.pi * max(per_sample, 0)) / MILLIVOLT
+    spectrum = Spectrum(
+        entry["wirelen"] / CM,
+        entry.get("gain", 0.0) / MILLIVOLT * FEMTOCOULOMB,
+        entry.get("shaping", 0.0) / MICROSECOND,
+        frequency * MICROSECOND,
+        amplitude * scale,
+        entry.get("const", 0.0) * scale,
+    )
+    finite = all(np.isfinite(value).all() for value in vars(spectrum).values())
+    if not (finite and min(scale, len(frequency), *np.diff(frequency)) > 0):
+        raise InputError(
+            f"{path}: a spectrum needs finite numbers, ascending 'freqs', and a positive 'period' "
+            "and 'nsamples'"
+        )
+    cycles = frequency * entry["period"]
+    if cycles[-1] < 0.9 or len(cycles) != entry["nsamples"]:
+        return spectrum
+    # A whole Fourier transform: its first value is the pedestal, and its second half a mirror.
+    half = slice(1, len(cycles) // 2 + 1)
+    return replace(spectrum, frequency=spectrum.frequency[half], amplified=spectrum.amplified[half])

@@ -14,6 +14,10 @@ from tred_stages.errors import InputError
 from tred_stages.formats.wirecell.json_file import CM, MICROSECOND, Arrays, parsed, wirecell_file
 
 _SUFFIXES = (".json", ".bz2", ".gz")
+# In electrons, what a wire may net: at most on any path, and at most over its own pitch.
+_MOST_ON_PATH, _MOST_ON_PITCH = 1.5, 1.1
+_LEAST_COLLECTED = 0.6  # by all planes together; shorted wires lose up to 0.3
+_NEARLY = 0.1
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,24 @@ class WireResponseFile:
     tick: float  # µs
     plane: float  # cm from the collection wires
     speed: float  # cm/µs
+    nets: tuple[float, ...]  # of each view: what a wire keeps of an electron above it
+    collector: int  # the view that keeps most
+    arrival: float  # µs after which half of that has come
+    height: float  # cm from that view to the last
+
+    def plane_for(self, speed: float) -> float:
+        """The distance from which electrons of this speed arrive when the file's do, in cm."""
+        return self.arrival * speed + self.height
+
+    def collection_notices(self) -> list[str]:
+        """A sentence if the last plane does not take each electron, once."""
+        if np.allclose(self.nets, np.eye(len(VIEWS))[COLLECTION], rtol=0, atol=_NEARLY):
+            return []
+        u, v, w = (round(net, 2) + 0.0 for net in self.nets)
+        return [
+            f"an electron nets {u:g} on U, {v:g} on V and {w:g} on W, not 0, 0 and 1; the ledger "
+            f"counts plane {VIEWS[self.collector]} as the one that collects"
+        ]
 
 
 def is_wire_response(path: Path) -> bool:
@@ -35,9 +57,9 @@ def is_wire_response(path: Path) -> bool:
 def read_wire_response(path: Path, cache: Path | None = None) -> WireResponseFile:
     """Read a file. A collected electron's charge comes out positive."""
     arrays = parsed(path, _parse, cache)
-    tick, plane, speed = arrays["grid"].tolist()
-    tables = tuple(arrays[view] for view in VIEWS)
-    return WireResponseFile(tables, tuple(arrays["sub_cells"].tolist()), tick, plane, speed)
+    facts = {name: arrays[name].tolist() for name in arrays if name not in tuple(VIEWS)}
+    facts |= {name: tuple(facts[name]) for name in ("sub_cells", "nets")}
+    return WireResponseFile(tuple(arrays[view] for view in VIEWS), **facts)
 
 
 def view_table(path: Path, view: int, cache: Path | None) -> tuple[NDArray[np.float64], float]:
@@ -66,13 +88,31 @@ def _parse(path: Path) -> Arrays:
             raise InputError(f"{path}: 'period', 'speed' and 'origin' must be positive")
         sub_cells, tables = zip(*(_table(path, plane) for plane in planes), strict=True)
         tables = tuple(table * -period for table in tables)
-    own = tables[COLLECTION][: sub_cells[COLLECTION] // 2].sum(1).mean()
-    if not 0.9 < own < 1.1:
+        heights = [(plane["location"] - planes[COLLECTION]["location"]) / CM for plane in planes]
+    own = [table[: cells // 2].mean(0) for table, cells in zip(tables, sub_cells, strict=True)]
+    nets = np.array([each.sum() for each in own])
+    _check_charge(path, nets, max(table.sum(1).max() for table in tables))
+    collector = int(np.flatnonzero(nets > nets.max() - _NEARLY / 2)[-1])
+    arrival = ((own[collector].cumsum() > nets[collector] / 2).argmax() + 0.5) * tick
+    facts = dict(zip(("tick", "plane", "speed"), grid, strict=True))
+    facts |= {"sub_cells": sub_cells, "nets": nets, "collector": collector, "arrival": arrival}
+    facts |= {"height": heights[collector], **dict(zip(VIEWS, tables, strict=True))}
+    return {name: np.asarray(value) for name, value in facts.items()}
+
+
+def _check_charge(path: Path, nets: NDArray[np.float64], most: float) -> None:
+    """Refuse currents that are not those of one electron."""
+    if most > _MOST_ON_PATH or nets.max() > _MOST_ON_PITCH:
         raise InputError(
-            f"{path}: an electron above a wire of the last plane induces {-own:.3g} on it, not -1; "
-            "is that the collection plane, and are the currents in electrons per ns?"
+            f"{path}: one electron leaves up to {most:.3g} electrons on a wire, so the currents "
+            "are normalised too high; they must be those of one electron, in electrons per ns"
         )
-    return {"grid": grid, "sub_cells": np.array(sub_cells), **dict(zip(VIEWS, tables, strict=True))}
+    if nets.clip(0).sum() < _LEAST_COLLECTED:
+        largest = nets[np.abs(nets).argmax()]
+        raise InputError(
+            f"{path}: no plane collects: an electron above a wire induces {-largest:.3g} on it, "
+            "not -1; are the currents in electrons per ns?"
+        )
 
 
 def _table(path: Path, plane: dict[str, Any]) -> tuple[int, NDArray[np.float64]]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from tred_stages.convolve.current import Current
 from tred_stages.detector.wires.digitiser import REGION_SAMPLES, Digitiser
-from tred_stages.detector.wires.geometry import COLLECTION, Wiring
+from tred_stages.detector.wires.geometry import Wiring
 from tred_stages.readout.wires.adc import WireAdc
 from tred_stages.settings.continuous import ContinuousSettings
 from tred_stages.sparse import Blocks
@@ -38,26 +38,25 @@ class Continuous(nn.Module):
 
     rows: Tensor  # [planes, wires] each wire's row in the table of channels
     last_plane: Tensor  # [channels] the last plane that has a wire of the channel
-    collects: Tensor  # [channels]
 
     def __init__(
         self,
         wiring: Wiring,
         digitiser: Digitiser,
         tick: float,
+        collects: bool,
         settings: ContinuousSettings,
         seed: int,
         stem: str,
     ) -> None:
         super().__init__()
         self.ticks = round(digitiser.period / tick)  # in a sample
-        self.gain, self.floor = digitiser.gain, settings.floor
+        self.gain, self.floor, self.collects = digitiser.gain, settings.floor, collects
         self.adc = WireAdc(digitiser, seed, stem)
         last_plane = np.zeros(len(wiring.channel), np.int64)
         for plane, rows in enumerate(wiring.rows):
             last_plane[rows[rows >= 0]] = plane
-        tables = {"rows": wiring.rows, "last_plane": last_plane}
-        for name, table in (tables | {"collects": wiring.view == COLLECTION}).items():
+        for name, table in {"rows": wiring.rows, "last_plane": last_plane}.items():
             self.register_buffer(name, torch.tensor(table, device="cpu"))
 
     def forward(self, current: Current) -> tuple[Regions, dict[str, float]]:
@@ -108,6 +107,6 @@ class Continuous(nn.Module):
             adc[part] = self.adc(
                 event[part], row[part], first[part], samples.flat[part] * self.gain
             )
-        collected = samples.flat.sum(1).double() @ self.collects[row].double()
+        collected = samples.flat.sum(1).double().sum() if self.collects else 0
         counts = {"regions": len(samples), "in_hits": float(collected)}
         return Regions(event, self.adc.channel[row], first, adc), counts

@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
 from typing import Any, Self
 
-from tred_stages.detector.grid import Grid, ResponseSource, SolvedWires, Tabulated, uniform_edges
+import numpy as np
+
+from tred_stages.detector.grid import Group
 from tred_stages.detector.wires.digitiser import Digitiser
 from tred_stages.detector.wires.geometry import COLLECTION, VIEWS, WireDetector
 from tred_stages.errors import InputError
 from tred_stages.files.digests import value_digest
-from tred_stages.formats.wirecell.response import is_wire_response, read_wire_response, view_table
 from tred_stages.resolve.setup import Setup, grouped
 from tred_stages.resolve.wires.digitiser import build_digitiser
+from tred_stages.resolve.wires.responses import AnodeFile, anode_files, solved, tabulated
 from tred_stages.settings import Settings
-
-_SOLVED_TICK = 0.5  # µs, as Wire-Cell's simulation
-_SOLVED_PLANE = 10.0  # cm, as Wire-Cell's responses
-_TICKS_PER_SHAPING = 4  # by default; half as many are the least
-_MOST_TICKS_PER_SAMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -38,11 +34,23 @@ class WireSetup(Setup):
     def of(cls, settings: Settings, detector: WireDetector, notices: list[str]) -> Self:
         """Check the settings for wires. What the user should know is added to `notices`."""
         notices += _check_settings(settings)
-        settings = _with_file_speed(settings)
-        groups, sources = grouped(_responses(settings, detector))
-        collects = tuple(group.planes[0] % len(VIEWS) == COLLECTION for group in groups)
-        digitiser, said = build_digitiser(settings, detector.wiring), tuple(dict.fromkeys(notices))
+        files = anode_files(settings, detector)
+        settings = _with_file_speed(settings, files, notices)
+        responses = tabulated(settings, detector, files) if files else solved(settings, detector)
+        groups, sources = grouped(responses)
+        _check_channels(detector, groups)
+        for file, tpc in zip(files, detector.tpcs, strict=False):
+            notices += file.notices(tpc.medium.speed(settings.transport.drift_speed))
+        collectors = [file.content.collector for file in files] or [COLLECTION] * len(detector.tpcs)
+        places = (divmod(group.planes[0], len(VIEWS)) for group in groups)
+        collects = tuple(view == collectors[tpc] for tpc, view in places)
+        digitiser = build_digitiser(settings, detector.wiring, notices)
+        said = tuple(dict.fromkeys(notices))
         return cls(settings, detector, groups, sources, collects, said, digitiser)
+
+    def fits(self, geometry: str) -> bool:
+        """The first release had the same planes, in TPCs that held all their wires."""
+        return geometry in (self.geometry, self._geometry(self.detector.outlines))
 
     def readout_recipe(self) -> dict[str, Any]:
         """The section `continuous`, and the channel of each wire."""
@@ -57,13 +65,6 @@ def _check_settings(settings: Settings) -> list[str]:
     if scheme not in (None, "continuous"):
         raise InputError(
             f"readout.scheme: {scheme} reads out pixels, but the detector has wires; use continuous"
-        )
-    if isinstance(file, list):
-        raise InputError("response.file: a wire detector takes one Wire-Cell file, not a list")
-    if file is not None and not is_wire_response(file):
-        raise InputError(
-            f"response.file: {file} is no Wire-Cell field response (.json or .json.bz2); a pixel "
-            "response does not fit a detector that has wires"
         )
     for name in ("packets", "truth"):
         if getattr(settings.export, name):
@@ -80,61 +81,28 @@ def _check_settings(settings: Settings) -> list[str]:
     ]
 
 
-def _with_file_speed(settings: Settings) -> Settings:
-    """The settings, with the drift speed of the wire response file if they give none."""
-    file = settings.response.file
-    if not isinstance(file, Path) or settings.transport.drift_speed is not None:
+def _with_file_speed(settings: Settings, files: list[AnodeFile], notices: list[str]) -> Settings:
+    """The settings, with the drift speed of the first response file if they give none."""
+    if not files or settings.transport.drift_speed is not None:
         return settings
-    speed = read_wire_response(file, settings.cache_dir).speed
+    speed = files[0].content.speed
+    notices += [
+        f"{file.path.name}: is made for {file.content.speed:.4g} cm/µs, but all anodes drift at "
+        f"the {speed:.4g} of {files[0].path.name}; transport.drift_speed sets another"
+        for file in files
+        if not math.isclose(file.content.speed, speed, rel_tol=0.01)
+    ]
     transport = settings.transport.model_copy(update={"drift_speed": speed})
     return settings.model_copy(update={"transport": transport})
 
 
-def _responses(settings: Settings, detector: WireDetector) -> list[tuple[Grid, ResponseSource]]:
-    """Each plane's grid and response. Those of a face begin on one plane, and share its clock."""
-    response, given = settings.response, settings.response.single("plane")
-    views = [(n // len(VIEWS), n % len(VIEWS), p.pitch) for n, p in enumerate(detector.planes)]
-    if isinstance(response.file, Path):
-        file = read_wire_response(response.file, settings.cache_dir)
-        tick, path = _tick(settings, file.tick), response.file
-        if given is not None and not math.isclose(given, file.plane):
-            raise InputError(f"response.plane: {response.file} begins at {file.plane:g} cm")
-        return [
-            (
-                Grid(pitch, uniform_edges(file.sub_cells[view]), tick, file.plane, axes=1),
-                Tabulated(path, view, partial(view_table, path, view, settings.cache_dir)),
-            )
-            for _, view, pitch in views
-        ]
-    tick, plane = _tick(settings, _SOLVED_TICK), given or _SOLVED_PLANE
-    # Above the grid plane, which lies one gap above U, the field needs two pitches to even out.
-    least = max(2 * u - v for u, v, _ in detector.heights) + 2 * max(p for _, _, p in views)
-    if not least <= plane <= 100:
+def _check_channels(detector: WireDetector, groups: Sequence[Group]) -> None:
+    """Groups are read out one by one, so a channel in two would be digitised twice."""
+    wiring = detector.wiring
+    rows = np.concatenate([np.unique(wiring.rows[list(group.planes)]) for group in groups])
+    if (twice := np.flatnonzero(np.bincount(rows[rows >= 0]) > 1)).size:
         raise InputError(
-            f"response.plane: the solved response must begin between {least:.3g} and 100 cm from "
-            f"the collection wires, not at {plane:g} cm"
+            f"{detector.name}: channel {wiring.channel[twice[0]]} of anode "
+            f"{wiring.anode[twice[0]]} joins wires that differ in their response; faces that share "
+            "channels need the same response.file, or else the same gaps, field and temperature"
         )
-    media = [(tpc.medium.field, tpc.medium.temperature) for tpc in detector.tpcs]
-    return [
-        (
-            Grid(pitch, response.solved_edges, tick, plane, axes=1),
-            SolvedWires(view, detector.heights[tpc], *media[tpc], response.wires),
-        )
-        for tpc, view, pitch in views
-    ]
-
-
-def _tick(settings: Settings, usual: float) -> float:
-    """The tick that is set, or else the longest up to `usual` that suits samples and shaping."""
-    period, shaping = settings.continuous.period, settings.response.shaping
-    longest = min(usual, shaping / _TICKS_PER_SHAPING)
-    tick = settings.response.single("tick") or period / math.ceil(period / longest - 1e-9)
-    ticks = round(period / tick)
-    if not math.isclose(ticks * tick, period, rel_tol=1e-9) or ticks > _MOST_TICKS_PER_SAMPLE:
-        raise InputError(
-            f"response.tick: continuous.period ({period:g} µs) must be a whole number of ticks "
-            f"of {tick:g} µs, and at most {_MOST_TICKS_PER_SAMPLE}"
-        )
-    if tick > 2 * shaping / _TICKS_PER_SHAPING:
-        raise InputError(f"response.tick: must be at most half of response.shaping ({shaping:g})")
-    return tick

@@ -11,18 +11,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.detector import argon
 from tred_stages.detector.grid import Grid, SolvedWires
-from tred_stages.errors import InputError
+from tred_stages.detector.model import Medium
 
 Reals = NDArray[np.float64]
 Points = NDArray[np.complex128]
 
 _RADIUS = 0.0075  # cm
+_LEAST_GAP = 8 * _RADIUS  # between planes; nearer wires are no line charges
 # The fields below the grid, U, V and W, over the drift field. They follow from ProtoDUNE-SP's
 # biases (-665, -370, 0 and +820 V) and gaps (4.765 mm) at 0.5 kV/cm.
 _GAP_FIELDS = np.array([1.238, 1.553, 3.442, -3.442])
@@ -33,19 +35,38 @@ _MOST_STEPS = 5000
 
 def solve_wires(grid: Grid, source: SolvedWires, tick: float) -> Reals:
     """The charge [a, ticks] induced on a wire per `tick` by one electron, over one half-axis."""
-    u, v, w = source.heights
-    heights = np.array([2 * u - v, u, v, w]) + (v - w)
-    top, half = grid.plane + heights[-1], grid.sub_cells // 2
-    starts = (np.array(grid.centres[half:]) - 0.5) * grid.pitch + 1j * top
+    starts, heights = _layout(grid, source)
     paths = drift_paths(starts, heights, grid.pitch, source, tick)
 
-    reach = source.wires // 2
+    top, reach = grid.plane + heights[-1], source.wires // 2
     potential = weighting_potentials(paths, heights, grid.pitch, top, source.view + 1, reach)
     # Each path ends on a wire, where a weighting potential is 1 or 0.
     potential[..., -1] = potential[..., -1].round()
     # The lower half of region n is the upper half of region -n, reversed.
     cells = np.concatenate([potential[::-1, ::-1], potential], 1).reshape(-1, paths.shape[1])
     return np.diff(cells[len(cells) // 2 :])
+
+
+@cache
+def solvable(grid: Grid, heights: tuple[float, ...]) -> bool:
+    """Whether planes at these heights let every electron through. That holds for any field."""
+    if -np.diff(heights).max() < _LEAST_GAP:
+        return False
+    source = SolvedWires(0, heights, Medium.field, Medium.temperature, 1)
+    try:
+        with np.errstate(all="ignore"):
+            drift_paths(*_layout(grid, source), grid.pitch, source, grid.tick)
+    except ArithmeticError:
+        return False
+    return True
+
+
+def _layout(grid: Grid, source: SolvedWires) -> tuple[Points, Reals]:
+    """Where the paths start, and the heights of the grid plane, U, V and W."""
+    u, v, w = source.heights
+    heights = np.array([2 * u - v, u, v, w]) + (v - w)
+    across = (np.array(grid.centres[grid.sub_cells // 2 :]) - 0.5) * grid.pitch
+    return across + 1j * (grid.plane + heights[-1]), heights
 
 
 def drift_field(heights: Reals, pitch: float) -> Callable[[Points], Points]:
@@ -90,11 +111,8 @@ def drift_paths(
         k3 = slope(state[0] + step * k2[0] / 2)
         k4 = slope(state[0] + step * k3[0])
         states.append(state + step * (k1 + 2 * k2 + 2 * k3 + k4) / 6)
-    if flying.any() or (np.abs(states[-1][0] - 1j * heights[-1]) > 2 * _RADIUS).any():
-        raise InputError(
-            "response.file: is needed for these wires, whose planes would not let every electron "
-            "through at the biases of the solved response"
-        )
+    if flying.any() or not (np.abs(states[-1][0] - 1j * heights[-1]) <= 2 * _RADIUS).all():
+        raise ArithmeticError("not every electron reaches the collection wire")
     points, times = np.stack(states, -1)
     edges = np.arange(math.ceil(times.real.max() / tick) + 2) * tick
     return np.stack([np.interp(edges, t.real, p) for t, p in zip(times, points, strict=True)])
