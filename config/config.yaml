@@ -68,6 +68,8 @@ transport:
   field: null
   # Temperature of the argon, K: one value, or one per module. Default: the detector's.
   temperature: null
+  # A .npz map of how far a bent field displaces charge, and optionally of that field.
+  distortion_file: null
   # Recombination model: birks, or box (the modified box model).
   recombination: birks
   # Birks' A.

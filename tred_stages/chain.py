@@ -83,8 +83,8 @@ class Chain(ABC):
     def transport(self, stem: str = "") -> Transport:
         """The transport module, with the random numbers of the input file `stem`."""
         setup, settings = self.setup, self.settings
-        module = Transport(setup.detector, setup.groups, settings.transport, settings.seed, stem)
-        return module.to(self.device)
+        given = setup.detector, setup.groups, settings.transport, settings.seed, stem
+        return Transport(*given, setup.distortion).to(self.device)
 
     def pieces(
         self, slices: Iterable[SegmentArrays], events: tuple[int, int], stem: str, ledger: Ledger

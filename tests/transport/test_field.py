@@ -1,10 +1,12 @@
 """`transport.field` and `transport.temperature`, for every kind of detector."""
 
 import pytest
+import torch
 
 from tests.larnd import small_files
 from tests.support import QUICK, segment, segments, simulation
 from tred_stages import InputError
+from tred_stages.chain import Chain
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 
@@ -29,8 +31,10 @@ def test_each_module_drifts_recombines_and_responds_in_its_own_argon(kind, tmp_p
     given = KINDS[kind](tmp_path)
     modules = len(resolve(load_settings(given)).detector.tpcs) // 2
     fields = [0.5] * (modules - 1) + [0.273]
-    sim = simulation(given | {"transport.field": fields, "transport.temperature": 89.5})
-    setup = sim.setup
+    setup = resolve(
+        load_settings(given, {"transport.field": fields, "transport.temperature": 89.5})
+    )
+    transport = Chain.of(setup, torch.device("cpu")).transport()
     assert setup.drift_speeds == pytest.approx([speed(e, 89.5) for e in fields for _ in "ab"])
     for group, source in zip(setup.groups, setup.sources, strict=True):
         own = {fields[setup.detector.plane_tpcs[plane] // 2] for plane in group.planes}
@@ -38,7 +42,7 @@ def test_each_module_drifts_recombines_and_responds_in_its_own_argon(kind, tmp_p
     for tpc, kept in ((0, 0.6969), (-2, 0.629), (-1, 0.629)):
         box = setup.detector.tpcs[tpc]
         middle = [(low + high) / 2 for low, high in zip(box.low, box.high, strict=True)]
-        ledger = sim.transport()(segments(segment(middle, dedx=2.1))).ledger
+        ledger = transport(segments(segment(middle, dedx=2.1))).ledger
         assert 1 - ledger["recombined"] / ledger["ionized"] == pytest.approx(kept, abs=5e-4)
 
 
@@ -50,6 +54,14 @@ def test_charge_arrives_at_that_speed_from_either_side_of_the_responses_plane(de
     peak = (signal.corners[block, -1].item() + tick) * 0.05
     # The current peaks within the last quarter of a pitch.
     assert peak * speed(0.273, 89.5) == pytest.approx(depth, abs=0.11)
+
+
+def test_a_table_from_a_file_is_said_to_keep_its_own_field(data):
+    table = {"file": data / "response/response_44.npy", "tick": 0.1, "plane": 1.3}
+    given = {"detector.name": "module0", "response": table | {"bin_size": 0.04434}}
+    assert resolve(load_settings(given)).notices == ()
+    (notice,) = resolve(load_settings(given, {"transport.field": 0.4})).notices
+    assert notice.startswith("transport.field does not change response_44.npy")
 
 
 def test_boxes_may_each_have_their_own(tmp_path):

@@ -5,11 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
+from tred_stages.detector.distortion import DistortionMap
 from tred_stages.detector.grid import Grid, Group, ResponseSource
 from tred_stages.detector.model import Detector, Point
 from tred_stages.files.digests import value_digest
+from tred_stages.formats.distortion import read_distortion
 from tred_stages.settings import Settings
 
 
@@ -37,6 +40,12 @@ class Setup(ABC):
     def drift_speeds(self) -> list[float]:
         """In each TPC, cm/µs."""
         return [tpc.medium.speed(self.settings.transport.drift_speed) for tpc in self.detector.tpcs]
+
+    @cached_property
+    def distortion(self) -> DistortionMap | None:
+        """The map in `transport.distortion_file`."""
+        path = self.settings.transport.distortion_file
+        return read_distortion(path) if path else None
 
     @property
     def geometry(self) -> str:

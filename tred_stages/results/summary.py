@@ -19,7 +19,7 @@ LOSSES = {
     "bad_channel": "on bad channels",
     "outside_window": "outside readout.window",
 }
-_COUNTS = ("events", "segments", "skipped_segments", "hits")
+_COUNTS = ("events", "segments", "skipped_segments", "pieces_outside_map", "hits")
 _ELECTRONS = (
     *("ionized", "recombined", "outside", "attached", "arrived"),
     *("rasterized", "induced", "in_hits"),
@@ -43,9 +43,12 @@ def totals(ledgers: Sequence[Mapping[str, float]]) -> dict[str, Any]:
 
 
 def loss_notices(summary: Mapping[str, Any]) -> list[str]:
-    """A sentence for each cause by which hits were lost."""
+    """A sentence for each cause by which hits were lost, and for charge that a map missed."""
     lost = summary.get("lost_hits", {})
-    return [f"hits lost {where}: {lost[c]:,}" for c, where in LOSSES.items() if lost.get(c)]
+    notices = [f"hits lost {where}: {lost[c]:,}" for c, where in LOSSES.items() if lost.get(c)]
+    if count := summary.get("pieces_outside_map"):
+        notices.append(f"pieces outside the distortion map, given its nearest value: {count:,}")
+    return notices
 
 
 def stage_totals(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from tred_stages.settings.base import Choice, Section
+from tred_stages.settings.base import Choice, Section, UserPath
 
 # Where argon is liquid, and the fit of its mobility holds.
 DriftField = Annotated[float, Field(ge=0.01, le=10)]  # kV/cm
@@ -20,6 +20,8 @@ class TransportSettings(Section):
     """Drift field, kV/cm: one value, or a list with one per module. Default: the detector's."""
     temperature: Temperature | list[Temperature] | None = None
     """Temperature of the argon, K: one value, or one per module. Default: the detector's."""
+    distortion_file: UserPath | None = None
+    """A .npz map of how far a bent field displaces charge, and optionally of that field."""
     recombination: Choice[Literal["birks", "box"]] = "birks"
     """Recombination model: birks, or box (the modified box model)."""
     birks_a: float = Field(default=0.8, gt=0, le=1)

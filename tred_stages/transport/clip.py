@@ -25,16 +25,10 @@ def clip(start: Tensor, end: Tensor, low: Tensor, high: Tensor) -> Spans:
 
     A segment that lies in a face shared by two boxes goes to the upper one.
     """
-    lowest, highest = torch.minimum(start, end), torch.maximum(start, end)
-    near = ((lowest[:, None] <= high) & (highest[:, None] >= low)).all(-1)
+    near = _near(start[:, None], end[:, None], low, high)
     segment, box = near.nonzero().unbind(1)
-
-    origin, step = start[segment], (end - start)[segment]
-    still = step == 0
-    safe = step.masked_fill(still, 1)
-    at_low, at_high = (low[box] - origin) / safe, (high[box] - origin) / safe
-    enter = torch.minimum(at_low, at_high).masked_fill(still, 0).amax(1).clamp(min=0)
-    leave = torch.maximum(at_low, at_high).masked_fill(still, 1).amin(1).clamp(max=1)
+    origin, still = start[segment], (start == end)[segment]
+    enter, leave = inside(origin, end[segment], low[box], high[box])
 
     # above[i, j, axis]: box j begins where box i ends.
     above = high[:, None] == low[None]
@@ -43,3 +37,17 @@ def clip(start: Tensor, end: Tensor, low: Tensor, high: Tensor) -> Spans:
     taken = (above[box[doubtful]] & on_top[doubtful, None]).any(-1) & near[segment[doubtful]]
     keep = (leave > enter).index_put((doubtful[taken.any(1)],), still.new_zeros(()))
     return Spans(segment, box, enter, leave)[keep]
+
+
+def inside(start: Tensor, end: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each segment enters and leaves its own box (all [n, 3]); equal if it misses it."""
+    still = start == end
+    step = (end - start).masked_fill(still, 1)
+    at_low, at_high = (low - start) / step, (high - start) / step
+    enter = torch.minimum(at_low, at_high).masked_fill(still, 0).amax(1).clamp(0, 1)
+    leave = torch.maximum(at_low, at_high).masked_fill(still, 1).amin(1).clamp(max=1)
+    return enter, torch.where(_near(start, end, low, high) & (leave > enter), leave, enter)
+
+
+def _near(start: Tensor, end: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return ((torch.minimum(start, end) <= high) & (torch.maximum(start, end) >= low)).all(-1)

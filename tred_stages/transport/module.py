@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from tred_stages.detector import argon
+from tred_stages.detector.distortion import DistortionMap
 from tred_stages.detector.grid import Group
 from tred_stages.detector.model import Detector
 from tred_stages.errors import InputError
 from tred_stages.settings.transport import TransportSettings
 from tred_stages.sparse import noise
+from tred_stages.sparse.columns import Columns
 from tred_stages.sparse.index import ragged_range
-from tred_stages.transport.clip import Spans, clip
+from tred_stages.transport.clip import Spans, clip, inside
+from tred_stages.transport.distortion import Distortion
 from tred_stages.transport.recombination import MODELS, check_constant
 from tred_stages.transport.tables import Pieces, Segments
 
 _LONGEST_PIECE = 1.0  # µs; all of a piece has one birth tick
 _PER_MICROSECOND = 1e-6  # diffusion constants are given in cm²/s
+_ROUNDING = 1e-9  # cm by which a piece that ends on a face may seem to pass it
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,15 @@ class Transported:
 
     pieces: list[Pieces]
     ledger: dict[str, float]
+
+
+@dataclass(frozen=True)
+class _Lines(Columns):
+    """Pieces before they drift."""
+
+    tpc: Tensor
+    ends: Tensor  # [n, 2, 3] cm
+    born: Tensor  # [n, 2] µs
 
 
 class Transport(nn.Module):
@@ -60,11 +73,13 @@ class Transport(nn.Module):
         settings: TransportSettings,
         seed: int = 0,
         stem: str = "",
+        distortion: DistortionMap | None = None,
     ) -> None:
         super().__init__()
         self.settings = settings
         self.groups = len(groups)
         self.key = noise.root_key(seed, stem, "transport")
+        self.distortion = Distortion(distortion) if distortion else None
         media = [tpc.medium for tpc in detector.tpcs]
         group_of = {plane: n for n, group in enumerate(groups) for plane in group.planes}
         grids = [groups[group_of[plane]].grid for plane in range(len(detector.planes))]
@@ -121,20 +136,28 @@ class Transport(nn.Module):
         parts, number = self._split(spans, track, lasting)
 
         source, tpc, share = active[parts.segment], parts.box, parts.leave - parts.enter
-        distance = self._position(source, (parts.enter + parts.leave) / 2)[:, 0] - self.anode[tpc]
-        drift_time = distance.abs() / self.drift_speed[tpc]
+        fractions = torch.stack([parts.enter, parts.leave], 1)
+        ends = torch.lerp(source.start[:, None], source.end[:, None], fractions[..., None])
+        lines = _Lines(tpc, ends, source.t0[:, None] + (fractions - 0.5) * source.duration[:, None])
+        field, staying, counts = self.field[tpc], torch.ones_like(share), {}
+        if self.distortion is not None:
+            field = self.distortion.field_at(ends.mean(1), field)
+            lines, staying = self._confine(replace(lines, ends=self.distortion(ends)))
+            counts["pieces_outside_map"] = self.distortion.misses(ends).any(1).sum()
+        drift_time = (lines.ends[..., 0].mean(1) - self.anode[tpc]).abs() / self.drift_speed[tpc]
 
         ionized = torch.where(
             active.electrons.isnan(), active.energy / argon.IONIZATION_ENERGY, active.electrons
         )
         liberated = ionized[parts.segment] * share
         key = noise.derive(self.key, source.event, source.segment_id, tpc, number)
-        free = self._thin(liberated, self._escape(source, self.field[tpc]), key, 0)
-        arrived = self._thin(free, torch.exp(-drift_time / self.lifetime[tpc]), key, 1)
+        free = self._thin(liberated, self._escape(source, field), key, 0)
+        drifting = free * staying
+        arrived = self._thin(drifting, torch.exp(-drift_time / self.lifetime[tpc]), key, 1)
 
         # What lies in no TPC recombines too, in the first TPC's field.
-        inside = torch.zeros_like(ionized).index_add(0, spans.segment, spans.leave - spans.enter)
-        stray = ionized * (1 - inside).clamp(min=0)  # its shares may round to more than 1
+        held = torch.zeros_like(ionized).index_add(0, spans.segment, spans.leave - spans.enter)
+        stray = ionized * (1 - held).clamp(min=0)  # its shares may round to more than 1
         outside = stray * self._escape(active, self.field[0])
         totals = {
             "segments": len(segments),
@@ -142,13 +165,14 @@ class Transport(nn.Module):
             "track_cm": track.sum(),
             "ionized": ionized.sum(),
             "recombined": (liberated - free).sum() + (stray - outside).sum(),
-            "outside": outside.sum(),
-            "attached": (free - arrived).sum(),
+            "outside": outside.sum() + (free - drifting).sum(),
+            "attached": (drifting - arrived).sum(),
             "arrived": arrived.sum(),
+            **counts,
         }
         ledger = {n: t.item() if isinstance(t, Tensor) else t for n, t in totals.items()}
 
-        pieces = self._project(source, parts, drift_time, arrived)
+        pieces = self._project(source, lines, drift_time, arrived)
         group = self.plane_group[pieces.plane].masked_fill(pieces.electrons <= 0, -1)
         return Transported([pieces[group == n] for n in range(self.groups)], ledger)
 
@@ -161,6 +185,15 @@ class Transport(nn.Module):
         share = (whole.leave - whole.enter) / counts[span]
         enter = whole.enter + number * share
         return Spans(whole.segment, whole.box, enter, enter + share), number
+
+    def _confine(self, lines: _Lines) -> tuple[_Lines, Tensor]:
+        """What of each displaced line is still in its own TPC, and the share that this is."""
+        box = self.low[lines.tpc] - _ROUNDING, self.high[lines.tpc] + _ROUNDING
+        enter, leave = inside(lines.ends[:, 0], lines.ends[:, 1], *box)
+        fractions = torch.stack([enter, leave], 1)
+        ends = torch.lerp(lines.ends[:, :1], lines.ends[:, 1:], fractions[..., None])
+        born = torch.lerp(lines.born[:, :1], lines.born[:, 1:], fractions)
+        return _Lines(lines.tpc, ends, born), leave - enter
 
     def _escape(self, segments: Segments, field: Tensor) -> Tensor:
         """The chance to escape recombination: 1 for rows that give their electrons."""
@@ -180,30 +213,23 @@ class Transport(nn.Module):
         limit = torch.minimum(mean, electrons - mean)
         return mean + scatter.clamp(-limit, limit)
 
-    @staticmethod
-    def _position(segments: Segments, fraction: Tensor) -> Tensor:
-        return torch.lerp(segments.start, segments.end, fraction[:, None])
-
     def _project(
-        self, source: Segments, parts: Spans, drift_time: Tensor, electrons: Tensor
+        self, source: Segments, lines: _Lines, drift_time: Tensor, electrons: Tensor
     ) -> Pieces:
-        """Each part as each plane of its TPC sees it."""
-        part, view = ragged_range(self.plane_counts[parts.box])
-        source, parts, drift_time = source[part], parts[part], drift_time[part]
-        tpc = parts.box
+        """Each line as each plane of its TPC sees it."""
+        part, view = ragged_range(self.plane_counts[lines.tpc])
+        source, lines, drift_time = source[part], lines[part], drift_time[part]
+        tpc = lines.tpc
         plane = (self.plane_counts.cumsum(0) - self.plane_counts)[tpc] + view
         speed = self.drift_speed[tpc]
 
-        def born(fraction: Tensor) -> Tensor:
-            return source.t0 + (fraction - 0.5) * source.duration
-
-        def coordinates(fraction: Tensor) -> Tensor:
-            position = self._position(source, fraction)
+        def coordinates(end: int) -> Tensor:
+            position = lines.ends[:, end]
             across = (self.plane_axes[plane] * position[:, None, 1:]).sum(-1)
             # Signed, so that the gradient is right at the anode itself.
             inward = torch.where(self.anode[tpc] == self.low[tpc, 0], 1, -1)
             distance = (position[:, 0] - self.anode[tpc]) * inward
-            crossing = born(fraction) + (distance - self.plane_distance[plane]) / speed
+            crossing = lines.born[:, end] + (distance - self.plane_distance[plane]) / speed
             return torch.cat([across - self.plane_origin[plane], crossing[:, None]], 1)
 
         axes = self.plane_origin.shape[1]
@@ -217,9 +243,9 @@ class Transport(nn.Module):
             plane=plane,
             row=source.row,
             segment_id=source.segment_id,
-            start=coordinates(parts.enter),
-            end=coordinates(parts.leave),
+            start=coordinates(0),
+            end=coordinates(1),
             sigma=torch.maximum(variance, self.least_sigma[plane] ** 2).sqrt(),
             electrons=electrons[part],
-            birth=torch.minimum(born(parts.enter), born(parts.leave)),
+            birth=lines.born.amin(1),
         )

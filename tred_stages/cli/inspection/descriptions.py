@@ -9,6 +9,7 @@ import numpy as np
 from tred_stages.cli.inspection import Facts, span
 from tred_stages.formats.arrays import ArrayFile
 from tred_stages.formats.census import Census
+from tred_stages.formats.distortion import read_distortion
 from tred_stages.formats.larndsim.channels import read_bad_channels
 from tred_stages.formats.larndsim.layout import read_layout
 from tred_stages.formats.larndsim.properties import read_properties, silence_notices
@@ -42,6 +43,21 @@ def pixel_response(path: Path) -> Facts:
     elif total > 0:
         lines["tick"] += f"; {1 / total:.3g} µs makes the integral 1"
     return Facts("pixel response", lines | {"use": "response.file"})
+
+
+def distortion(path: Path) -> Facts:
+    """A distortion map."""
+    file = read_distortion(path)
+    lines = {
+        axis: f"{span(nodes[0], nodes[-1], 'cm')}, {len(nodes):,} nodes"
+        for axis, nodes in zip("xyz", file.nodes, strict=True)
+    }
+    lines["displacement"] = f"up to {np.linalg.norm(file.displacement, axis=-1).max():.4g} cm"
+    field = file.field
+    lines["field"] = "not in the file" if field is None else span(field.min(), field.max(), "kV/cm")
+    return Facts(
+        "distortion map (.npz)", lines | {"use": "transport.distortion_file"}, file.notices
+    )
 
 
 def channel_values(path: Path) -> Facts:

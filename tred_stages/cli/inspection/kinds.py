@@ -34,6 +34,8 @@ def describe(path: Path) -> Facts:
         names = ArrayFile(path, bare="response").names
         if "response" in names:
             return descriptions.pixel_response(path)
+        if "displacement" in names or {"x", "y", "z", "field"} <= set(names):
+            return descriptions.distortion(path)
         if {"keys", "values"} <= set(names):
             return descriptions.channel_values(path)
         if {"tick0", "charge"} <= set(names):

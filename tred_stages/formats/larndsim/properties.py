@@ -70,7 +70,7 @@ _ASSUMED: dict[str, tuple[float | None, str | None]] = {
     "box_beta": (0.207, "transport.box_beta"),
     "vdrift": (None, "transport.drift_speed"),
     "diff_n_sigmas": (None, "rasterize.reach"),
-    "max_radius": (None, "response.pixels"),
+    "max_radius": (None, "response.reach"),
     "clock_reset_period": (1e7, None),
     "pps_cycles": (1e7, None),
     "use_pps_rollover": (1, None),

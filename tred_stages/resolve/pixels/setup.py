@@ -93,6 +93,11 @@ def _responses(
             responses.append((grid, Tabulated(path, 0, read)))
             speed = medium.speed(settings.transport.drift_speed)
             notices += tables[path].notices(grid, speed, settings.memory_gb)
+            notices += [
+                f"transport.{name} does not change {path.name}, which keeps its own drift speed "
+                f"over the last {grid.plane:.3g} cm; it should be made for {speed:.4g} cm/µs"
+                for name in settings.transport.changed("field", "temperature")
+            ]
         else:
             pad = pads[tpc] or detector.tpcs[tpc].pad
             responses.append(_solved(settings.response, plane.pitch, pad, medium))
