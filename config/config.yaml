@@ -7,7 +7,7 @@ inputs: []
 output: null
 # Seed of the noise and of charge fluctuations.
 seed: 0
-# Sets of whole events into which each input is split. Default: one per 50,000 rows.
+# Sets of whole events per input. Default: one per 250 m or so of track in the TPCs.
 shards: null
 # Memory that one job may use, GB.
 memory_gb: 4.0

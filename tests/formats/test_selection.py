@@ -5,9 +5,10 @@ import pytest
 
 from tests.support import QUICK, run_in_process, segment, simulation, write_segments
 from tred_stages import read_segments, read_summary
+from tred_stages.detector.presets import preset
 from tred_stages.formats import segments
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.resolve.shards import default_shards
+from tred_stages.resolve.shards import survey
 from tred_stages.results.hits import read_hits
 from tred_stages.settings.load import load_settings
 
@@ -32,10 +33,10 @@ def test_the_first_events_are_those_of_the_lowest_numbers(tmp_path, monkeypatch,
 
 
 def test_few_events_of_a_large_file_are_one_shard(tmp_path, monkeypatch):
-    monkeypatch.setattr("tred_stages.resolve.shards.ROWS_PER_SHARD", 2)
+    monkeypatch.setattr("tred_stages.resolve.shards.WORK_PER_SHARD", 7)
     file = SegmentFile(write_segments(tmp_path / "a.h5", [track(event) for event in range(8)]))
-    assert default_shards(file) == 4
-    assert default_shards(file.selected(load_settings({"transport.max_events": 2}))) == 1
+    few, cube = file.selected(load_settings({"transport.max_events": 2})), preset("singlecube")
+    assert [len(survey(each, None, cube)) for each in (file, few)] == [4, 1]
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def test_the_share_inside_is_by_energy_and_along_segments(tmp_path, monkeypatch)
     crossing = segment((0, 0, edge - 1), (0, 0, edge + 3), energy=60.0)
     rows = [*[segment((99, 0, 0), energy=0.5)] * 40, crossing, segment((0, 0, 0), energy=20.0)]
     path, census = write_segments(tmp_path / "a.h5", rows), Census()
-    survey(SegmentFile(path), 1, census.add)
+    survey(SegmentFile(path), 1, preset("singlecube"), watch=census.add)
     assert share_inside(census.points(), preset("singlecube")) == pytest.approx(0.35, abs=0.002)
     assert notices(path, "singlecube") == ()
 
@@ -82,11 +82,25 @@ def test_a_format_with_fixed_units_gets_no_advice_on_units(tmp_path):
     assert "were mm" not in notice
 
 
+def test_shards_follow_the_track_inside_and_not_the_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr("tred_stages.resolve.shards.WORK_PER_SHARD", 70)
+    # 31 cm of each long track are inside. The first rows lie in a gap between the 2x2's modules.
+    gap = [segment((0, 0, 0), (0.1, 0, 0), event=event % 9) for event in range(500)]
+    long = [segment((0, 0, -900), (0, 0, 900), event=event) for event in (9, 10, 11)]
+    neutron = segment((0, 0, -900), (0, 0, 900), event=12, pdg=2112)
+    file = SegmentFile(write_segments(tmp_path / "a.h5", [*gap, *long]))
+    assert len(survey(file, None, preset("2x2"))) == 1
+    file = SegmentFile(write_segments(tmp_path / "b.h5", [*long, neutron]))
+    found = survey(file, None, preset("singlecube"), [2112])
+    assert [shard[0].events for shard in found] == [(9, 9), (10, 10), (11, 12)]
+
+
 @given(st.lists(st.integers(-3, 12), min_size=1, max_size=30), st.integers(1, 6))
 def test_each_row_of_unsorted_events_is_in_one_portion(tmp_path_factory, events, shards):
     rows = [segment((0, 0, 0), event=event) for event in events]
     path = write_segments(tmp_path_factory.getbasetemp() / "unsorted.h5", rows)
-    portions = [portion for shard in survey(SegmentFile(path), shards) for portion in shard]
+    found = survey(SegmentFile(path), shards, preset("singlecube"))
+    portions = [portion for shard in found for portion in shard]
     taken = [
         row
         for portion in portions

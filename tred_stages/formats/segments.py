@@ -105,11 +105,6 @@ class SegmentFile:
             return np.ones(len(event), bool)
         return event <= self.events.numbers[most - 1]
 
-    def estimated_rows(self) -> int:
-        """About as many as are selected."""
-        most = self.selection.max_events
-        return self.table.estimated_rows() if most is None else int(self.events.rows[:most].sum())
-
     def slices(self, start: int = 0, stop: int | None = None) -> Iterator[SegmentArrays]:
         """Rows `start` to `stop` in slices, as `read` gives them. At least one slice."""
         return (self.read(*span) for span in _spans(start, self._end() if stop is None else stop))

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
+from tred_stages.detector.model import Detector
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
 
-ROWS_PER_SHARD = 50_000
+# Work is counted in pieces: one for a row that reaches a TPC, and more for its length there.
+WORK_PER_SHARD = 100_000
+_WORK_PER_CM = 2
+_WORK_PER_ROW = 1 / 200  # to read any row, and count its electrons
 MOST_DEFAULT_SHARDS = 64
 _ROWS_PER_PORTION = 250_000
 
@@ -20,11 +26,6 @@ class Portion(BaseModel):
 
     events: tuple[int, int]  # the first and the last
     rows: tuple[int, int]  # start and stop
-
-
-def default_shards(file: SegmentFile) -> int:
-    """From the input alone, never from the cores, so that a cache serves any machine."""
-    return min(MOST_DEFAULT_SHARDS, max(1, -(-file.estimated_rows() // ROWS_PER_SHARD)))
 
 
 def event_rows(
@@ -47,18 +48,36 @@ def event_rows(
 
 
 def survey(
-    file: SegmentFile, shards: int, watch: Callable[[SegmentArrays], None] = lambda part: None
+    file: SegmentFile,
+    shards: int | None,
+    detector: Detector,
+    skip_pdg: Sequence[int] = (),
+    watch: Callable[[SegmentArrays], None] = lambda part: None,
 ) -> list[tuple[Portion, ...]]:
-    """Check every row, and give each shard ascending events with about equal numbers of rows.
+    """Check every row, and give each shard ascending events with about equal work.
 
-    `watch` sees each slice on the way.
+    The default number of `shards` follows from the work alone, never from the cores, so that a
+    cache serves any machine. `watch` sees each slice on the way.
     """
-    events, counts, starts, stops = event_rows(file, watch)
+    sums = []
+
+    def weigh(part: SegmentArrays) -> None:
+        watch(part)
+        rows, work = _work_inside(part["start"], part["end"], detector)
+        taken = ~part["skipped"][rows] & ~np.isin(part["pdg"][rows], skip_pdg)
+        events, which = np.unique(part["event"][rows[taken]], return_inverse=True)
+        sums.append((events, np.bincount(which, work[taken])))
+
+    events, counts, starts, stops = event_rows(file, weigh)
+    work = counts * _WORK_PER_ROW
+    for some, inside in sums:
+        work[np.searchsorted(events, some)] += inside
+    shards = shards or min(MOST_DEFAULT_SHARDS, max(1, math.ceil(work.sum() / WORK_PER_SHARD)))
     if len(events) == 0:
         return [()] * shards
-    middle = counts.cumsum() - counts / 2
-    shard = (middle * shards / counts.sum()).astype(np.int64)
-    cuts = np.flatnonzero(np.diff(shard) + np.diff(middle // _ROWS_PER_PORTION)) + 1
+    shard = ((work.cumsum() - work / 2) * shards / work.sum()).astype(np.int64)
+    portion = (counts.cumsum() - counts / 2) // _ROWS_PER_PORTION
+    cuts = np.flatnonzero(np.diff(shard) + np.diff(portion)) + 1
     portions: list[list[Portion]] = [[] for _ in range(shards)]
     for members in np.split(np.arange(len(events)), cuts):
         portions[shard[members[0]]].append(
@@ -68,3 +87,26 @@ def survey(
             )
         )
     return [tuple(each) for each in portions]
+
+
+def _work_inside(
+    start: NDArray[np.float64], end: NDArray[np.float64], detector: Detector
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """The segments that come near a TPC, once for each TPC, and their work in it."""
+
+    def near(rows: NDArray[np.int64], low: NDArray[Any], high: NDArray[Any]) -> NDArray[np.int64]:
+        for axis in range(3):
+            ends = start[rows, axis], end[rows, axis]
+            rows = rows[(np.minimum(*ends) <= high[axis]) & (np.maximum(*ends) >= low[axis])]
+        return rows
+
+    boxes = np.array([(tpc.low, tpc.high) for tpc in detector.tpcs])
+    within = near(np.arange(len(start)), boxes[:, 0].min(0), boxes[:, 1].max(0))
+    found = [near(within, *box) for box in boxes]
+    rows, faces = np.concatenate(found), boxes.repeat([len(each) for each in found], 0)
+    step = end[rows] - start[rows]
+    with np.errstate(all="ignore"):
+        crossings = np.sort((faces - start[rows, None]) / step[:, None], 1)
+    crossings = np.where(step[:, None] == 0, [[0], [1]], crossings.clip(0, 1))
+    share = crossings[:, 1].min(1) - crossings[:, 0].max(1)
+    return rows, (share > 0) * (1 + share * np.linalg.norm(step, axis=1) * _WORK_PER_CM)

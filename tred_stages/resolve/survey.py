@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -37,10 +38,12 @@ class Survey(BaseModel):
     notices: tuple[str, ...]  # warnings, without the file's name
 
 
-def survey_input(file: SegmentFile, shards: int, detector: Detector) -> Survey:
+def survey_input(
+    file: SegmentFile, shards: int | None, detector: Detector, skip_pdg: Sequence[int] = ()
+) -> Survey:
     """Check every row, split the events among `shards`, and find what to warn of."""
     census = Census()
-    portions = survey(file, shards, census.add)
+    portions = survey(file, shards, detector, skip_pdg, census.add)
     notices = (
         *missed(census.points(), detector, file.table.fixed_units),
         *file_notices(file, census),

@@ -36,7 +36,7 @@ class Settings(Section):
     seed: int = 0
     """Seed of the noise and of charge fluctuations."""
     shards: int | None = Field(default=None, ge=1, le=10_000)
-    """Sets of whole events into which each input is split. Default: one per 50,000 rows."""
+    """Sets of whole events per input. Default: one per 250 m or so of track in the TPCs."""
     memory_gb: float = Field(default=4.0, ge=1)
     """Memory that one job may use, GB."""
     device: Choice[str] = "auto"

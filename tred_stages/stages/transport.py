@@ -14,7 +14,10 @@ def run(work: Work) -> None:
     job, setup = work.job, work.setup
     assert job.source is not None
     file = SegmentFile(job.source).selected(setup.settings)
-    portions = survey(file, job.shards)[job.shard] if job.portions is None else job.portions
+    if (portions := job.portions) is None:
+        portions = survey(file, job.shards, setup.detector, setup.settings.transport.skip_pdg)[
+            job.shard
+        ]
     chain = Chain.of(setup, work.device)
     for number, portion in enumerate(portions):
         with work.computing():

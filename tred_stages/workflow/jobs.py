@@ -13,7 +13,6 @@ from tred_stages.files.digests import FileDigests, value_digest
 from tred_stages.formats.larndsim.geometry import channel_map
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup
-from tred_stages.resolve.shards import default_shards
 from tred_stages.results.folder import PACKETS_FILE, recorded_key
 from tred_stages.settings import Settings
 from tred_stages.store.job import STAGES, UPSTREAM, Job, store_path
@@ -34,11 +33,10 @@ def job_name(job: Job) -> str:
 
 
 def jobs_for(
-    file: SegmentFile, folder: Path, setup: Setup, keys: Keys
+    file: SegmentFile, shards: int, folder: Path, setup: Setup, keys: Keys
 ) -> Iterator[tuple[Job, Sequence[Job]]]:
     """One input's jobs, each with those that it needs."""
-    settings = setup.settings
-    shards, stem = settings.shards or default_shards(file), file.stem
+    settings, stem = setup.settings, file.stem
     of_input: dict[str, Any] = {"source": file.path, "stem": stem, "shards": shards}
     made: dict[str, list[Job]] = {}
     for stage in (*STAGES, "truth") if settings.export.truth else STAGES:

@@ -165,10 +165,9 @@ def _add_result(
         # Points may give the same results, and each still needs them in its own folder.
         return job_name(job) + (f"-{point}" if plan.settings.scan and not makes_store(job) else "")
 
-    found = list(jobs_for(file, folder, setup, keys))
-    shards = max(job.shards for job, _ in found)
     digest = plan.digests(file.path)
-    survey = plan.surveys(file, digest, shards, setup)
+    survey = plan.surveys(file, digest, setup)
+    found = list(jobs_for(file, len(survey.portions), folder, setup, keys))
     warnings = tuple(f"{file.path.name}: {text}" for text in survey.notices)
     names = tuple(name_of(job) for job, _ in found)
     facts = {

@@ -18,18 +18,20 @@ class Surveys:
         self._folder = cache / "surveys"
         self._new: dict[Path, Survey] = {}
 
-    def __call__(self, file: SegmentFile, digest: str, shards: int, setup: Setup) -> Survey:
+    def __call__(self, file: SegmentFile, digest: str, setup: Setup) -> Survey:
         """The survey of a file whose content has this `digest`. A bad row raises here."""
-        detector = setup.detector
+        detector, shards = setup.detector, setup.settings.shards
+        skipped = setup.settings.transport.skip_pdg
         boxes = [detector.name, [(tpc.low, tpc.high) for tpc in detector.tpcs]]
         code = source_digest("tred_stages.resolve.survey")
-        key = value_digest([digest, file.path.suffixes, shards, boxes, code, vars(file.selection)])
+        rows = [digest, file.path.suffixes, vars(file.selection), skipped]
+        key = value_digest([*rows, shards, boxes, code])
         path = self._folder / key
         if path not in self._new:
             try:
                 return _checked(path.read_text(encoding="utf-8"))
             except (OSError, ValueError):
-                self._new[path] = survey_input(file, shards, detector)
+                self._new[path] = survey_input(file, shards, detector, skipped)
         return self._new[path]
 
     def save(self) -> None:
