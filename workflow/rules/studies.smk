@@ -11,9 +11,9 @@ if workflow.is_main_process:
 
 
 rule studies:
-    """Every study."""
+    """Every study that needs no GPU."""
     input:
-        expand("studies/{name}.json", name=study_names()),
+        expand("studies/{name}.json", name=sorted({*study_names()} - {"device"})),
 
 
 for study in study_names():
