@@ -226,6 +226,8 @@ continuous:
   white_noise: [550.0, 550.0, 500.0]
   # Wire-Cell noise spectra, in place of `white_noise`. `readout.noise` turns either off.
   noise_file: null
+  # Time constant of the AC coupling, µs; ProtoDUNE's is 1100. Default: no droop.
+  droop: null
   # frames.h5 keeps 64 samples of a channel if their noiseless signal exceeds this, counts.
   floor: 0.1
 

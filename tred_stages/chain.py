@@ -35,7 +35,7 @@ from tred_stages.resolve import PixelSetup, Setup, WireSetup
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.response.pixels.module import PixelResponse
 from tred_stages.response.wires.module import WireResponse
-from tred_stages.results.frames import REGION, region_table
+from tred_stages.results.frames import region_table, region_type
 from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
 from tred_stages.settings import Settings
 from tred_stages.sparse import Blocks
@@ -237,5 +237,5 @@ class WireChain(Chain):
     def tables(self, portions: Portions) -> Tables:
         """`regions`."""
         parts = (region_table(part.to_numpy()) for _, parts in portions for part in parts)
-        table = np.concatenate([np.zeros(0, REGION), *parts])
+        table = np.concatenate([np.zeros(0, region_type(self.setup.digitiser)), *parts])
         return {"regions": table[np.argsort(table["event_id"], kind="stable")]}

@@ -1,15 +1,19 @@
 import numpy as np
 import pytest
 import torch
+from scipy.signal import bilinear, lfilter
 from typer.testing import CliRunner
 
 from tests.support import QUICK, current_of, run_in_process, segment, simulation, write_segments
-from tests.wire_support import PROTODUNE, channel_signal, small_files, write_json
+from tests.wire_support import PROTODUNE, channel_signal, small_files, split_tree, write_json
 from tred_stages import InputError, read_frame, read_frames, read_summary, read_waveforms
 from tred_stages.cli.inspection.kinds import describe
 from tred_stages.cli.main import app
 from tred_stages.convolve.current import Current
 from tred_stages.files.reading import read_json
+from tred_stages.formats.arrays import ArrayFile
+from tred_stages.formats.wirecell.frame import write_frame
+from tred_stages.plots.planes import busiest_window
 from tred_stages.readout.wires.adc import WireAdc
 from tred_stages.readout.wires.continuous import Regions
 from tred_stages.resolve import resolve
@@ -171,9 +175,11 @@ def test_wrong_spectra_are_refused(tmp_path, tree, cause):
         noise_of(PROTODUNE | {"continuous.noise_file": write_json(tmp_path / "n.json", tree)}, 0)
 
 
-def test_a_channel_is_digitised_once_however_the_current_is_cut(three):
+@pytest.mark.parametrize("droop", [None, 100])
+def test_a_channel_is_digitised_once_however_the_current_is_cut(three, droop):
     sim = simulation(three)
-    current, module = current_of(sim, ROWS), sim.chain.readout(0, "a")
+    chain = sim.chain.sharing(resolve(load_settings(three, {"continuous.droop": droop})))
+    current, module = current_of(sim, ROWS), chain.readout(0, "a")
     parts = [current]
     for _ in range(4):
         parts = [half for part in parts for half in Current.halves(part)]
@@ -221,6 +227,59 @@ def test_the_command_writes_a_window(noisy, tmp_path):
     with np.load(tmp_path / "f.npz") as file:
         assert (file["adc"].shape, file["sample0"], file["period"]) == ((384, 400), 198e6, 0.5)
         assert (file["adc"] - file["baseline"][:, None]).max() > 50
+
+
+@pytest.mark.parametrize("name", ["f.npz", "f.tar", "f.tar.bz2"])
+def test_the_command_writes_what_wire_cell_reads(noisy, tmp_path, name):
+    options = ["--event=2", "--start=99e6", "--stop=99000200", "--anode=1", "--format=wirecell"]
+    done = CliRunner().invoke(app, ["frame", str(noisy), *options, "-o", str(tmp_path / name)])
+    assert "as frame 2 with the tag orig1" in done.stdout
+    file = ArrayFile(tmp_path / name)
+    assert file.names == ("frame_orig1_2", "channels_orig1_2", "tickinfo_orig1_2")
+    adc, channels, ticks = (file.read(each, 10**6) for each in file.names)
+    frame = read_frame(noisy, 2, 99e6, 99000200, 1)
+    assert (adc.dtype, channels.dtype, ticks.tolist()) == ("<i2", "<i4", [99e9, 500, 0])
+    assert np.array_equal(adc, frame.adc) and np.array_equal(channels, frame.channel)
+
+
+def test_what_wire_cells_numbers_cannot_hold_is_not_wrapped_in_silence(tmp_path):
+    adc, path = np.full((1, 2), 40_000, np.uint16), tmp_path / "f.npz"
+    assert write_frame(path, adc, np.array([1]), 0, 0.5, "orig", 2**31 + 3) == 3
+    assert ArrayFile(path).read("frame_orig_3", 2).tolist() == [[40_000, 40_000]]
+    with pytest.raises(InputError, match="channel numbers"):
+        write_frame(path, adc, np.array([2**31]), 0, 0.5, "orig", 0)
+    with pytest.raises(InputError, match="must end in"):
+        write_frame(tmp_path / "f.h5", adc, np.array([1]), 0, 0.5, "orig", 0)
+
+
+def test_droop_is_a_high_pass_before_the_adc_in_any_window(three, tmp_path):
+    # The same wires twice, with a gap between their regions, and a deposit that saturates.
+    rows = [segment((20, 3, 3), (22, 9, 8), energy=20, t0=t0) for t0 in (0, 300, 350)]
+    path = write_segments(tmp_path / "a.h5", [*rows, segment((25, 10, 10), energy=200)])
+    given = {"inputs": [path], "output": tmp_path, "readout.noise": False, "response.tick": 0.5}
+    run_in_process(three, given, {"continuous": {"droop": 200, "floor": 1e-3}})
+    frame, waves = read_frame(tmp_path / "a", 0, 0, 1000, 1), read_waveforms(tmp_path / "a", 0)
+    signal = (
+        np.array([channel_signal(waves, c, 0, 2000) for c in frame.channel]) * 2 * 2.7918 * PEAK
+    )
+    passed = lfilter(*bilinear([200, 0], [200, 1], fs=2), signal)
+    assert frame.adc.max() == 4095 and passed[:, 1500].min() < -2
+    assert np.abs(frame.adc - (BASELINES[frame.plane, None] + passed).clip(0, 4095)).max() < 0.6
+
+    run_in_process(three, given, {"continuous.droop": 200, "readout.noise": True})
+    whole, late = (read_frame(tmp_path / "a", 0, start, 1000, 1) for start in (0, 333))
+    assert np.array_equal(whole.adc[:, 666:], late.adc)
+
+
+def test_each_part_of_a_split_anode_has_the_channels_that_they_share(small, tmp_path):
+    path = write_segments(tmp_path / "a.h5", [segment((20, 5, 5), energy=10)])
+    wires = {"detector.wires": write_json(tmp_path / "w.json", split_tree()), "response.tick": 0.5}
+    run_in_process(small, wires, {"inputs": [path], "output": tmp_path})
+    for anode in (7, 8):
+        frame = read_frame(tmp_path / "a", 0, anode=anode)
+        assert [len(plane.channel) for plane in frame.planes()] == [24, 24, 20]
+        assert {*frame.anode} == {anode}
+    assert busiest_window(read_frames(tmp_path / "a"), 0).anode == 8
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +13,13 @@ from tred_stages.cli.options import Event, ResultFolder
 from tred_stages.errors import InputError
 
 NpzFile = Annotated[Path, typer.Option("--output", "-o", help="The .npz file to write.")]
+
+
+class FrameFormat(StrEnum):
+    """Whose arrays a frame's file holds."""
+
+    npz = "npz"
+    wirecell = "wirecell"
 
 
 def show(
@@ -77,11 +85,28 @@ def frame(
     ] = None,
     stop: Annotated[float | None, typer.Option(help="In µs. Default: where it ends.")] = None,
     anode: Annotated[int | None, typer.Option(help="Only this anode's channels.")] = None,
+    layout: Annotated[
+        FrameFormat,
+        typer.Option(
+            "--format",
+            case_sensitive=False,
+            help="wirecell: for Wire-Cell's FrameFileSource, as .npz or as .tar[.gz|.bz2|.xz].",
+        ),
+    ] = FrameFormat.npz,
 ) -> None:
     """Write a time window of a wire detector as channel × sample, with noise."""
+    from tred_stages.formats.wirecell.frame import archive_mode, write_frame
     from tred_stages.results.window import read_frame
 
-    rendered = read_frame(result, event, start, stop, anode)
-    write_npz(output, vars(rendered))
+    if layout is FrameFormat.wirecell:
+        archive_mode(output)  # A wrong name is refused before the frame is rendered.
+    rendered, named = read_frame(result, event, start, stop, anode), ""
+    if layout is FrameFormat.wirecell:
+        tag = f"orig{'' if anode is None else anode}"  # what Wire-Cell's noise filters look for
+        clock = rendered.sample0 * rendered.period, rendered.period
+        number = write_frame(output, rendered.adc, rendered.channel, *clock, tag, event)
+        named = f", as frame {number} with the tag {tag}"
+    else:
+        write_npz(output, vars(rendered))
     channels, samples = rendered.adc.shape
-    print(f"wrote {channels:,} channels × {samples:,} samples to {output}")
+    print(f"wrote {channels:,} channels × {samples:,} samples to {output}{named}")

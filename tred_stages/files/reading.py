@@ -6,7 +6,12 @@ import bz2
 import codecs
 import gzip
 import json
+import lzma
+import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedIOBase
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +21,8 @@ from tred_stages.files.yaml_text import parse_yaml
 MOST_YAML_BYTES = 8_000_000
 MOST_JSON_BYTES = 300_000_000
 
-_COMPRESSIONS = (".bz2", ".gz")
+_COMPRESSIONS = (".bz2", ".gz", ".xz")
+_PACKINGS: dict[bytes, Any] = {rb"BZh\d": bz2.open, b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 # UTF-32's marks come first, because one of them begins with one of UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -50,19 +56,25 @@ def plain_stem(path: Path) -> str:
     return stem if stem.strip(".") else path.name
 
 
-def first_bytes(path: Path, count: int) -> bytes:
-    """The beginning of a file's content, unpacked if it is bzip2 or gzip."""
+@contextmanager
+def unpacked(path: Path) -> Iterator[BufferedIOBase]:
+    """A file's content, unpacked if it is bzip2, gzip or xz."""
     require_file(path)
     with path.open("rb") as file:
         magic = file.read(10)
         file.seek(0)
+        packing = next((kind for mark, kind in _PACKINGS.items() if re.match(mark, magic)), None)
         try:
-            if magic.startswith(b"BZh") and magic[3:4].isdigit():
-                return bz2.BZ2File(file).read(count)
-            if magic.startswith(b"\x1f\x8b"):
-                return gzip.GzipFile(fileobj=file).read(count)
-        except (OSError, EOFError, zlib.error) as error:
+            yield packing(file) if packing else file
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            if not packing or getattr(error, "errno", None):
+                raise
             raise InputError(f"{path}: a truncated or damaged archive ({error})") from None
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """The beginning of what `unpacked` gives."""
+    with unpacked(path) as file:
         return file.read(count)
 
 

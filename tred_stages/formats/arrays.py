@@ -1,28 +1,37 @@
-"""NumPy's `.npy` and `.npz` files. An array's size is checked before it is read."""
+"""NumPy's `.npy` and `.npz` files, and tar archives. An array's size is checked first."""
 
 from __future__ import annotations
 
 import math
+import shutil
+import tarfile
+import tempfile
 import tokenize
+import weakref
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path, PurePosixPath
+from typing import Any, cast
 
 import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
-from tred_stages.files.reading import first_bytes, refuse_foreign
+from tred_stages.files.reading import first_bytes, refuse_foreign, unpacked
 
 NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK"
 _DAMAGE = (
     *(ValueError, OSError, EOFError, RuntimeError, SyntaxError, TypeError),
-    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError),
+    *(zipfile.BadZipFile, tarfile.TarError, zlib.error, tokenize.TokenError),
 )
+
+
+def is_tar(head: bytes) -> bool:
+    """Whether a file that begins so, once unpacked, is a tar archive."""
+    return head[257:262] == b"ustar" and b"\0" in head[:257]
 
 
 class ArrayFile:
@@ -30,15 +39,39 @@ class ArrayFile:
 
     def __init__(self, path: Path, bare: str = "") -> None:
         self.path = path
-        head = first_bytes(path, 64)
+        head = first_bytes(path, tarfile.BLOCKSIZE)
         refuse_foreign(path, head)
-        self._archive: zipfile.ZipFile | None = None
+        self._open: Callable[[str], Any] = lambda name: path.open("rb")
         self.names: tuple[str, ...] = (bare,)
-        if not head.startswith(NPY_MAGIC):
+        self._kind = "tar" if is_tar(head) else ".npy or .npz"
+        if is_tar(head):
+            self._open_tar()
+        elif not head.startswith(NPY_MAGIC):
             with self._reading():
-                self._archive = zipfile.ZipFile(path)
-            members = self._archive.namelist()
-            self.names = tuple(name[:-4] for name in members if name.endswith(".npy"))
+                archive = zipfile.ZipFile(path)
+            self._open = lambda name: archive.open(f"{name}.npy")
+            self.names = tuple(name[:-4] for name in archive.namelist() if name.endswith(".npy"))
+
+    def _open_tar(self) -> None:
+        """Unpack it once, into a temporary file: a packed stream cannot be read in any order."""
+        plain = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, plain.close)
+        with unpacked(self.path) as stream:
+            shutil.copyfileobj(stream, plain)
+        size = plain.tell()
+        plain.seek(0)
+        with self._reading():
+            archive = tarfile.TarFile(fileobj=plain)
+            files = [each for each in archive if each.isfile() and each.name.endswith(".npy")]
+            plain.seek(archive.offset)  # A damaged header ends the listing without an error.
+            if size % tarfile.BLOCKSIZE or plain.read().strip(b"\0"):
+                raise EOFError("its list of files breaks off")
+        members = {PurePosixPath(each.name).stem: each for each in files}
+        if len(members) < len(files):
+            raise InputError(f"{self.path}: holds several arrays of the same name")
+        # NumPy would take the buffered form of a member for a file on disk.
+        self._open = lambda name: closing(cast(Any, archive.extractfile(members[name])).detach())
+        self.names = tuple(members)
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of an array, from its header alone."""
@@ -66,15 +99,12 @@ class ArrayFile:
         with self._reading(), self._open(name) as file:
             return np.asarray(npy.read_array(file, allow_pickle=False))
 
-    def _open(self, name: str) -> IO[bytes]:
-        return self._archive.open(f"{name}.npy") if self._archive else self.path.open("rb")
-
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
             yield
         except _DAMAGE as error:
             raise InputError(
-                f"{self.path}: not a whole .npy or .npz file: truncated, or of another kind "
+                f"{self.path}: not a whole {self._kind} file: truncated, or of another kind "
                 f"({error})"
             ) from None

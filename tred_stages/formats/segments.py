@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
 from tred_stages.files.reading import decode, first_bytes, plain_stem, refuse_foreign
-from tred_stages.formats.arrays import NPY_MAGIC, ZIP_MAGIC
+from tred_stages.formats.arrays import NPY_MAGIC, ZIP_MAGIC, is_tar
 from tred_stages.formats.edepsim.csv import CsvTable
 from tred_stages.formats.edepsim.hdf5 import Hdf5Table
 from tred_stages.formats.edepsim.root import RootTable
@@ -57,6 +57,8 @@ def table_type(path: Path) -> type[Table]:
     if head.startswith((ZIP_MAGIC + b"\3\4", ZIP_MAGIC + b"\5\6", NPY_MAGIC)) and not packed:
         if b"[Content_Types].xml" in head or b"opendocument" in head or b"docProps/" in head:
             raise InputError(f"{path}: is a spreadsheet or document; save it as CSV")
+        return NpzDeposits
+    if is_tar(head):
         return NpzDeposits
     text = decode(head)
     if kind := _BINARY_SUFFIXES.get(path.suffix.lower()):

@@ -43,8 +43,8 @@ def busiest_window(frames: Frames, event: int) -> Window:
     # Most regions hold only faint induction, so their usual peak is that of the noise.
     clear = peak >= min(max(_FAINT * peak.max(), 2 * np.percentile(peak, 25)), peak.max())
     row, sample, peak = (a[clear][np.argsort(sample[clear])] for a in (row, sample, peak))
-    anode = int(np.bincount(table["anode"][row], peak).argmax())
-    here = table["anode"][row] == anode
+    anode = max(frames.anodes, key=lambda number: peak[frames.on_anode(number)[row]].sum())
+    here = frames.on_anode(anode)[row]
     row, sample, total = row[here], sample[here], np.r_[0, peak[here].cumsum()]
     ends = np.searchsorted(sample, sample + _LONGEST)
     first = int((total[ends] - total[:-1]).argmax())

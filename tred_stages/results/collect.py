@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.resolve import PixelSetup, WireSetup
-from tred_stages.results.frames import REGION, region_table, write_frames
+from tred_stages.results.frames import region_table, region_type, write_frames
 from tred_stages.results.hits import MEASURED, SOURCE, hit_table, truth_table, write_hits
 from tred_stages.store.reader import Store
 
@@ -46,23 +46,22 @@ def _frames(
     path: Path, setup: WireSetup, stores: Sequence[Store], about: Mapping[str, Any]
 ) -> None:
     # A store of its own for each shard, so that the chunks that it has read are let go.
-    tables = (t for store in stores for t in _by_event(Store(store.path), len(setup.groups)))
+    tables = (t for store in stores for t in _by_event(Store(store.path), setup))
     stem = stores[0].attributes["stem"]
     write_frames(path, tables, setup.detector.wiring, setup.digitiser, stem, about)
 
 
-def _by_event(store: Store, groups: int) -> Iterator[NDArray[np.void]]:
+def _by_event(store: Store, setup: WireSetup) -> Iterator[NDArray[np.void]]:
     """A store keeps its regions group by group. Here they come event by event."""
-    names = [f"{n}/regions" for n in range(groups) if store.rows(f"{n}/regions/event_id")]
+    groups, fields = range(len(setup.groups)), region_type(setup.digitiser).names or ()
+    names = [f"{n}/regions" for n in groups if store.rows(f"{n}/regions/event_id")]
     events = [store.read(f"{name}/event_id") for name in names]
     for event in sorted({int(each) for column in events for each in np.unique(column)}):
         for name, column in zip(names, events, strict=True):
             first, last = (int(np.searchsorted(column, event, side)) for side in ("left", "right"))
             for start in range(first, last, _SLICE_REGIONS):
                 stop = min(start + _SLICE_REGIONS, last)
-                yield region_table(
-                    {f: store.read(f"{name}/{f}", start, stop) for f in REGION.names or ()}
-                )
+                yield region_table({f: store.read(f"{name}/{f}", start, stop) for f in fields})
 
 
 # By a result file's name, the function that writes it.

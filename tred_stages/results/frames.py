@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,12 @@ from tred_stages.errors import InputError
 from tred_stages.files.writing import replacing
 from tred_stages.results.folder import append, opened, provenance, result_folder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # A file without droop says 1, because the first release renders it rightly.
 
 REGION = np.dtype(
     [("event_id", "i8"), ("channel", "i8"), ("sample0", "i8"), ("adc", "u2", (REGION_SAMPLES,))]
 )
+DROOPING_REGION = np.dtype([*REGION.descr, ("sag", "f8")])
 EVENT = np.dtype([(name, "i8") for name in ("event_id", "first_region", "regions")])
 WIRE = np.dtype([("tpc", "i4"), ("plane", "i4"), ("wire", "i4"), ("channel", "i8")])
 _UNITS = {"period": "µs", "gain": "counts per electron per sample", "adc": "counts"}
@@ -42,6 +43,17 @@ class Frames:
     digitiser: Digitiser
     seed: int
     stem: str
+    shared: NDArray[np.int64] = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+
+    @property
+    def anodes(self) -> list[int]:
+        """Their numbers, ascending."""
+        return np.union1d(self.digitiser.channels["anode"], self.shared[:, 0]).tolist()
+
+    def on_anode(self, anode: int) -> NDArray[np.bool_]:
+        """Which of the digitiser's channels have a wire on an anode. Split anodes share some."""
+        table, others = self.digitiser.channels, self.shared[self.shared[:, 0] == anode, 1]
+        return (table["anode"] == anode) | np.isin(table["channel"], others)
 
     def regions(self, event: int) -> Iterator[NDArray[np.void]]:
         """One event's regions, in slices of bounded size."""
@@ -54,10 +66,15 @@ class Frames:
                 yield file["regions"][start : min(start + _SLICE_REGIONS, first + count)]
 
 
+def region_type(digitiser: Digitiser) -> np.dtype[np.void]:
+    """The fields of its regions."""
+    return DROOPING_REGION if digitiser.droop else REGION
+
+
 def region_table(columns: Mapping[str, NDArray[Any]]) -> NDArray[np.void]:
     """A readout's columns as a table."""
-    table = np.zeros(len(columns["event_id"]), REGION)
-    for name in REGION.names or ():
+    table = np.zeros(len(columns["event_id"]), DROOPING_REGION if "sag" in columns else REGION)
+    for name in table.dtype.names or ():
         table[name] = columns[name]
     return table
 
@@ -84,10 +101,15 @@ def write_frames(
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update({name: json.dumps(value) for name, value in attributes.items()})
         file.attrs.update({name: getattr(digitiser, name) for name in ("period", "bits", "gain")})
-        file.attrs.update(provenance(summary), format_version=FORMAT_VERSION)
+        file.attrs.update(provenance(summary), format_version=1)
+        if digitiser.droop:
+            file.attrs.update(droop=digitiser.droop, format_version=FORMAT_VERSION)
         file["channels"], file["noise_filters"] = digitiser.channels, digitiser.filters
         file["wires"] = wire_table(wiring)
-        regions = file.create_dataset("regions", (0,), REGION, maxshape=(None,), chunks=(1024,))
+        if len(wiring.shared):
+            file["shared_channels"] = wiring.shared
+        dtype = region_type(digitiser)
+        regions = file.create_dataset("regions", (0,), dtype, maxshape=(None,), chunks=(1024,))
         counts: dict[int, int] = {}
         for table in tables:
             append(regions, table)
@@ -111,6 +133,9 @@ def read_frames(folder: Path | str) -> Frames:
             float(file.attrs["gain"]),
             file["channels"][:],
             file["noise_filters"][:],
+            float(file.attrs.get("droop", 0)) or None,
         )
-        noise = json.loads(file.attrs["noise"])
-        return Frames(path, file["events"][:], file["wires"][:], digitiser, **noise)
+        more = json.loads(file.attrs["noise"])
+        if "shared_channels" in file:
+            more["shared"] = file["shared_channels"][:]
+        return Frames(path, file["events"][:], file["wires"][:], digitiser, **more)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tred_stages.errors import InputError
+from tred_stages.errors import InputError, WorkflowError
 from tred_stages.files.writing import write_text
 from tred_stages.results.folder import result_folder
 
@@ -24,6 +24,9 @@ _ELECTRONS = (
     *("ionized", "recombined", "outside", "attached", "arrived"),
     *("rasterized", "induced", "in_hits"),
 )
+# Sums of bipolar signals. Where nothing is collected, a response's tails can net below zero.
+_SIGNED = ("induced", "in_hits")
+_ROUNDING = 1e-9
 
 
 def totals(ledgers: Sequence[Mapping[str, float]]) -> dict[str, Any]:
@@ -32,13 +35,16 @@ def totals(ledgers: Sequence[Mapping[str, float]]) -> dict[str, Any]:
     def total(name: str) -> float:
         return float(sum(ledger.get(name, 0) for ledger in ledgers))
 
+    electrons = {name: total(name) for name in _ELECTRONS}
+    for name, count in electrons.items():
+        if count < -_ROUNDING * electrons["ionized"] and name not in _SIGNED:
+            raise WorkflowError(f"charge was counted twice: the ledger has {count:g} for '{name}'")
     return {
         **{name: int(total(name)) for name in _COUNTS},
         **({"regions": int(total("regions"))} if any("regions" in x for x in ledgers) else {}),
         "lost_hits": {cause: int(total(f"lost_{cause}")) for cause in LOSSES},
         "track_cm": total("track_cm"),
-        # Where nothing is collected, a response's tails and rounding can net a little below zero.
-        "electrons": {name: max(0.0, total(name)) for name in _ELECTRONS},
+        "electrons": {name: max(0.0, count) for name, count in electrons.items()},
     }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
 
 from tred_stages.detector.wires.digitiser import REGION_SAMPLES
@@ -62,11 +63,13 @@ def read_frame(
     """
     frames = read_frames(folder)
     table = frames.digitiser.channels
-    rows = np.arange(len(table)) if anode is None else np.flatnonzero(table["anode"] == anode)
-    if len(rows) == 0:
-        known = ", ".join(map(str, np.unique(table["anode"])))
+    if anode is not None and anode not in frames.anodes:
+        known = ", ".join(map(str, frames.anodes))
         raise InputError(f"{frames.path}: there is no anode {anode}; choose from {known}")
+    rows = np.arange(len(table)) if anode is None else np.flatnonzero(frames.on_anode(anode))
     table = table[rows]
+    if anode is not None:
+        table["anode"] = anode
     first, count = _window(frames, event, start, stop, len(rows))
     adc = _background(frames, event, rows, first, count)
     for regions in frames.regions(event):
@@ -111,8 +114,9 @@ def _window(
 def _background(
     frames: Frames, event: int, rows: NDArray[np.intp], first: int, count: int
 ) -> NDArray[np.uint16]:
-    """Baseline and noise on the channels in `rows` of the digitiser's table."""
+    """Baseline, noise and droop on the channels in `rows` of the digitiser's table."""
     module = WireAdc(frames.digitiser, frames.seed, frames.stem)
+    tails = _Tails(frames, event)
     adc = np.empty((len(rows), count), np.uint16)
     width = min(count, _TILE_SAMPLES)
     height = _TILE_SAMPLES // width
@@ -121,5 +125,31 @@ def _background(
         for left in range(0, count, width):
             tile = adc[top : top + height, left : left + width]
             events, firsts = torch.full_like(row, event), torch.full_like(row, first + left)
-            tile[:] = module(events, row, firsts, row.new_zeros(tile.shape)).numpy()
+            signal = tails(rows[top : top + height], first + left, tile.shape[1])
+            tile[:] = module(events, row, firsts, torch.as_tensor(signal, device="cpu")).numpy()
     return adc
+
+
+class _Tails:
+    """What the droop leaves between an event's regions. No window is needed to know it."""
+
+    def __init__(self, frames: Frames, event: int) -> None:
+        self.digitiser, self.ends = frames.digitiser, {}
+        if self.digitiser.droop:
+            fields = ["channel", "sample0", "sag"]
+            ends = np.concatenate([repack_fields(part[fields]) for part in frames.regions(event)])
+            ends = ends[np.lexsort((ends["sample0"], ends["channel"]))]
+            channels, starts = np.unique(ends["channel"], return_index=True)
+            rows = np.searchsorted(self.digitiser.channels["channel"], channels)
+            self.ends = dict(zip(rows.tolist(), np.split(ends, starts[1:]), strict=True))
+
+    def __call__(self, rows: NDArray[np.intp], first: int, count: int) -> NDArray[np.float32]:
+        """Counts [rows, samples] above the baseline."""
+        signal = np.zeros((len(rows), count), np.float32)
+        latest = first - REGION_SAMPLES + np.arange(count)  # start of a region that is over by then
+        for tail, row in zip(signal, rows.tolist(), strict=True):
+            if (ends := self.ends.get(row)) is not None:
+                last = np.searchsorted(ends["sample0"], latest, "right") - 1
+                elapsed = (latest - ends["sample0"][last]).clip(0) * self.digitiser.period
+                tail -= ends["sag"][last] * (last >= 0) * np.exp(-elapsed / self.digitiser.droop)
+        return signal

@@ -32,6 +32,8 @@ class ContinuousSettings(Section):
     """Noise on the planes U, V and W, as the sudden charge whose pulse is as high; electrons."""
     noise_file: UserPath | None = None
     """Wire-Cell noise spectra, in place of `white_noise`. `readout.noise` turns either off."""
+    droop: float | None = Field(default=None, ge=10)
+    """Time constant of the AC coupling, µs; ProtoDUNE's is 1100. Default: no droop."""
     floor: NonNegativeFloat = 0.1
     """frames.h5 keeps 64 samples of a channel if their noiseless signal exceeds this, counts."""
 

@@ -23,6 +23,7 @@ from tred_stages.transport.recombination import MODELS, check_constant
 from tred_stages.transport.tables import Pieces, Segments
 
 _LONGEST_PIECE = 1.0  # µs; all of a piece has one birth tick
+_SHARE_ROUNDING = 1e-12  # of the shares of a segment, added up
 _PER_MICROSECOND = 1e-6  # diffusion constants are given in cm²/s
 _ROUNDING = 1e-9  # cm by which a piece that ends on a face may seem to pass it
 
@@ -157,7 +158,7 @@ class Transport(nn.Module):
 
         # What lies in no TPC recombines too, in the first TPC's field.
         held = torch.zeros_like(ionized).index_add(0, spans.segment, spans.leave - spans.enter)
-        stray = ionized * (1 - held).clamp(min=0)  # its shares may round to more than 1
+        stray = ionized * (1 - held).masked_fill((1 - held).abs() < _SHARE_ROUNDING, 0)
         outside = stray * self._escape(active, self.field[0])
         totals = {
             "segments": len(segments),

@@ -8,6 +8,7 @@ from tests.wire_support import PROTODUNE, split_tree, wires_tree, write_json
 from tred_stages import InputError
 from tred_stages.cli.inspection.kinds import describe
 from tred_stages.detector.presets import preset
+from tred_stages.errors import WorkflowError
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import resolve
 from tred_stages.resolve.survey import survey_input
@@ -141,6 +142,8 @@ def test_rounding_leaves_no_negative_entry_in_a_ledger():
     for start, end in np.random.default_rng(1).uniform(0, 7, (60, 2, 3)):
         assert min(ledger(setup, segment(start, end)).values()) >= 0
     assert min(totals([{"induced": -0.02}])["electrons"].values()) == 0
+    with pytest.raises(WorkflowError, match="counted twice"):
+        totals([{"ionized": 50_000, "outside": -1}])
 
 
 def test_icarus_counts_a_deposit_once(data):

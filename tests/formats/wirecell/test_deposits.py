@@ -1,5 +1,6 @@
 import bz2
 import json
+import tarfile
 
 import numpy as np
 import pytest
@@ -32,6 +33,43 @@ def test_npz_either_way_round_without_earlier_copies(tmp_path, count, turn):
     assert found["start"][0].tolist() == found["end"][0].tolist() == [-10, 2, 3]
     names = ("t0", "sigma_long", "sigma_tran", "traj_id", "pdg", "energy")
     assert [found[name][0] for name in names] == [2, 0.05, 0.025, 3, 13, 0]
+
+
+def write_tar(path, arrays, folder=""):
+    with tarfile.open(
+        path, f"w:{path.suffix[1:].removeprefix('tar')}", format=tarfile.GNU_FORMAT
+    ) as tar:
+        for name, array in arrays.items():
+            np.save(path.with_name("member.npy"), array)
+            tar.add(path.with_name("member.npy"), f"{folder}{name}.npy")
+    return path
+
+
+EVENTS = {
+    f"depo_{kind}_{n}": array
+    for n in (3, 1)
+    for kind, array in zip(("data", "info"), deposits(n + 1), strict=True)
+}
+
+
+@pytest.mark.parametrize(
+    ("ending", "folder"), [("", ""), (".gz", "./"), (".bz2", ""), (".xz", "d/")]
+)
+def test_a_tar_archive_gives_what_its_arrays_give_as_npz(tmp_path, ending, folder):
+    np.savez(tmp_path / "d.npz", **EVENTS)
+    ours, theirs = map(
+        SegmentFile, (write_tar(tmp_path / f"d.tar{ending}", EVENTS, folder), tmp_path / "d.npz")
+    )
+    assert (ours.stem, len(ours)) == ("d", 6)
+    np.testing.assert_equal(ours.read(0, 6), theirs.read(0, 6))
+
+
+@pytest.mark.parametrize(("ending", "length"), [("", 600), ("", 2300), ("", 2560), (".gz", -9)])
+def test_a_truncated_tar_archive_is_refused(tmp_path, ending, length):
+    path = write_tar(tmp_path / f"d.tar{ending}", EVENTS)
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(InputError, match="truncated"):
+        SegmentFile(path)
 
 
 @pytest.mark.parametrize(

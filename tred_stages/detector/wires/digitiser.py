@@ -34,6 +34,7 @@ class Digitiser:
     channels: NDArray[np.void]  # of type CHANNEL, ascending; `baseline` is in counts
     # [filters, taps] counts. A channel's noise is white noise of unit variance through its filter.
     filters: NDArray[np.float64]
+    droop: float | None = None  # µs, the time constant of the AC coupling
 
 
 def pulse(shaping: float, tick: float) -> NDArray[np.float64]:

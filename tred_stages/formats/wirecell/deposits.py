@@ -38,7 +38,7 @@ def _points(dtype: Any, t: NDArray[Any], xyz: NDArray[Any]) -> NDArray[np.void]:
 class NpzDeposits(Table):
     """Arrays `depo_data_N` and `depo_info_N`, for each event N."""
 
-    kind = "Wire-Cell point deposits (.npz)"
+    kind = "Wire-Cell point deposits (.npz or tar)"
     names = tuple(_NPZ_ROW.names or ())
     deposits = fixed_units = True
 

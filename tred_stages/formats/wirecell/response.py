@@ -13,7 +13,7 @@ from tred_stages.detector.wires.geometry import COLLECTION, VIEWS
 from tred_stages.errors import InputError
 from tred_stages.formats.wirecell.json_file import CM, MICROSECOND, Arrays, parsed, wirecell_file
 
-_SUFFIXES = (".json", ".bz2", ".gz")
+_SUFFIXES = (".json", ".bz2", ".gz", ".xz")
 # In electrons, what a wire may net: at most on any path, and at most over its own pitch.
 _MOST_ON_PATH, _MOST_ON_PITCH = 1.5, 1.1
 _LEAST_COLLECTED = 0.6  # by all planes together; shorted wires lose up to 0.3

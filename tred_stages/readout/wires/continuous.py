@@ -13,6 +13,7 @@ from tred_stages.convolve.current import Current
 from tred_stages.detector.wires.digitiser import REGION_SAMPLES, Digitiser
 from tred_stages.detector.wires.geometry import Wiring
 from tred_stages.readout.wires.adc import WireAdc
+from tred_stages.readout.wires.droop import drooped
 from tred_stages.settings.continuous import ContinuousSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.columns import Columns
@@ -31,6 +32,13 @@ class Regions(Columns):
     channel: Tensor
     sample0: Tensor
     adc: Tensor  # [n, REGION_SAMPLES]
+
+
+@dataclass(frozen=True)
+class DroopingRegions(Regions):
+    """Regions behind an AC coupling."""
+
+    sag: Tensor  # counts by which the sample after each lies low, if it has no signal
 
 
 class Continuous(nn.Module):
@@ -52,6 +60,7 @@ class Continuous(nn.Module):
         super().__init__()
         self.ticks = round(digitiser.period / tick)  # in a sample
         self.gain, self.floor, self.collects = digitiser.gain, settings.floor, collects
+        self.decay = digitiser.period / digitiser.droop if digitiser.droop else 0.0
         self.adc = WireAdc(digitiser, seed, stem)
         last_plane = np.zeros(len(wiring.channel), np.int64)
         for plane, rows in enumerate(wiring.rows):
@@ -66,13 +75,18 @@ class Continuous(nn.Module):
     def stream(self, currents: Iterable[Current]) -> Iterator[tuple[Regions, dict[str, float]]]:
         """Read out a sorted stream. A channel waits until the planes of all its wires are past."""
         total, samples = RunningSum(), None
+
+        def finished(parts: list[Blocks]) -> Iterator[tuple[Regions, dict[str, float]]]:
+            # A channel may lie in two parts, and its droop needs it whole.
+            return map(self._digitise, filter(len, [Blocks.cat(parts)] if self.decay else parts))
+
         for current in currents:
             ends = [part.corners[-1, :2].tolist() for part in vars(current).values() if len(part)]
             if ends:
                 samples = self._sample(current)
-                yield from map(self._digitise, filter(len, total.add(samples, max(ends))))
+                yield from finished(total.add(samples, max(ends)))
         if samples is not None:
-            yield from map(self._digitise, filter(len, total.add(samples[:0], None)))
+            yield from finished(total.add(samples[:0], None))
 
     def _sample(self, current: Current) -> Blocks:
         """Electrons per sample, in blocks whose axes are event, last plane, channel and sample."""
@@ -101,12 +115,14 @@ class Continuous(nn.Module):
     def _digitise(self, samples: Blocks) -> tuple[Regions, dict[str, float]]:
         samples = samples[samples.flat.abs().amax(1) * self.gain > self.floor]
         event, _, row, first = samples.corners.unbind(1)
+        signal, sag = samples.flat * self.gain, None
+        if self.decay:
+            signal, sag = drooped(signal, samples.corners[:, :3], first, self.decay)
         adc = samples.corners.new_empty(len(samples), REGION_SAMPLES, dtype=torch.int32)
         size = _CPU_ROUND if adc.is_cpu else _GPU_ROUND
         for part in (slice(start, start + size) for start in range(0, len(samples), size)):
-            adc[part] = self.adc(
-                event[part], row[part], first[part], samples.flat[part] * self.gain
-            )
+            adc[part] = self.adc(event[part], row[part], first[part], signal[part])
         collected = samples.flat.sum(1).double().sum() if self.collects else 0
         counts = {"regions": len(samples), "in_hits": float(collected)}
-        return Regions(event, self.adc.channel[row], first, adc), counts
+        columns = event, self.adc.channel[row], first, adc
+        return Regions(*columns) if sag is None else DroopingRegions(*columns, sag), counts

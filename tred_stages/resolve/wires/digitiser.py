@@ -43,7 +43,7 @@ def build_digitiser(settings: Settings, wiring: Wiring, notices: list[str]) -> D
             [_filter(spectra[view], length, given.gain, given.period) for view, length in kinds]
         )
     gain = height * pulse_width(settings.response.shaping) / given.period
-    return Digitiser(given.period, given.bits, gain, channels, filters)
+    return Digitiser(given.period, given.bits, gain, channels, filters, given.droop)
 
 
 def _spectra(path: Path, shaping: float) -> list[list[Spectrum]]:

@@ -15,7 +15,14 @@ from tred_stages.transport.tables import Pieces
 
 _UNITS = dict.fromkeys(("start", "end", "sigma"), "cm on each axis of the plane, then µs")
 _UNITS |= {"electrons": "electrons", "birth": "µs"}
-_UNITS |= {"t": "µs", "since": "µs", "reset": "µs", "charge": "electrons", "adc": "counts"}
+_UNITS |= {
+    "t": "µs",
+    "since": "µs",
+    "reset": "µs",
+    "charge": "electrons",
+    "adc": "counts",
+    "sag": "counts",
+}
 
 
 def write_pieces(writer: StoreWriter, group: int, pieces: Pieces) -> None:
