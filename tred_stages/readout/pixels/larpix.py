@@ -76,15 +76,14 @@ class _Sweep:
         self.peak = signal.level.amax(1)
         self.steps = torch.arange(max(ROW, _MOST_LOOK), device=self.keys.device)
         self.samples = self.keys.new_tensor(readout.samples)
-        self.periodic = None
+        self.latest: Tensor | None = None  # [rows, ROW] numbers of `periodic`
         if readout.front_end.history:
-            period = self.channels.periodic_reset_cycles
-            self.periodic = PeriodicResets.of(signal, period, self.keys)
-            level, lag = (
-                signal.level.take(self.periodic.position),
-                signal.lag(self.periodic.position),
-            )
-            self.periodic_peak = (signal.level - level).sub_(lag.clamp_(max=0)).amax(1)
+            due = PeriodicResets.of(signal, self.channels.periodic_reset_cycles, self.keys)
+            keys, width = self.keys.take(due.pixel), self.channels.reset_noise.take(due.pixel)
+            left = readout.draw(keys, Draw.PERIODIC_RESET, due.cycle, width)
+            self.periodic, self.latest = self._reset_at(due.position, due.cycle, left), due.latest
+            lost = self.periodic.arrived - self.periodic.lag.clamp(min=0)
+            self.periodic_peak = lost.take(due.latest).neg_().add_(signal.level).amax(1)
 
         # Where each pixel stands. These change in place.
         self.position = signal.start * ROW  # of the next cycle to compare
@@ -146,7 +145,7 @@ class _Sweep:
         rows.masked_fill_(beyond, 0)
         least = self.peak.take(rows).sub_(self.reset.arrived.take(column))
         most = least + self.reset.lag.take(column).clamp_(min=0)
-        if self.periodic:
+        if self.latest is not None:
             other = self.periodic_peak.take(rows)
             least, most = torch.minimum(least, other), torch.maximum(most, other)
         likely = least > self.channels.threshold.take(column) - self.reset.value.take(column)
@@ -157,13 +156,12 @@ class _Sweep:
     def _last_reset(self, pixel: Tensor, positions: Tensor) -> _Reset:
         """The latest reset of either kind before `positions`."""
         own = [column.take(pixel) for column in vars(self.reset).values()]
-        if not self.periodic:
+        if self.latest is None:
             return _Reset(*own)
-        latest, width = self.periodic.cycle.take(positions), self.channels.reset_noise.take(pixel)
-        left = self.readout.draw(self.keys.take(pixel), Draw.PERIODIC_RESET, latest, width)
-        periodic = self._reset_at(self.periodic.position.take(positions), latest, left)
-        later = latest > own[0]
-        return _Reset(*map(torch.where, [later] * len(own), vars(periodic).values(), own))
+        latest = self.latest.take(positions)
+        periodic = [column.take(latest) for column in vars(self.periodic).values()]
+        later = periodic[0] > own[0]
+        return _Reset(*(torch.where(later, *pair) for pair in zip(periodic, own, strict=True)))
 
     def _reset_at(self, position: Tensor, cycle: Tensor, value: Tensor) -> _Reset:
         lag = self.signal.lag(position)
@@ -180,10 +178,8 @@ class _Sweep:
         hold, end = channels.hold_cycles.take(pixel), signal.stop.take(pixel) * ROW - 1
         sample, cycle = torch.minimum(crossing + hold, end), signal.cycle_at(crossing) + hold
         # Periodic resets are skipped from here to the end of the pixel's own.
-        last, cycles = (
-            self._last_reset(pixel[:, None], crossing[:, None]),
-            cycle[:, None] + self.samples,
-        )
+        last = self._last_reset(pixel[:, None], crossing[:, None])
+        cycles = cycle[:, None] + self.samples
         reading = signal.level.take(torch.minimum(sample[:, None] + self.samples, end[:, None]))
         reading = reading - last.lost(signal, cycles) + last.value
         width = channels.charge_noise.take(pixel)[:, None]
@@ -196,9 +192,8 @@ class _Sweep:
         value = draw(keys, Draw.RESET, resets, channels.reset_noise.take(pixel))
         blind = torch.maximum(lost, channels.busy_cycles.take(pixel) * hit)
         self.resets.put_(pixel, resets)
-        reset = self._reset_at(
-            torch.minimum(sample + burst + lost, end), cycle + burst + lost, value
-        )
+        over = burst + lost
+        reset = self._reset_at(torch.minimum(sample + over, end), cycle + over, value)
         for name, column in vars(reset).items():
             getattr(self.reset, name).put_(pixel, column)
         self.position.put_(pixel, sample + burst + blind + 1)
