@@ -67,7 +67,7 @@ def stacked():
 
 
 def doubled():
-    tree = wires_tree()
+    tree = wires_tree((0,))  # which would also need a drift length
     tree["Store"]["planes"][0]["Plane"]["wires"] *= 2
     return tree
 

@@ -7,6 +7,7 @@ from tred_stages import InputError, Simulation
 from tred_stages.cli.inspection.kinds import describe
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
+from tred_stages.transport.module import Transport
 
 
 def setup_of(*settings):
@@ -70,6 +71,13 @@ def test_currents_that_are_not_one_electrons_are_refused(small, tmp_path, weight
         setup_of(small, {"response.file": write_json(tmp_path / "r.json", mixed(weights))})
 
 
+def test_one_path_with_two_electrons_is_enough_for_a_refusal(small, tmp_path):
+    paths = (tree := mixed(ON_V))["FieldResponse"]["planes"][2]["PlaneResponse"]["paths"]
+    paths[13]["PathResponse"]["current"]["array"]["elements"][200] = -0.02
+    with pytest.raises(InputError, match="leaves up to 2 electrons"):
+        setup_of(small, {"response.file": write_json(tmp_path / "r.json", tree)})
+
+
 def test_faces_that_share_channels_need_one_response(small, tmp_path):
     files = [write_json(tmp_path / "v.json", mixed(ON_V)), small["response.file"]]
     wires = write_json(tmp_path / "w.json", split_tree())
@@ -92,16 +100,23 @@ def test_a_speed_that_contradicts_the_field_gets_a_notice(small):
     assert "transport.field of 0.27" in notice
 
 
+def test_the_field_sets_the_recombination_and_the_file_the_speed(small):
+    setup = setup_of(small, {"transport.field": 0.273})
+    module = Transport(setup.detector, setup.groups, setup.settings.transport)
+    ledger = module(segments(segment((20, 9, 9)))).ledger
+    escaping = 0.8 / (1 + 0.0486 * 2.1 / (0.273 * 1.38))
+    assert ledger["arrived"] == pytest.approx(escaping / 23.6e-6 * np.exp(-19.5 / SPEED / 8000))
+
+
 @pytest.mark.parametrize(
     ("name", "text", "remedy"),
     [
         ("dunevd-resp-isoc3views", "57 µs late", {"response.plane": 18.92}),
-        ("ub-10-half", "transport.field of 0.27", {"transport.field": 0.273}),
+        ("ub-10-half", "field of 0.27", {"transport.field": 0.273, "response.plane": 9.04}),
         ("np04hd-garfield-6paths-mcmc-bestfit", "the ledger counts plane V", None),
     ],
 )
 def test_real_responses_get_their_notice(data, small, name, text, remedy):
     given = small | {"response.file": data / "wirecell" / f"{name}.json.bz2"}
-    (notice,) = setup_of(given).notices
-    assert text in notice
+    assert text in setup_of(given).notices[-1]
     assert remedy is None or setup_of(given, remedy).notices == ()

@@ -8,7 +8,7 @@ import numpy as np
 
 from tred_stages.cli.inspection import Facts, span
 from tred_stages.detector.model import Medium
-from tred_stages.detector.wires.assembly import assemble
+from tred_stages.detector.wires.assembly import SHORTEST_DRIFT, assemble
 from tred_stages.detector.wires.faces import CathodeUnknownError
 from tred_stages.detector.wires.geometry import VIEWS
 from tred_stages.errors import InputError
@@ -34,7 +34,7 @@ def geometry(path: Path) -> Facts:
         drifts = [tpc.high[0] - tpc.low[0] for tpc in detector.tpcs]
         lines["TPCs"] = f"{len(drifts)}, with a drift of {span(min(drifts), max(drifts), 'cm')}"
     except CathodeUnknownError as error:
-        detector, needs = assemble(path.name, file, drift_length=1.0), [str(error)]
+        detector, needs = assemble(path.name, file, SHORTEST_DRIFT), [str(error)]
     try:
         solved(Settings(), detector)
     except InputError as error:

@@ -1,4 +1,9 @@
-"""The fast convolution for wires at a long tick: the products of `response.wires.matrices`."""
+"""The fast convolution for wires at a long tick: the products of `response.wires.matrices`.
+
+In ProtoDUNE-SP, a wire's charge in 32 ticks gives about 90 features, and those give each neighbour
+about 40 amplitudes. A block that needs a birth cut takes one product with the whole unshaped
+response instead, which is nine times the arithmetic.
+"""
 
 from __future__ import annotations
 

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.detector.model import Medium, Plane, Tpc
-from tred_stages.detector.wires.faces import cathodes, find_faces, parted
+from tred_stages.detector.wires.faces import CathodeUnknownError, cathodes, find_faces, parted
 from tred_stages.detector.wires.geometry import COLLECTION, VIEWS, WireDetector, Wires, Wiring
 from tred_stages.errors import InputError
 
 # Wire-Cell's defaults.
 MEDIUM = Medium(lifetime=8000.0, longitudinal_diffusion=7.2, transverse_diffusion=12.0)
+SHORTEST_DRIFT = 1.0  # cm, which suits any faces
 # How far a wire may lie from its place in a regular array, in pitches: unremarked, and at all.
 _REGULAR, _TOLERABLE = 0.02, 0.3
 _FINEST_PITCH = 0.1  # cm; below it, a file was probably written in cm
@@ -22,10 +23,15 @@ _FINEST_PITCH = 0.1  # cm; below it, a file was probably written in cm
 def assemble(name: str, wires: Wires, drift_length: float | None = None) -> WireDetector:
     """The detector that `wires` form. `name` stands for it in messages."""
     faces, notices = find_faces(name, wires), list[str]()
+    try:
+        ends = cathodes(name, faces, drift_length, notices)
+    except CathodeUnknownError:
+        assemble(name, wires, SHORTEST_DRIFT)  # A fault that no setting mends is named first.
+        raise
     tpcs, heights, anodes, outlines, members = [], [], [], [], []
     pitches: list[float] = []
     worst = (0.0, "")
-    for face, cathode in zip(faces, cathodes(name, faces, drift_length, notices), strict=True):
+    for face, cathode in zip(faces, ends, strict=True):
         if cathode is None:
             continue
         planes = []
@@ -48,7 +54,9 @@ def assemble(name: str, wires: Wires, drift_length: float | None = None) -> Wire
             "no other plane is further off"
         )
     if max(pitches) < _FINEST_PITCH:
-        notices.append(f"{name}: the pitch is only {max(pitches):.2g} cm; are its lengths in mm?")
+        notices.append(
+            f"{name}: the pitch is only {max(pitches):.2g} cm; was it written in cm, not mm?"
+        )
     return WireDetector(
         name,
         parted(name, tpcs, anodes),

@@ -86,12 +86,12 @@ def _parse(path: Path) -> Arrays:
         grid = np.array([tick, distance - response.get("tstart", 0) / MICROSECOND * speed, speed])
         if not (np.isfinite(grid) & (grid > 0)).all():
             raise InputError(f"{path}: 'period', 'speed' and 'origin' must be positive")
-        sub_cells, tables = zip(*(_table(path, plane) for plane in planes), strict=True)
+        sub_cells, tables, sums = zip(*(_table(path, plane) for plane in planes), strict=True)
         tables = tuple(table * -period for table in tables)
         heights = [(plane["location"] - planes[COLLECTION]["location"]) / CM for plane in planes]
     own = [table[: cells // 2].mean(0) for table, cells in zip(tables, sub_cells, strict=True)]
     nets = np.array([each.sum() for each in own])
-    _check_charge(path, nets, max(table.sum(1).max() for table in tables))
+    _check_charge(path, nets, -period * min(sums))
     collector = int(np.flatnonzero(nets > nets.max() - _NEARLY / 2)[-1])
     arrival = ((own[collector].cumsum() > nets[collector] / 2).argmax() + 0.5) * tick
     facts = dict(zip(("tick", "plane", "speed"), grid, strict=True))
@@ -115,8 +115,8 @@ def _check_charge(path: Path, nets: NDArray[np.float64], most: float) -> None:
         )
 
 
-def _table(path: Path, plane: dict[str, Any]) -> tuple[int, NDArray[np.float64]]:
-    """Sub-cells per pitch, and the current [a, ticks] at their centres.
+def _table(path: Path, plane: dict[str, Any]) -> tuple[int, NDArray[np.float64], float]:
+    """Sub-cells per pitch, the current [a, ticks] at their centres, and a path's lowest sum.
 
     Paths start on the edges of the sub-cells, over the lower half of each wire's region.
     """
@@ -141,4 +141,4 @@ def _table(path: Path, plane: dict[str, Any]) -> tuple[int, NDArray[np.float64]]
     lower = (edges[:, :-1] + edges[:, 1:]) / 2
     # The upper half of wire n's region is the lower half of wire -n's, reversed.
     cells = np.concatenate([lower, lower[::-1, ::-1]], 1).reshape(-1, current.shape[1])
-    return 2 * (starts - 1), cells[len(cells) // 2 :]
+    return 2 * (starts - 1), cells[len(cells) // 2 :], current.sum(1).min()

@@ -1,7 +1,8 @@
 """The separable rasterizer for wires, where a point reaches a band of adjacent blocks.
 
 Neighbouring points reach nearly the same band. So they are taken in bundles, each of which is one
-matrix product over all its wires, and no list of (point, block) pairs is made.
+matrix product over all its wires, and no list of (point, block) pairs is made. What a point gives
+does not depend on its bundle.
 """
 
 from __future__ import annotations

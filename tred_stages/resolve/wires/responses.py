@@ -26,9 +26,7 @@ _SOLVED_TICK = 0.5  # µs, as Wire-Cell's simulation
 _SOLVED_PLANE = 10.0  # cm, as Wire-Cell's responses
 _TICKS_PER_SHAPING = 4  # by default; half as many are the least
 _MOST_TICKS_PER_SAMPLE = 100
-# How far off its plane a file's charge may seem to start. Electrons gain speed near the wires, and
-# in MicroBooNE's files they arrive 10 to 14% early.
-_EARLY, _LATE = 0.85, 1.05
+_MOST_DELAY = 4.0  # µs either way; electrons gain up to 3 µs in the fields between the planes
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +41,7 @@ class AnodeFile:
     def notices(self, speed: float) -> list[str]:
         """What the user should know, if the electrons drift at `speed` cm/µs."""
         notices, true = self.content.collection_notices(), self.content.plane_for(speed)
-        if not _EARLY < true / self.plane < _LATE:
-            delay = (true - self.plane) / speed
+        if abs(delay := (true - self.plane) / speed) > _MOST_DELAY:
             notices.append(
                 f"is taken to begin {self.plane:g} cm from the wires, but its charge arrives as "
                 f"from {true:.3g} cm, so all signals are {abs(delay):.0f} µs "
