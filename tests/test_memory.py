@@ -67,7 +67,7 @@ def test_a_job_avoids_a_busy_card_unless_it_is_named(monkeypatch, tmp_path):
     chosen = []
     monkeypatch.setattr(devices.tempfile, "tempdir", str(tmp_path))
     monkeypatch.setattr(devices, "_own_card", devices._own_card.__wrapped__)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(devices, "card_fault", lambda device: None)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda n: SimpleNamespace(uuid=n))
     monkeypatch.setattr(torch.cuda, "set_device", chosen.append)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from tred_stages.results.window import read_frame
     from tred_stages.sparse import Blocks
     from tred_stages.transport.tables import Segments
+    from tred_stages.workflow import snakefile
 
 __all__ = [
     "Blocks",
@@ -36,10 +37,11 @@ __all__ = [
     "read_summary",
     "read_truth",
     "read_waveforms",
+    "snakefile",
 ]
 
 # The modules that hold them. Those that need no torch come first.
-_HOMES = ("errors", "results.summary", "results.hits", "results.frames")
+_HOMES = ("errors", "workflow", "results.summary", "results.hits", "results.frames")
 _HOMES_WITH_TORCH = ("api", "results.waveforms", "results.window")
 
 

@@ -7,6 +7,7 @@ import itertools
 import os
 import platform
 import tempfile
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -24,23 +25,37 @@ _CUDA_SHARE = 1 / 8
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 
 
-def choose_device(name: str) -> torch.device:
-    """The device that the setting `device` means on this machine."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    device = torch.device(name)
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(
-            f"device: no '{name}' here; torch sees {torch.cuda.device_count()} CUDA devices"
-        )
-    return device
+@cache
+def card_fault(device: torch.device) -> str | None:
+    """Why a card cannot be used. Only a kernel tells: torch counts those of an old driver too."""
+    if (device.index or 0) >= (count := torch.cuda.device_count()):
+        return f"torch sees {count} CUDA devices"
+    try:
+        torch.ones(1, device=device).add(1).item()
+    except (RuntimeError, AssertionError) as error:
+        return f"the card runs no kernel: {str(error).strip().partition(chr(10))[0]}"
+    return None
+
+
+def choose_device(name: str, card: int | None = None) -> torch.device:
+    """The device that the setting `device` means on this machine, or on its `card`."""
+    device = torch.device("cuda" if name == "auto" else name)
+    device = device if card is None else torch.device("cuda", card)
+    if device.type == "cpu" or (fault := card_fault(device)) is None:
+        return device
+    if name != "auto":
+        raise InputError(f"device: no '{name}' here; {fault}")
+    if torch.cuda.device_count():
+        warnings.warn(f"device: the CPU is used; {fault}", stacklevel=2)
+    return torch.device("cpu")
 
 
 def job_device(name: str) -> torch.device:
     """As `choose_device`, but of several cards it takes the one that the fewest jobs are using."""
-    device = choose_device(name)
-    if device.type == "cuda" and device.index is None and torch.cuda.device_count() > 1:
-        device = torch.device("cuda", _own_card()[0])
+    if name not in ("auto", "cuda") or torch.cuda.device_count() < 2:
+        return choose_device(name)
+    device = choose_device(name, _own_card()[0])
+    if device.type == "cuda":
         torch.cuda.set_device(device)
     return device
 

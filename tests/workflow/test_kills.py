@@ -14,6 +14,7 @@ import pytest
 from tests.support import ROOT
 from tests.workflow.support import chunk_of, run, small, snapshot
 from tred_stages import read_hits
+from tred_stages.workflow import client
 
 # Starts a run six times, and kills each with the last store of the next stage half written.
 KILLED_IN_EACH_STAGE = """
@@ -125,6 +126,7 @@ def members(process):
     return found
 
 
+CLIENT = os.fsencode(client.__file__)
 RUN, SNAKEMAKE = ("tred_stages", "run", "-c"), ("snakemake", "--configfile")
 needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="finds processes in /proc")
 
@@ -138,13 +140,13 @@ def test_run_survives_ctrl_c_a_killed_job_and_its_own_death(case):
     assert process.returncode == 130
 
     process = case.start_until_readout(*RUN)
-    (job,) = (pid for pid, words in members(process).items() if b"job" in words)
+    (job,) = (pid for pid, words in members(process).items() if CLIENT in words)
     os.kill(job, signal.SIGKILL)
     assert "was killed, perhaps for lack of memory" in process.communicate()[0]
     assert process.returncode == 1
 
     process = case.start_until_readout(*RUN)
-    (job,) = (pid for pid, words in members(process).items() if b"job" in words)
+    (job,) = (pid for pid, words in members(process).items() if CLIENT in words)
     os.kill(job, signal.SIGSTOP)  # so that the orphan outlives the whole of the next run
     process.kill()
     process.wait()

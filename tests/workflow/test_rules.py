@@ -4,20 +4,39 @@ import os
 import re
 import subprocess
 import sys
+from collections import Counter
 from contextlib import nullcontext
 
 import pytest
 from snakemake_interface_executor_plugins.utils import format_cli_value
 
 from tests.support import QUICK, ROOT, few_tracks, write_segments
-from tred_stages import InputError
+from tests.workflow.support import CHAIN, plan_of, run, small
+from tred_stages import InputError, read_summary
 from tred_stages.settings.load import load_settings
 from tred_stages.studies.catalog import study_names
 from tred_stages.workflow import resources
-from tred_stages.workflow.profiles import check_submittable, machine_arguments
+from tred_stages.workflow.profiles import check_submittable, machine_of
+from tred_stages.workflow.resources import Machine, place
 from tred_stages.workflow.rules import write_settings
 
 SNAKEFILE = ROOT / "Snakefile"
+TORCH = """
+import os
+from types import SimpleNamespace as Some
+from typing import NamedTuple
+
+class Device(NamedTuple):
+    index: int
+
+cuda = Some(device_count=lambda: 3)
+device = lambda name: Device(int(name.partition(":")[2] or 0))
+
+def ones(count, device):
+    if "OLD_DRIVER" in os.environ:
+        raise RuntimeError("the driver is too old")
+    return Some(add=lambda number: Some(item=lambda: 2))
+"""
 
 
 @pytest.fixture
@@ -28,7 +47,7 @@ def snakemake(tmp_path):
     def run(*arguments, **settings):
         values = QUICK | {"inputs": path, "output": tmp_path / "out", "shards": 2} | settings
         (tmp_path / "c.yaml").write_text("".join(f"{k}: {v}\n" for k, v in values.items()))
-        command = [sys.executable, "-m", "snakemake", *arguments]
+        command = [sys.executable, "-m", "snakemake", *arguments, "--directory", tmp_path]
         command += ["--configfile", tmp_path / "c.yaml"]
         done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
         assert done.returncode == 0, done.stdout + done.stderr
@@ -43,9 +62,12 @@ def three_cards(tmp_path, monkeypatch):
     fake = tmp_path / "fake"
     fake.mkdir()
     (fake / "nvidia-smi").touch(0o755)
-    (fake / "torch.py").write_text("class cuda:\n    device_count = lambda: 3\n")
+    (fake / "torch.py").write_text(TORCH)
+    resources.local_cards.cache_clear()
     monkeypatch.setenv("PATH", str(fake), prepend=os.pathsep)
     monkeypatch.setenv("PYTHONPATH", str(fake), prepend=os.pathsep)
+    yield
+    resources.local_cards.cache_clear()
 
 
 def asked(output):
@@ -82,14 +104,46 @@ def test_on_slurm_only_the_settings_decide_what_a_job_asks(snakemake, three_card
 
 @pytest.mark.parametrize(("options", "limit"), [([], 3), (["--resources", "gpu=6"], 6)])
 def test_local_cards_limit_the_jobs_at_one_time(snakemake, three_cards, options, limit):
-    output = snakemake("--cores", "8", "--touch", "--forceall", *options, shards=7)
-    assert max(map(int, re.findall(r"Execute (\d+) jobs", output))) == limit
-    assert asked(output)["convolve"]["gpu"] == 1
+    output = snakemake("--cores", "8", "--touch", "--forceall", *options, shards=7, device="cuda")
+    rounds = [text.count("gpu=1") for text in output.split("Execute ")]
+    assert max(rounds) == limit
+    assert [rule for rule, asks in asked(output).items() if "gpu" in asks] == CHAIN[1:4]
 
 
-@pytest.mark.parametrize(("device", "count"), [("auto", 3), ("cuda", 3), ("cuda:2", 1), ("cpu", 0)])
-def test_the_device_setting_limits_the_cards(three_cards, device, count):
-    assert resources.local_gpus(device) == count
+@pytest.mark.parametrize(
+    ("settings", "machine", "processes"),
+    [
+        ({"cache.keep": ["transport", "rasterize", "convolve", "readout"]}, Machine(2), []),
+        ({}, Machine(2), [7, 7, 6]),
+        ({}, Machine(64), []),
+        ({}, Machine(2, cluster=True), []),
+        ({"shards": 1}, Machine(2), []),
+        ({"device": "cpu"}, Machine(2), []),
+        ({"device": "cuda:2"}, Machine(64), [20]),
+        ({"device": "cuda"}, Machine(1, cluster=True), [10, 10]),
+    ],
+)
+def test_a_card_is_taken_where_it_pays_and_kept_over_shards(
+    tmp_path, three_cards, settings, machine, processes
+):
+    base = {"device": "auto", "cache.keep": ["readout"], "shards": 20}
+    plan = plan_of(small(tmp_path), base, settings)
+    leads = place(plan, machine, plan.pending()).leads
+    assert list(Counter(leads.values()).values()) == processes
+    assert {plan.jobs[name].stage for name in leads} <= {"readout"}
+
+
+def test_a_card_that_runs_no_kernel_is_named(tmp_path, three_cards, monkeypatch, capsys):
+    monkeypatch.setenv("OLD_DRIVER", "")
+    settings = small(tmp_path) | {"cache.keep": ["readout"], "shards": 2}
+    with pytest.raises(InputError, match=r"no 'cuda' here.*the driver is too old"):
+        run(settings, {"device": "cuda"})
+    run(settings, {"device": "auto"})
+    assert "the CPU is used; the card runs no kernel" in capsys.readouterr().err
+    assert run(settings, {"device": "cuda"}) == []
+    summary = read_summary(tmp_path / "out/a")
+    assert summary["settings"]["device"] == "auto"
+    assert {stage["device"] for stage in summary["stages"].values()} == {"cpu"}
 
 
 def test_a_study_gets_the_settings_input_and_cache_of_the_run(tmp_path):
@@ -109,10 +163,11 @@ def test_profiles_are_found_by_name_or_path_and_set_the_cores(tmp_path, monkeypa
         (tmp_path / name / "config.yaml").write_text("retries: 5\n")
     ours = ["--profile", str(ROOT / "workflow/profiles/workstation/profile.yaml")]
     mine = ["--profile", str(tmp_path / "mine/config.yaml")]
-    assert machine_arguments([], None, SNAKEFILE) == ["--cores", "all"]
-    assert machine_arguments(["mine"], None, SNAKEFILE) == [*mine, "--cores", "all"]
-    assert machine_arguments(["workstation", "mine"], None, SNAKEFILE) == ours + mine
-    assert machine_arguments(["workstation"], 3, SNAKEFILE) == [*ours, "--cores", "3"]
+    assert machine_of([], None)[1] == ["--cores", "all"]
+    assert machine_of(["mine"], None)[1] == [*mine, "--cores", "all"]
+    assert machine_of(["workstation", "mine"], None)[1] == ours + mine
+    assert machine_of(["workstation"], 3) == (Machine(3), [*ours, "--cores", "3"])
+    assert machine_of([], 3, ["--executor=other"])[0].cluster
 
 
 @pytest.mark.parametrize(
@@ -132,7 +187,7 @@ def test_a_profile_that_cannot_work_is_refused(tmp_path, monkeypatch, name, mess
     (tmp_path / "wide.yaml").write_text("jobs: 5", encoding="utf-16")
     (tmp_path / "empty.yaml").touch()
     with pytest.raises(InputError, match=message):
-        machine_arguments([name], None, SNAKEFILE)
+        machine_of([name], None)
 
 
 @pytest.mark.parametrize(

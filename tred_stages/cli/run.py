@@ -5,7 +5,7 @@ from __future__ import annotations
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any
@@ -62,28 +62,35 @@ def run(
     """Simulate input files, rerunning only what changed. Arguments after -- go to Snakemake."""
     from tred_stages.cli import display
     from tred_stages.settings.load import load_settings
-    from tred_stages.workflow.launch import launch, snakefile
+    from tred_stages.workflow.launch import launch
     from tred_stages.workflow.plan import make_plan
-    from tred_stages.workflow.profiles import machine_arguments
+    from tred_stages.workflow.profiles import machine_of
     from tred_stages.workflow.running import running
+    from tred_stages.workflow.warm import warm_process
 
-    machine = machine_arguments(profiles or [], cores, snakefile())
+    more = context.meta[_SNAKEMAKE_ARGUMENTS]
+    machine, arguments = machine_of(profiles or [], cores, more)
     given = {name: value for name, value in (("inputs", inputs), ("output", output)) if value}
     settings = load_settings(*setting_sources(config, detector, assignments), given)
     if dry_run:
         with TemporaryDirectory() as scratch:
             display.show_dry_run(make_plan(settings, Path(scratch)))
         return
-    plan = make_plan(settings)
-    display.show_notices(plan.notices)
-    arguments = context.meta[_SNAKEMAKE_ARGUMENTS]
     try:
-        with _interruptible(), running(plan) as pending:
-            if pending or arguments:
+        with _interruptible(), ExitStack() as stack:
+            # A new folder surely has work to do, so torch may as well load while we plan.
+            if early := not (machine.cluster or settings.output_dir.exists()):
+                stack.enter_context(warm_process())
+            plan = make_plan(settings)
+            display.show_notices(plan.notices)
+            pending = stack.enter_context(running(plan, machine))
+            if pending and not (machine.cluster or early):
+                stack.enter_context(warm_process())
+            if pending or more:
                 display.show_warnings(plan.warnings)
                 with display.watching(plan, [] if verbose else pending) as watch:
-                    shown = verbose or not pending or not _ONLY_LOOKS.isdisjoint(arguments)
-                    launch(plan, [*machine, *arguments], shown, watch)
+                    shown = verbose or not pending or not _ONLY_LOOKS.isdisjoint(more)
+                    launch(plan, arguments, shown, watch)
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes from the finished shards.", file=sys.stderr)
         raise typer.Exit(128 + signal.SIGINT) from None

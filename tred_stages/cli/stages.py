@@ -98,8 +98,10 @@ def _run(
     shard: int = 0,
 ) -> None:
     from tred_stages.cli.display import progress_bars, show_notices
+    from tred_stages.workflow.execute import execute, let_threads_sleep, standalone_job
+
+    let_threads_sleep()
     from tred_stages.studies.measure import traced
-    from tred_stages.workflow.execute import execute, standalone_job
 
     job, setup = standalone_job(stage, output, sources, stores, source, shard)
     show_notices(setup.notices)

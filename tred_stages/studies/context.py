@@ -12,7 +12,7 @@ from tred_stages.detector.wires import protodune
 from tred_stages.resolve import resolve
 from tred_stages.settings import Settings
 from tred_stages.settings.load import load_settings
-from tred_stages.workflow.launch import snakefile
+from tred_stages.workflow import snakefile
 from tred_stages.workflow.sample import sample_segments, write_rows
 
 # What a user's settings for pixels still say about a study of wires.

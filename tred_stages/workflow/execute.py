@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import os
 from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
@@ -36,6 +37,11 @@ def execute(
         _stage_module("driver").run(job, setup, progress, in_memory)
     else:
         script.run(job, setup, progress)
+
+
+def let_threads_sleep() -> None:
+    """Call this before torch is imported. Threads that spin as they wait starve a busy machine."""
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 
 @cache

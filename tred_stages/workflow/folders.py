@@ -40,7 +40,9 @@ def result_folders(
             taken = _holds_foreign_files(plain)
         else:
             generated = Path(summary["input"]).match("sample/*/sample.h5")
-            taken = not generated and summary.get("input_digest") != digests(path)
+            taken = not generated and not (
+                path.is_file() and summary.get("input_digest") == digests(path)
+            )
         folders.append(marked if crowded or taken else plain)
     for path, folder in zip(paths, folders, strict=True):
         if path.name in RESULT_FILES and path.parent.resolve() == folder.resolve():

@@ -1,6 +1,7 @@
 """A plan frozen for Snakemake and its jobs.
 
-It is an SQLite file, so that a job reads its own row however many others there are.
+It is an SQLite file, so that a job reads its own row however many others there are. Inputs that
+other rules make are planned once they are there, and their rows follow in numbered JSON files.
 """
 
 from __future__ import annotations
@@ -11,17 +12,19 @@ import sqlite3
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import closing
+from itertools import count
 from pathlib import Path
 
 from pydantic import BaseModel
 
 from tred_stages.errors import InputError
 from tred_stages.files.digests import value_digest
-from tred_stages.files.writing import replacing
+from tred_stages.files.writing import replacing, write_text
 from tred_stages.settings import Settings
 from tred_stages.store.job import Job
 from tred_stages.workflow.plan import Plan, makes_store
-from tred_stages.workflow.state import PLAN, RECEIPTS, receipt
+from tred_stages.workflow.resources import Placement
+from tred_stages.workflow.state import LATER_PLANS, PLAN, RECEIPTS, receipt
 
 
 class Step(BaseModel):
@@ -32,45 +35,87 @@ class Step(BaseModel):
     recipe: str  # its digest
     pending: bool
     in_memory: bool
+    stages: tuple[str, ...]  # that it runs: those in memory, then its own
+    width: int  # how many such jobs there are to run
     needs: tuple[str, ...]
-    waits_for: tuple[str, ...]  # what Snakemake is told that it needs
+    # What Snakemake is told that it needs, by the stage whose store it stands for.
+    waits_for: dict[str, list[str]]
+    followers: tuple[str, ...]  # further shards that its process takes, to keep its card
     # If its store is not to be kept, the jobs that are yet to read it.
     last_readers: tuple[str, ...] | None
 
 
-def freeze(plan: Plan, pending: Sequence[str], unwanted: Collection[str], folder: Path) -> None:
-    """Write the plan into `folder`, with a receipt for exactly the jobs that are not `pending`."""
-    pending = [name for name in pending if name not in plan.in_memory]
-    waiting = set(pending)
-    readers = defaultdict(list)
-    for name in pending:
+def freeze(
+    plan: Plan,
+    pending: Sequence[str],
+    placement: Placement,
+    folder: Path,
+    unwanted: Collection[str] = (),
+) -> set[str]:
+    """Write the plan into `folder`, or add it to that there. Returns what Snakemake is to run."""
+    hosts = [name for name in pending if name not in plan.in_memory]
+    leads = {name: placement.leads.get(name, name) for name in plan.jobs}
+    waiting = {leads[name] for name in hosts}
+    readers: dict[str, list[str]] = defaultdict(list)
+    followers: dict[str, list[str]] = defaultdict(list)
+    for name in hosts:
         for needed in plan.reads(name):
             readers[needed].append(name)
-    ends = [name for name, job in plan.jobs.items() if not makes_store(job)]
-    ends += [name for name in pending if makes_store(plan.jobs[name]) and name not in readers]
-    rows = {f"point {n}": point.settings.model_dump_json() for n, point in enumerate(plan.points)}
-    rows["settings"] = plan.settings.model_copy(update={"scan": {}}).model_dump_json()
-    rows["targets"] = json.dumps(ends)
-    rows["widths"] = json.dumps(Counter(plan.jobs[name].stage for name in pending))
+    for name, lead in leads.items():
+        followers[lead] += [name] * (name != lead)
+
+    def waits_for(name: str) -> dict[str, list[str]]:
+        found: dict[str, dict[str, None]] = defaultdict(dict)
+        for needed in (n for member in (name, *followers[name]) for n in plan.needs[member]):
+            for read in plan.reads(needed) if needed in plan.in_memory else [needed]:
+                # Snakemake would repeat a finished job whose input is made again.
+                if name in waiting or leads[read] not in waiting:
+                    found[plan.jobs[needed].stage][leads[read]] = None
+        return {stage: list(names) for stage, names in found.items()}
+
+    widths = Counter(plan.jobs[name].stage for name in waiting)
+    rows = {}
     for name, job in plan.jobs.items():
+        device = plan.settings.device if name in placement.leads else "cpu"
         rows[name] = Step(
-            job=job,
+            job=job.model_copy(update={"device": device}),
             point=plan.serves[name].point,
             recipe=value_digest(plan.recipes[name]),
             pending=name in waiting,
             in_memory=name in plan.in_memory,
+            stages=plan.stages(name),
+            width=max(widths.values(), default=1),
             needs=plan.needs[name],
-            # Snakemake would repeat a finished job whose input is made again.
-            waits_for=tuple(n for n in plan.reads(name) if name in waiting or n not in waiting),
+            waits_for=waits_for(name),
+            followers=tuple(followers[name]),
             last_readers=tuple(readers[name]) if name in unwanted else None,
         ).model_dump_json()
-    _set_receipts(folder, plan.jobs.keys() - waiting)
+        if not makes_store(job):
+            rows[f"{job.stage}/{job.output.relative_to(plan.settings.output_dir)}"] = rows[name]
+    ends = [name for name, job in plan.jobs.items() if not makes_store(job)]
+    ends += [leads[name] for name in hosts if makes_store(plan.jobs[name]) and name not in readers]
+    rows["targets"] = json.dumps(ends)
+    if (folder / PLAN).exists():
+        paths = (folder / LATER_PLANS / str(number) for number in count())
+        write_text(next(path for path in paths if not path.exists()), json.dumps(rows))
+        return waiting
+
+    rows |= {f"point {n}": point.settings.model_dump_json() for n, point in enumerate(plan.points)}
+    rows |= {arrival(path): str(path) for path in plan.settings.inputs}
+    rows["settings"] = plan.settings.model_copy(update={"scan": {}}).model_dump_json()
+    rows["cards"] = str(placement.cards)
     with closing(sqlite3.connect(":memory:")) as database:
         database.execute("create table plan (name text primary key, value text)")
         database.executemany("insert into plan values (?, ?)", rows.items())
         database.commit()
         with replacing(folder / PLAN) as temporary:
             temporary.write_bytes(database.serialize())
+    return waiting
+
+
+def arrival(path: Path) -> str:
+    """The name of the job that checks an input which another rule has made."""
+    return f"survey/{value_digest(str(path))}"
 
 
 def receipts(folder: Path) -> set[str]:
@@ -79,20 +124,22 @@ def receipts(folder: Path) -> set[str]:
     return {f"{stage.name}/{name}" for stage in stages for name in os.listdir(stage)}
 
 
-def _set_receipts(folder: Path, names: set[str]) -> None:
-    present = receipts(folder)
-    for name in present - names:
+def set_receipts(folder: Path, done: set[str], among: set[str] | None = None) -> None:
+    """Of all jobs, or of those `among`, leave a receipt for exactly those that are `done`."""
+    present = (
+        receipts(folder) if among is None else {n for n in among if (folder / receipt(n)).exists()}
+    )
+    for name in present - done:
         (folder / receipt(name)).unlink(missing_ok=True)
-    for name in names - present:
+    for name in (done if among is None else done & among) - present:
         (folder / receipt(name)).parent.mkdir(parents=True, exist_ok=True)
         (folder / receipt(name)).touch()
 
 
 class FrozenPlan:
-    """The plan of the run in `folder`, which is Snakemake's working directory."""
+    """The plan of the run in the output folder `folder`."""
 
-    def __init__(self, folder: Path, whole: bool = False) -> None:
-        """Without `whole`, leave out what grows with the run: the inputs and the targets."""
+    def __init__(self, folder: Path) -> None:
         self.folder = folder.absolute()
         try:
             self._identity = self._current_identity()
@@ -101,19 +148,24 @@ class FrozenPlan:
         # An immutable file needs no locks, which network file systems handle badly.
         address = f"{(self.folder / PLAN).as_uri()}?immutable=1"
         self._database = sqlite3.connect(address, uri=True, check_same_thread=False)
-        # All points agree on folders, memory and device.
-        self.settings = Settings.model_validate_json(self._row("settings" if whole else "point 0"))
-        self.targets: list[str] = json.loads(self._row("targets")) if whole else []
-        # How many jobs of each stage are to run.
-        self.widths: dict[str, int] = json.loads(self._row("widths"))
+        self._later: dict[str, str] = {}
+        self._later_targets: list[list[str]] = []
+        self.settings = self.point_settings(0)  # All points agree on folders, memory and device.
 
     def step(self, name: str) -> Step:
-        """The job `name`."""
-        return Step.model_validate_json(self._row(name))
+        """The job `name`. One that writes results also goes by `stage/their folder`."""
+        return Step.model_validate_json(self.row(name))
 
     def point_settings(self, point: int) -> Settings:
         """The settings of one point, without the inputs."""
-        return Settings.model_validate_json(self._row(f"point {point}"))
+        return Settings.model_validate_json(self.row(f"point {point}"))
+
+    def targets(self) -> list[str]:
+        """The jobs that write results, and pending ones that none of those waits for."""
+        while self._read_later():
+            pass
+        lists = json.loads(self.row("targets")), *self._later_targets
+        return [name for names in lists for name in names]
 
     def is_current(self) -> bool:
         """False once the run has been stopped, or a later one has taken the folder."""
@@ -122,12 +174,23 @@ class FrozenPlan:
         except FileNotFoundError:
             return False
 
+    def row(self, name: str) -> str:
+        """What the plan says under a name."""
+        row = self._database.execute("select value from plan where name = ?", (name,)).fetchone()
+        while row is None and name not in self._later and self._read_later():
+            pass
+        return self._later[name] if row is None else str(row[0])
+
+    def _read_later(self) -> bool:
+        try:
+            path = self.folder / LATER_PLANS / str(len(self._later_targets))
+            rows = json.loads(path.read_bytes())
+        except FileNotFoundError:
+            return False
+        self._later_targets.append(json.loads(rows.pop("targets")))
+        self._later |= {name: row for name, row in rows.items() if name not in self._later}
+        return True
+
     def _current_identity(self) -> int:
         # No later file can get this number while the database holds the first one open.
         return (self.folder / PLAN).stat().st_ino
-
-    def _row(self, name: str) -> str:
-        row = self._database.execute("select value from plan where name = ?", (name,)).fetchone()
-        if row is None:
-            raise KeyError(name)
-        return str(row[0])

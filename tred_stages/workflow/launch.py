@@ -13,10 +13,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from tred_stages.errors import InputError, WorkflowError
+from tred_stages.workflow import snakefile
 from tred_stages.workflow.plan import Plan
-from tred_stages.workflow.rules import FROZEN
 from tred_stages.workflow.running import stop_jobs
 from tred_stages.workflow.state import ending, failure_cause, log_file, reports
+
+# The config key by which a run says that it has frozen the plan, and gives its pid.
+FROZEN = "frozen"
 
 _SHORTEST_POLL = 0.1  # s
 # Watching takes no more than this share of the time, however slow the file system.
@@ -24,13 +27,6 @@ _WATCHING_SHARE = 0.05
 # Seconds for Snakemake to end by itself after an interrupt, and then once it has been told to.
 _GRACE, _PATIENCE = 3, 60
 _SLURM_CAUSE = re.compile(r".*SLURM (?:status is|sbatch failed).*")
-
-
-def snakefile() -> Path:
-    """Ours: in the package if that came from a wheel, else at the root of the checkout."""
-    package = Path(__file__).parents[1]
-    bundled = package / "bundled" / "Snakefile"
-    return bundled if bundled.exists() else package.parent / "Snakefile"
 
 
 def launch(plan: Plan, arguments: Sequence[str], verbose: bool, watch: Callable[[], None]) -> None:

@@ -95,6 +95,11 @@ class Plan:
         found = (self.reads(n) if n in self.in_memory else [n] for n in self.needs[name])
         return list(dict.fromkeys(each for names in found for each in names))
 
+    def stages(self, name: str) -> tuple[str, ...]:
+        """The stages that a job runs: those in memory, and last its own."""
+        earlier = (self.stages(n) for n in self.needs[name] if n in self.in_memory)
+        return *dict.fromkeys(s for stages in earlier for s in stages), self.jobs[name].stage
+
     def pending(self) -> list[str]:
         """The jobs that must run for the targets to be up to date."""
         wanted = set(self.targets)
@@ -130,32 +135,42 @@ def makes_store(job: Job) -> bool:
     return job.stage in UPSTREAM
 
 
-def make_plan(settings: Settings, scratch: Path | None = None) -> Plan:
-    """Check the settings and the inputs, and work out every job.
+class Planner:
+    """Settings that have been checked, with the result folders of their inputs.
 
-    Nothing is written but the sample, if there are no inputs; with `scratch`, it goes there.
+    It writes nothing but the sample, if there are no inputs; with `scratch`, that goes there.
     """
-    points = scan_points(settings)
-    plan = Plan(
-        settings, points, FileDigests.of_cache(settings.cache_dir), Surveys(settings.cache_dir)
-    )
-    setups = [resolve(point.settings) for point in points]
-    keys = [Keys(setup, plan.digests) for setup in setups]
-    inputs = list(dict.fromkeys(settings.inputs))
-    for path in inputs:
-        require_file(path)
-    uses = defaultdict(list)
-    for number, point in enumerate(points):
-        paths = inputs or [_sample(setups[number], scratch)]
-        folders = result_folders(paths, settings.output_dir / point.name, settings, plan.digests)
-        for path, folder in zip(paths, folders, strict=True):
-            uses[path].append((number, folder))
-    for path, places in uses.items():
-        file = SegmentFile(path)  # One at a time: a text file is parsed whole.
-        for number, folder in places:
-            chosen = file.selected(setups[number].settings)
-            _add_result(plan, chosen, folder, number, setups[number], keys[number])
-    return plan
+
+    def __init__(self, settings: Settings, scratch: Path | None = None) -> None:
+        self.settings, self.points = settings, scan_points(settings)
+        self._digests = FileDigests.of_cache(settings.cache_dir)
+        self.setups = [resolve(point.settings) for point in self.points]
+        self._keys = [Keys(setup, self._digests) for setup in self.setups]
+        self.places: dict[Path, list[tuple[int, Path]]] = defaultdict(list)  # points and folders
+        for number, point in enumerate(self.points):
+            paths = list(dict.fromkeys(settings.inputs)) or [_sample(self.setups[number], scratch)]
+            parent = settings.output_dir / point.name
+            folders = result_folders(paths, parent, settings, self._digests)
+            for path, folder in zip(paths, folders, strict=True):
+                self.places[path].append((number, folder))
+
+    def plan(self, paths: Iterable[Path]) -> Plan:
+        """Check some of the inputs, and work out their jobs."""
+        plan = Plan(self.settings, self.points, self._digests, Surveys(self.settings.cache_dir))
+        for path in (paths := list(paths)):
+            require_file(path)
+        for path in paths:
+            file = SegmentFile(path)  # One at a time: a text file is parsed whole.
+            for number, folder in self.places[path]:
+                setup, keys = self.setups[number], self._keys[number]
+                _add_result(plan, file.selected(setup.settings), folder, number, setup, keys)
+        return plan
+
+
+def make_plan(settings: Settings, scratch: Path | None = None) -> Plan:
+    """Check the settings and all inputs, and work out every job."""
+    planner = Planner(settings, scratch)
+    return planner.plan(planner.places)
 
 
 def _add_result(
@@ -175,7 +190,7 @@ def _add_result(
         "input_digest": digest,
         "stores": _kept_stores(plan.settings, folder, [job for job, _ in found]),
         "notices": [*setup.notices, *warnings],
-        "settings": plan.points[point].settings.model_dump(mode="json", exclude={"inputs"}),
+        "settings": plan.points[point].described,
     }
     result = Result(folder, file.path, point, names, setup.notices, warnings, facts)
     plan.results.append(result)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import shutil
 import sys
@@ -13,11 +14,18 @@ import yaml
 
 from tred_stages.errors import InputError, did_you_mean
 from tred_stages.files.reading import read_yaml
+from tred_stages.workflow import snakefile
+from tred_stages.workflow.resources import Machine
 
 
-def machine_arguments(profiles: Sequence[str], cores: int | None, snakefile: Path) -> list[str]:
-    """Snakemake's arguments for `--cores` and `--profile`. Later profiles overlay earlier ones."""
-    files = [_find(name, snakefile.parent / "workflow" / "profiles") for name in profiles]
+def machine_of(
+    profiles: Sequence[str], cores: int | None, more: Sequence[str] = ()
+) -> tuple[Machine, list[str]]:
+    """What `--cores`, `--profile` and `more` arguments of Snakemake's mean, and all its arguments.
+
+    Later profiles overlay earlier ones.
+    """
+    files = [_find(name, snakefile().parent / "workflow" / "profiles") for name in profiles]
     options = {name: value for file in files for name, value in _options(file).items()}
     executor = options.get("executor", "local")
     if executor == "slurm" and not shutil.which("sbatch"):
@@ -25,7 +33,16 @@ def machine_arguments(profiles: Sequence[str], cores: int | None, snakefile: Pat
     arguments = [text for file in files for text in ("--profile", str(file))]
     if cores or (executor == "local" and "cores" not in options):
         arguments += ["--cores", str(cores or "all")]
-    return arguments
+    elsewhere = re.compile(r"(-e|--executor|--profile|--workflow-profile)(=.*)?")
+    cluster = executor != "local" or any(map(elsewhere.fullmatch, more))
+    stated = options.get("cores")
+    cores = cores or (stated if isinstance(stated, int) else available_cores())
+    return Machine(cores, cluster), [*arguments, *more]
+
+
+def available_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def check_submittable(folder: Path, snakefile: Path) -> None:

@@ -1,4 +1,4 @@
-"""What each rule asks of a machine or of Slurm. No torch here."""
+"""What each job asks of a machine or of Slurm. No torch here."""
 
 from __future__ import annotations
 
@@ -6,10 +6,14 @@ import math
 import shutil
 import subprocess
 import sys
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any
 
-from tred_stages.settings import Settings
+from tred_stages.errors import InputError
+from tred_stages.store.job import ON_DEVICE, STREAMED
+from tred_stages.workflow.plan import Plan
 
 # A first attempt's run time, generous for a shard of the default size.
 MINUTES = {
@@ -24,36 +28,87 @@ MINUTES = {
     "report": 10,
     "study": 120,
 }
-# The rules that compute on `device`.
-ON_DEVICE = ("response", "transport", "rasterize", "convolve", "readout", "truth", "study")
+# On a cluster, the shards that one job takes to its card.
+_SHARDS_PER_CARD = 16
+# The least that a card is projected to be worth, with no store in its way.
+_CORES_PER_CARD = 4
 
 # Signs of a GPU driver: NVIDIA's and AMD's.
 _DRIVERS = (Path("/dev/nvidiactl"), Path("/dev/kfd"))
+_PROBE = """
+import sys, torch
+from tred_stages.devices import card_fault
+print(card_fault(torch.device(sys.argv[1])) or torch.cuda.device_count())
+"""
 
 
-def rule_resources(rule: str, settings: Settings, gpu: bool) -> dict[str, Any]:
-    """A rule's `resources`. Each retry doubles its memory and run time."""
-    memory = math.ceil(settings.memory_gb * 1000)
-    return {
-        "mem_mb": lambda wildcards, attempt: memory * 2 ** (attempt - 1),
-        "runtime": lambda wildcards, attempt: MINUTES[rule] * 2 ** (attempt - 1),
-        "lane": 1,  # lets a profile limit how many rules of a group run side by side
-        **({"gpu": 1} if gpu and rule in ON_DEVICE else {}),
-    }
+@dataclass(frozen=True)
+class Machine:
+    """Where a run's jobs go."""
+
+    cores: int = 1
+    cluster: bool = False
+    # Whether Snakemake compares each job's inputs with the last run's, even if nothing is pending.
+    compares: bool = False
 
 
-def local_gpus(device: str) -> int:
-    """How many of this machine's cards the setting `device` lets jobs use.
+@dataclass(frozen=True)
+class Placement:
+    """The jobs that compute on a card."""
 
-    Only torch knows which cards it can use. It is slow to import, so it is asked only where there
-    is a driver.
+    leads: dict[str, str]  # for each, the job whose process runs it, perhaps its own
+    cards: int = 0  # of this machine
+
+
+def place(plan: Plan, machine: Machine, pending: Collection[str]) -> Placement:
+    """Choose the jobs for the cards.
+
+    `auto` takes a card only where it must pay: for an input of several shards, with all from
+    rasterize to the readout in memory, on this machine, and if that has few cores.
     """
-    if device == "cpu" or not _has_driver():
-        return 0
-    command = [sys.executable, "-c", "import torch; print(torch.cuda.device_count())"]
-    answer = subprocess.run(command, capture_output=True, text=True, check=False)
-    count = 0 if answer.returncode else int(answer.stdout.split()[-1])
-    return min(count, 1) if device.startswith("cuda:") else count
+    device, cards = plan.settings.device, 0
+    names = [
+        n for n, job in plan.jobs.items() if job.stage in ON_DEVICE and n not in plan.in_memory
+    ]
+    if device == "auto":
+        names = [n for n in names if len(_streamed(plan, n)) == 2 and plan.jobs[n].shards > 1]
+    if device == "cpu" or not names or (device == "auto" and machine.cluster):
+        return Placement({})
+    if not machine.cluster:
+        cards, fault = local_cards(device)
+        if fault and device != "auto" and not set(names).isdisjoint(pending):
+            raise InputError(f"device: no '{device}' here; {fault}")
+        if not cards or (device == "auto" and machine.cores > cards * _CORES_PER_CARD):
+            return Placement({})
+    leads: dict[str, str] = {}
+    lanes: dict[tuple[str, int], str] = {}
+    for name in names:
+        job = plan.jobs[name]
+        lane = job.shard % (cards or math.ceil(job.shards / _SHARDS_PER_CARD))
+        leads[name] = lanes.setdefault((job.key, lane), name) if _streamed(plan, name) else name
+    return Placement(leads, cards)
+
+
+def _streamed(plan: Plan, name: str) -> list[str]:
+    return [stage for stage in plan.stages(name)[:-1] if stage in STREAMED]
+
+
+@cache
+def local_cards(device: str) -> tuple[int, str]:
+    """How many of this machine's cards the setting `device` lets jobs use; if none, why.
+
+    Only torch knows. It is slow to import, so for `auto` it is asked only where there is a driver.
+    """
+    if device == "cpu" or (device == "auto" and not _has_driver()):
+        return 0, ""
+    command = [sys.executable, "-P", "-c", _PROBE, "cuda" if device == "auto" else device]
+    answer = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+    said = ["torch ended while it tried the card", *answer.stdout.splitlines()][-1]
+    if said.isdecimal():
+        return 1 if device.startswith("cuda:") else int(said), ""
+    if device == "auto":
+        print(f"note: device: the CPU is used; {said}", file=sys.stderr)
+    return 0, said
 
 
 def _has_driver() -> bool:

@@ -1,105 +1,282 @@
-"""What the Snakefile and its rules call.
-
-Snakemake never touches a store. A rule's output is a receipt, an empty file named after the job,
-and the receipts are set from the cache before the DAG is built. So Snakemake cannot delete a store
-that another run is reading, and no user's text gets into a pattern or a shell command.
-"""
+"""What the Snakefile and its rules call."""
 
 from __future__ import annotations
 
-import atexit
+import math
 import os
 import shlex
 import sys
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import yaml
+from snakemake.exceptions import IncompleteCheckpointException
+from snakemake.io import ancient, touch
 
 from tred_stages.errors import InputError
+from tred_stages.files.digests import value_digest
+from tred_stages.files.reading import plain_stem
 from tred_stages.files.writing import write_text
+from tred_stages.results.folder import RESULT_FILES
 from tred_stages.settings import Settings
 from tred_stages.settings.load import load_settings
-from tred_stages.workflow.frozen import FrozenPlan, freeze
-from tred_stages.workflow.plan import make_plan
-from tred_stages.workflow.running import running
-from tred_stages.workflow.state import failure_cause
+from tred_stages.store.job import UPSTREAM
+from tred_stages.workflow import client, snakefile
+from tred_stages.workflow.frozen import FrozenPlan, Step, arrival
+from tred_stages.workflow.launch import FROZEN
+from tred_stages.workflow.layout import UNSPELLABLE, Layout, any_of
+from tred_stages.workflow.plan import Planner
+from tred_stages.workflow.profiles import check_submittable
+from tred_stages.workflow.resources import MINUTES, Machine
+from tred_stages.workflow.session import Session
+from tred_stages.workflow.state import STUDY_SETTINGS
 from tred_stages.workflow.worker import when_false
 
-# The config key by which `tred-stages run` says that it has frozen the plan, and gives its pid.
-FROZEN = "frozen"
-# The variable that leads the Snakemake of a remote job to the plan, past the config files.
-_FOLDER = "TRED_STAGES_OUTPUT"
+# Later stages go first, so that results come early and few stores wait to be read. Every shard
+# waits for the response.
+_ORDER = "transport rasterize convolve readout truth collect packets report response".split()  # noqa: SIM905
+_EXPORTS = ("packets", "report")
+
+Files = Callable[[Any], list[str]]  # of a job's wildcards
 
 
-def python_command() -> str:
-    """This interpreter, as a word of a rule's shell command."""
-    return shlex.quote(sys.executable).replace("{", "{{").replace("}", "}}")
+class Rules:
+    """The parts of our rules, within Snakemake's `workflow`.
 
+    Every process of Snakemake's parses the Snakefile. Only the main one plans, and not even that
+    under `tred-stages run`; the others follow the frozen plan.
+    """
 
-def job_command(stage: str) -> str:
-    """The shell command of a stage's rule."""
-    return (
-        f"{python_command()} -m tred_stages job {stage}/{{wildcards.job}} --threads {{threads}}"
-        " > {log:q} 2>&1"
-    )
+    def __init__(self, workflow: Any, config: Mapping[str, Any], checkpoints: Any) -> None:
+        self._workflow, self._checkpoints = workflow, checkpoints
+        self._session: Session | None = None
+        # Snakemake counts nodes only when it submits its jobs.
+        cluster = workflow.remote_exec or workflow.nodes is not None
+        self.machine = Machine(workflow.resource_settings.cores or 1, cluster, compares=True)
+        with _explained():
+            self.layout = self._layout(config)
+            if cluster:
+                os.environ.pop(client.ADDRESS, None)  # A job must stay within its allocation.
+                check_submittable(self.layout.folder, snakefile())
+                # Within a group, jobs take turns. Side by side they could ask for more than a node.
+                if workflow.global_resources.get("lane").value is None:
+                    workflow.register_resource("lane", 1)
+        if self.layout.private:
+            workflow.workdir(self._session.state if self._session else self.layout.folder)
 
+    def store(self, stage: str) -> Any:
+        """The output that stands for the store `CACHE/stage/{job}.zarr`."""
+        return touch(self.layout.receipt(f"{stage}/{{job}}"))
 
-def load_plan(workflow: Any) -> FrozenPlan:
-    """The plan of the run that Snakemake's `workflow` is, or is a part of."""
-    try:
-        return _load_plan(workflow)
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-    except OSError as error:
-        print(f"error: {error.filename}: {error.strerror}", file=sys.stderr)
-    raise SystemExit(2)
+    def results(self, stage: str) -> list[Any]:
+        """The files that a stage writes into the result folder `{job}`."""
+        if self.layout.private:
+            return [self.store(stage)]
+        names = any_of(self._session.results) if self._session else ".+"
+        return self.layout.files(stage, f"{{job,{names}}}")
 
+    def output_of(self, stage: str, *, read_by: str) -> Files:
+        """What a stage has made for a job. If it runs in memory: what it reads."""
 
-def threads_per_job(plan: FrozenPlan, cores: int) -> int:
-    """Shards side by side use cores better than threads do, so threads get what is left over."""
-    return max(1, cores // max(plan.widths.values(), default=1))
+        def files(wildcards: Any) -> list[str]:
+            names = self._step(read_by, wildcards).waits_for.get(stage, [])
+            if stage in UPSTREAM or self.layout.private:
+                return [ancient(self.layout.receipt(name)) for name in names]
+            return (
+                self.layout.files(stage, wildcards.job)[:1] if stage == "collect" or names else []
+            )
 
+        return files
 
-def _load_plan(workflow: Any) -> FrozenPlan:
-    config, main = workflow.config_settings, workflow.is_main_process
-    if launcher := config.config.get(FROZEN):
-        if main:  # Alone, Snakemake would go on starting jobs in a folder that is no longer held.
-            when_false(lambda: os.getppid() == int(launcher), lambda: os._exit(1))
-        return FrozenPlan(Path.cwd(), whole=main)
-    if not main and _FOLDER in os.environ:
-        return FrozenPlan(Path(os.environ[_FOLDER]))
-    defaults = Path(workflow.basedir, "config/config.yaml")
-    settings = load_settings(defaults, *config.configfiles, config.config)
-    folder = settings.output_dir
-    if not main:
-        return FrozenPlan(folder)
-    if workflow.overwrite_workdir is not None:
-        raise InputError("--directory: give the folder as a setting: --config output=DIR")
+    def segments(self, stage: str) -> Files:
+        """A job's input file, if a rule makes it. Its content is in the job's name in any case."""
 
-    # Snakemake has no hook that runs however it ends, so this is undone when the process does.
-    stack = ExitStack()
-    atexit.register(stack.close)
-    if workflow.output_settings.dryrun:
-        folder = Path(stack.enter_context(TemporaryDirectory()))
-        plan = make_plan(settings, scratch=folder)
-        freeze(plan, plan.pending(), (), folder)
-    else:
-        plan = make_plan(settings)
-        if stack.enter_context(running(plan)):
-            stack.callback(lambda: _show(failure_cause(settings)))
-        os.environ[_FOLDER] = str(folder)
-    for kind, texts in (("note", plan.notices), ("warning", plan.warnings)):
-        for text in texts:
-            print(f"{kind}: {text}", file=sys.stderr)
-    return FrozenPlan(folder, whole=True)
+        def files(wildcards: Any) -> list[str]:
+            source = self._step(stage, wildcards).job.source
+            made = self._session.made if self._session else {}
+            return [ancient(made[source])] if source in made else []
 
+        return files
 
-def _show(cause: Exception | None) -> None:
-    if cause is not None:
-        print(f"error: {cause}", file=sys.stderr)
+    def ticket(self, stage: str) -> Files:
+        """A file that is new exactly if a job's results are not those of the settings."""
+
+        def files(wildcards: Any) -> list[str]:
+            self._step(stage, wildcards)  # which may have to plan it first
+            public = self._session is not None and not self.layout.private
+            return [self.layout.ticket(f"{stage}/{wildcards.job}")] * public
+
+        return files
+
+    def made_input(self, wildcards: Any) -> list[str]:
+        """For the checkpoint: the file that another rule makes, and its ticket."""
+        name = f"survey/{wildcards.job}"
+        source = Path(self._plan.row(name))
+        return [self._session.made[source], self.layout.ticket(name)] if self._session else []
+
+    def everything(self, wildcards: Any) -> list[str]:
+        """All results, as files or as receipts."""
+        if self._session is None or self.layout.private:
+            return [self.layout.receipt(name) for name in self._plan.targets()]
+        points = self._session.planner.points
+        return [
+            file
+            for name, (_, point) in self._session.results.items()
+            for stage in ("collect", *_EXPORTS)
+            if getattr(points[point].settings.export, stage, True)
+            for file in self.layout.files(stage, name)
+        ]
+
+    def kept_stores(self, wildcards: Any) -> list[str]:
+        """The stores that are to be kept, and are missing though no result waits for them."""
+        plan = self._plan
+        for path in self._session.present if self._session else ():
+            self._await(path)
+        stores = (name for name in plan.targets() if name.partition("/")[0] in UPSTREAM)
+        return [self.layout.receipt(name) for name in stores]
+
+    def study_settings(self, wildcards: Any) -> str:
+        """A config file that is written at each start, so that a study's rule always runs.
+
+        The study has a cache of its own, which knows better than Snakemake whether the input, the
+        code or the machine has changed.
+        """
+        return self._study_settings
+
+    def threads(self, stage: str) -> Callable[[Any], int]:
+        """Shards side by side use cores better than threads do, so threads get what is left."""
+
+        def count(wildcards: Any) -> int:
+            inputs = len(self._session.made) if self._session else 0
+            width = max(self._step(stage, wildcards).width, inputs)
+            return 1 if self.machine.cluster else max(1, self.machine.cores // width)
+
+        return count
+
+    def priority(self, stage: str) -> int:
+        """That of a stage's rule."""
+        return _ORDER.index(stage)
+
+    def resources(self, rule: str) -> dict[str, Any]:
+        """A rule's memory, run time and GPU. Each retry doubles the first two."""
+
+        def runtime(wildcards: Any, attempt: int) -> int:
+            stages = self._step(rule, wildcards).stages if rule in UPSTREAM else [rule]
+            return sum(MINUTES[stage] for stage in stages) * 2 ** (attempt - 1)
+
+        def memory(wildcards: Any, attempt: int) -> int:
+            return math.ceil(self._plan.settings.memory_gb * 1000) * 2 ** (attempt - 1)
+
+        def gpu(wildcards: Any) -> int | None:
+            if rule == "study":
+                return 1 if self._plan.settings.device.startswith("cuda") else None
+            on_card = rule in UPSTREAM and self._step(rule, wildcards).job.device != "cpu"
+            return 1 if on_card else None
+
+        return {"mem_mb": memory, "runtime": runtime, "gpu": gpu, "lane": 1}
+
+    def command(self, stage: str) -> str:
+        """The shell command of a stage's rule."""
+        start = _words(sys.executable, "-I", "-S", client.__file__, self.layout.results or ".")
+        return f"{start} {stage}/{{wildcards.job:q}} {{threads}} > {{log:q}} 2>&1"
+
+    def study_command(self) -> str:
+        """The shell command of a study's rule."""
+        start = _words(sys.executable, "-P", "-m", "tred_stages", "study")
+        output = _words(f"--output={self.layout.results}studies")
+        return f"{start} {{params.study}} {output} -c {{input:q}} > {{log:q}} 2>&1"
+
+    def _layout(self, config: Mapping[str, Any]) -> Layout:
+        workflow, main = self._workflow, self._workflow.is_main_process
+        module, given = not workflow.modifier.is_main_snakefile(), workflow.config_settings
+        if not module and (launcher := given.config.get(FROZEN)):
+            if main:  # Alone, Snakemake would go on starting jobs in a folder that is not held.
+                when_false(lambda: os.getppid() == int(launcher), lambda: os._exit(1))
+            return Layout(folder=Path.cwd())
+        # This leads the Snakemake of a job to the plan, past config files that may have changed.
+        variable = f"TRED_STAGES_LAYOUT_{value_digest(repr(config) if module else '')}"
+        if not main and variable in os.environ:
+            return Layout.model_validate_json(os.environ[variable])
+        defaults = snakefile().parent / "config/config.yaml"
+        settings = load_settings(
+            *([config] if module else [defaults, *given.configfiles, given.config])
+        )
+        if not main:
+            return Layout.of(Planner(settings), config.get("output"))
+        dry_run = workflow.output_settings.dryrun
+        self._session = Session(settings, config.get("output"), self.machine, dry_run)
+        if module:
+            _check_module(workflow, self._session)
+        if self._session.layout.private and (module or workflow.overwrite_workdir is not None):
+            raise InputError(
+                f"{settings.output_dir}: Snakemake cannot name results with {{, }}, < or > in "
+                "their path; rename the output or the input, or use `tred-stages run`"
+            )
+        os.environ[variable] = self._session.layout.model_dump_json()
+        return self._session.layout
+
+    @cached_property
+    def _plan(self) -> FrozenPlan:
+        session, workflow = self._session, self._workflow
+        with _explained():
+            plan = session.start(self._made_as) if session else FrozenPlan(self.layout.folder)
+        self._forget_listings()
+        cards = session.cards() if session and session.made else int(plan.row("cards"))
+        if cards and workflow.global_resources.get("gpu").value is None:
+            workflow.register_resource("gpu", cards)
+        return plan
+
+    @cached_property
+    def _study_settings(self) -> str:
+        path, plan = f"{self.layout.state}{STUDY_SETTINGS}", self._plan
+        if self._workflow.is_main_process:
+            write_settings(Path(path), Settings.model_validate_json(plan.row("settings")))
+        return path
+
+    def _made_as(self, path: Path) -> str | None:
+        """The name by which a rule makes an input file, if one does."""
+        for name in (os.path.relpath(path), str(path)):
+            rules = () if UNSPELLABLE.search(name) else self._workflow.rules
+            if any(rule.is_producer(name) for rule in rules):
+                return name
+        return None
+
+    def _step(self, stage: str, wildcards: Any) -> Step:
+        plan, session = self._plan, self._session
+        if session is not None and stage not in UPSTREAM and not self.layout.private:
+            source, point = session.results[wildcards.job]
+            if not getattr(session.planner.points[point].settings.export, stage, True):
+                with _explained():
+                    wanted = self.layout.files(stage, wildcards.job)[0]
+                    raise InputError(f"{wanted}: is written only with export.{stage}: true")
+            if source in session.made:
+                self._await(source)
+        return plan.step(f"{stage}/{wildcards.job}")
+
+    def _await(self, path: Path) -> None:
+        """Plan an input that a rule makes. Until it has, tell Snakemake to come back."""
+        assert self._session is not None
+        if path in self._session.awaited:
+            self._pass_checkpoint(path)
+            arrived = []
+            for other in filter(self._session.awaited.__contains__, self._session.made):
+                with suppress(IncompleteCheckpointException):
+                    arrived.append(self._pass_checkpoint(other))
+            with _explained():
+                self._session.add(arrived)
+            self._forget_listings()
+
+    def _forget_listings(self) -> None:
+        """Snakemake may have listed the receipts before they were set."""
+        self._workflow.iocache.clear()
+        self._workflow.iocache.exists_local.has_inventory.clear()
+
+    def _pass_checkpoint(self, path: Path) -> Path:
+        self._checkpoints.survey.get(job=arrival(path).partition("/")[2])
+        return path
 
 
 def write_settings(path: Path, settings: Settings) -> None:
@@ -109,7 +286,29 @@ def write_settings(path: Path, settings: Settings) -> None:
     write_text(path, yaml.safe_dump(values))
 
 
-def study_command() -> str:
-    """The shell command of a study's rule."""
-    arguments = "study {params.study} -o studies -c {input:q}"
-    return f"{python_command()} -m tred_stages {arguments} > {{log:q}} 2>&1"
+def _check_module(workflow: Any, session: Session) -> None:
+    """Refuse what would send the other rules to the wrong files."""
+    if workflow.modifier.path_modifier.replace_prefix("a/") != "a/":
+        raise InputError("the module's prefix: put it into the settings `output` and `inputs`")
+    for name, (source, _) in session.results.items():
+        plain = (session.layout.folder / name).with_name(plain_stem(source))
+        if Path(name).name != plain.name and any((plain / file).exists() for file in RESULT_FILES):
+            raise InputError(
+                f"{plain}: holds other results than those of {source}; remove it, or choose "
+                "another output"
+            )
+
+
+def _words(*words: str) -> str:
+    return shlex.join(words).replace("{", "{{").replace("}", "}}")
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """End Snakemake on a user's mistake, as our own command would end."""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) else error
+        print(f"error: {text}", file=sys.stderr)
+        raise SystemExit(2) from None

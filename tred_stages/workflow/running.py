@@ -2,47 +2,74 @@
 
 from __future__ import annotations
 
+import re
 import shutil
-from collections.abc import Iterator
+from base64 import urlsafe_b64decode
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from tred_stages.files.writing import intended_name, write_text
+from tred_stages.results.folder import RESULT_FILES
 from tred_stages.results.summary import read_summary, write_summary
 from tred_stages.store.cache import remove_store
 from tred_stages.workflow import state
-from tred_stages.workflow.frozen import freeze
+from tred_stages.workflow.frozen import freeze, set_receipts
 from tred_stages.workflow.housekeeping import referred_stores, register, store_label
 from tred_stages.workflow.locks import BusyError, cache_lock, locked, owning
 from tred_stages.workflow.plan import Plan, Result, makes_store
 from tred_stages.workflow.reasons import record_recipes
+from tred_stages.workflow.resources import Machine, Placement, place
 from tred_stages.workflow.scan import Row, scan_row, table_text
 from tred_stages.workflow.state import reports
 
 
 @contextmanager
-def running(plan: Plan) -> Iterator[list[str]]:
+def running(plan: Plan, machine: Machine | None = None) -> Iterator[list[str]]:
     """Hold the output folder, with `plan` frozen in it. Gives the jobs that are to run."""
     folder, cache = plan.settings.output_dir, plan.settings.cache_dir
     with owning(folder / state.LOCK, f"{folder}: another run is using this folder"):
         _take_over(plan)
         with locked(cache_lock(cache), shared=True):
             register(cache, folder)
-            plan.digests.save()
-            plan.surveys.save()
-            pending, unwanted = plan.pending(), _unwanted(plan)
-            if pending and plan.settings.scan:
-                (folder / state.SCAN_TABLE).unlink(missing_ok=True)
-            for result in plan.collected():  # A report may be all that runs, and it reads this.
-                _refresh_summary(result)
-            freeze(plan, pending, unwanted, folder)
+            pending = _publish(plan, machine or Machine(), None)
             try:
                 yield pending
             except BaseException:
                 stop_jobs(plan)
                 with suppress(OSError):  # The first error is the one to show.
-                    _finish(plan, unwanted)
+                    _finish(plan)
                 raise
-            _finish(plan, unwanted)
+            _finish(plan)
+
+
+def extend(plan: Plan, more: Plan, machine: Machine) -> list[str]:
+    """Add the jobs of further inputs to a plan that is `running`. Returns those that are to run."""
+    pending = _publish(more, machine, more.jobs.keys() - plan.jobs.keys())
+    plan.results += more.results
+    for table in ("jobs", "needs", "recipes", "serves"):
+        getattr(plan, table).update(getattr(more, table))
+    return pending
+
+
+def clear_marks(workdir: Path, prefix: str) -> None:
+    """Remove the locks and marks that a killed Snakemake has left of the folder that we hold.
+
+    `prefix` is that folder, as Snakemake in `workdir` spells it. Our outputs are always whole.
+    """
+    ours = prefix + f"{state.STATE}/"
+    for lock in workdir.glob(".snakemake/locks/*.output.lock"):
+        with suppress(FileNotFoundError):
+            if any(line.startswith(ours) for line in lock.read_text(errors="replace").splitlines()):
+                lock.unlink()
+                lock.with_name(lock.name.replace("output", "input")).unlink()
+    marks = workdir / ".snakemake/incomplete"
+    for mark in filter(Path.is_file, marks.rglob("*")):
+        with suppress(ValueError, FileNotFoundError):
+            name = urlsafe_b64decode(re.sub("[@/]", "", str(mark.relative_to(marks)))).decode()
+            result = name.startswith(prefix) and Path(name).name in RESULT_FILES
+            if result or name.startswith((ours, f"{prefix}studies/")):
+                mark.unlink()
 
 
 def stop_jobs(plan: Plan) -> None:
@@ -58,31 +85,48 @@ def scan_rows(plan: Plan) -> list[Row]:
     return [scan_row(plan.points[result.point], result.folder) for result in results]
 
 
+def _publish(plan: Plan, machine: Machine, among: set[str] | None) -> list[str]:
+    """Freeze a plan, and set the receipts of all jobs, or of those `among`."""
+    folder = plan.settings.output_dir
+    plan.digests.save()
+    plan.surveys.save()
+    pending = plan.pending()
+    placement = place(plan, machine, pending) if pending or machine.compares else Placement({})
+    if pending and plan.settings.scan:
+        (folder / state.SCAN_TABLE).unlink(missing_ok=True)
+    for result in plan.collected():  # A report may be all that runs, and it reads this.
+        _refresh_summary(result)
+    waiting = freeze(
+        plan, pending, placement, folder, _unwanted(plan, plan.jobs.keys() - plan.in_memory)
+    )
+    set_receipts(folder, plan.jobs.keys() - waiting, among)
+    return pending
+
+
 def _take_over(plan: Plan) -> None:
     """Clear away what a killed run has left: its jobs, its marks and its unfinished files."""
     folder = plan.settings.output_dir
     stop_jobs(plan)
     with locked(folder / state.WRITERS_LOCK):
-        for place in (folder / state.STATE, *(result.folder for result in plan.results)):
-            for path in place.glob(".*.part"):
+        for parent in (folder / state.STATE, *(result.folder for result in plan.results)):
+            for path in parent.glob(".*.part"):
                 if intended_name(path):
                     path.unlink(missing_ok=True)
-    shutil.rmtree(folder / state.REPORTS, ignore_errors=True)
-    for marks in ("locks", "incomplete"):
-        for path in (folder / ".snakemake" / marks).glob("*"):
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+    for stale in (state.REPORTS, state.LATER_PLANS):
+        shutil.rmtree(folder / stale, ignore_errors=True)
+    clear_marks(folder, "")
     stores = {job.output for job in plan.jobs.values() if makes_store(job)}
     # While another run uses the cache, an unfinished store may be one that it is writing.
     with suppress(BusyError), locked(cache_lock(plan.settings.cache_dir), refusal="in use"):
-        for place in {store.parent for store in stores}:
-            for path in place.glob(".*.part"):
-                if place / (intended_name(path) or "") in stores:
+        for parent in {store.parent for store in stores}:
+            for path in parent.glob(".*.part"):
+                if parent / (intended_name(path) or "") in stores:
                     shutil.rmtree(path, ignore_errors=True)
 
 
-def _unwanted(plan: Plan) -> set[str]:
-    """The jobs whose stores are not to be kept, and to which no other results refer."""
-    names = plan.jobs.keys() - set(plan.targets)
+def _unwanted(plan: Plan, jobs: Iterable[str]) -> set[str]:
+    """Those of `jobs` whose stores are not to be kept, and to which no other results refer."""
+    names = set(jobs) - set(plan.targets)
     if not names:
         return set()
     own = {result.folder.resolve() for result in plan.results}
@@ -90,7 +134,7 @@ def _unwanted(plan: Plan) -> set[str]:
     return {name for name in names if store_label(plan.jobs[name].output) not in spared}
 
 
-def _finish(plan: Plan, unwanted: set[str]) -> None:
+def _finish(plan: Plan) -> None:
     folder = plan.settings.output_dir
     for text in reports(folder, "note").values():
         for line in text.splitlines():
@@ -98,7 +142,7 @@ def _finish(plan: Plan, unwanted: set[str]) -> None:
     for result in plan.collected():
         _refresh_summary(result)
         record_recipes(plan, result)
-    if unwanted:
+    if unwanted := _unwanted(plan, (n for n, job in plan.jobs.items() if job.output.exists())):
         needed = {name for waiting in plan.pending() for name in plan.needs[waiting]}
         for name in unwanted - needed:
             remove_store(plan.jobs[name].output)
@@ -108,5 +152,7 @@ def _finish(plan: Plan, unwanted: set[str]) -> None:
 
 def _refresh_summary(result: Result) -> None:
     summary = read_summary(result.folder)
-    if summary | result.facts != summary:
-        write_summary(result.folder, summary | result.facts)
+    # The device that is asked for now has had no part in these results.
+    settings = result.facts["settings"] | {"device": summary["settings"]["device"]}
+    if (fresh := summary | result.facts | {"settings": settings}) != summary:
+        write_summary(result.folder, fresh)

@@ -34,6 +34,11 @@ class Point:
     values: Mapping[str, Any]
     settings: Settings  # with these values, and neither scan nor inputs
 
+    @property
+    def described(self) -> dict[str, Any]:
+        """Its settings, as a summary has them."""
+        return self.settings.model_dump(mode="json", exclude={"inputs"})
+
 
 def scan_points(settings: Settings) -> list[Point]:
     """Every distinct combination, the last setting varying fastest."""

@@ -15,6 +15,9 @@ LOCK = STATE / "lock"
 # Jobs share this lock while they write into a result folder.
 WRITERS_LOCK = STATE / "writers"
 PLAN = STATE / "plan.sqlite"
+LATER_PLANS = STATE / "later"
+STUDY_SETTINGS = STATE / "study.yaml"
+DUE = STATE / "due"
 RECEIPTS = STATE / "done"
 REPORTS = STATE / "reports"
 RECIPES = STATE / "recipes"
@@ -56,10 +59,10 @@ def withdraw(folder: Path, name: str, *kinds: Kind) -> None:
 def reports(folder: Path, kind: Kind) -> dict[str, str]:
     """The reports of one kind, by job."""
     found = {}
-    for path in sorted((folder / REPORTS / kind).glob("*/*")):
+    for path in sorted((folder / REPORTS / kind).glob("*/**/*")):
         with suppress(OSError):
             if text := path.read_text(encoding="utf-8", errors="replace"):
-                found[f"{path.parent.name}/{path.name}"] = text
+                found[str(path.relative_to(folder / REPORTS / kind))] = text
     return found
 
 

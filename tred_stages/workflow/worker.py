@@ -15,14 +15,15 @@ from pathlib import Path
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.files.digests import FileDigests, value_digest
 from tred_stages.resolve import Setup, resolve
+from tred_stages.settings import Settings
 from tred_stages.store.cache import remove_store
 from tred_stages.store.keys import Keys
 from tred_stages.store.reader import DamagedStoreError
-from tred_stages.workflow.execute import execute
+from tred_stages.workflow.execute import execute, let_threads_sleep
 from tred_stages.workflow.frozen import FrozenPlan, Step
 from tred_stages.workflow.jobs import is_done
 from tred_stages.workflow.locks import cache_lock, locked
-from tred_stages.workflow.plan import makes_store
+from tred_stages.workflow.plan import make_plan, makes_store
 from tred_stages.workflow.state import WRITERS_LOCK, receipt, report, withdraw
 
 _INTERVAL = 0.25  # s
@@ -32,6 +33,9 @@ _MOST_REBUILDS = 3  # of one store, by one job
 def run_job(name: str, threads: int) -> None:
     """Be the process of the job `name`, in the output folder. It ends when its run does."""
     os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(threads)
+    let_threads_sleep()
+    if "torch" in sys.modules:  # from the warm process
+        sys.modules["torch"].set_num_threads(threads)
     plan = FrozenPlan(Path.cwd())
     # Leaving by an exception removes what is half written.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped before it had finished"))
@@ -52,18 +56,23 @@ def when_false(condition: Callable[[], bool], action: Callable[[], object]) -> N
 
 def perform(plan: FrozenPlan, name: str) -> None:
     """Run the job `name`, unless another run has done it meanwhile, and report on it."""
-    step = plan.step(name)
+    step = None if name.startswith("survey/") else plan.step(name)
     withdraw(plan.folder, name, "mistake", "failure")
     report(plan.folder, name, "progress", "0")
     try:
-        if step.pending:
+        if step is None:
+            _survey(plan.settings, Path(plan.row(name)))
+        elif step.pending or not makes_store(step.job):  # Snakemake may have removed results.
             with locked(cache_lock(plan.settings.cache_dir), shared=True):
-                _Worker(plan, name).make(step)
+                for each in (step, *map(plan.step, step.followers)):
+                    _Worker(plan, name).make(each)
     except KeyboardInterrupt:
         withdraw(plan.folder, name, "progress")
         raise
     except (InputError, OSError) as error:
-        report(plan.folder, name, "mistake", _explain(error, step))
+        report(
+            plan.folder, name, "mistake", _explain(error, step.job.output if step else plan.folder)
+        )
         raise
     except Exception as error:
         report(plan.folder, name, "failure", f"{type(error).__name__}: {error}")
@@ -71,9 +80,16 @@ def perform(plan: FrozenPlan, name: str) -> None:
     withdraw(plan.folder, name, "progress")
 
 
-def _explain(error: Exception, step: Step) -> str:
+def _survey(settings: Settings, path: Path) -> None:
+    """Check an input, and leave in the cache what planning it needs."""
+    plan = make_plan(settings.model_copy(update={"inputs": [path]}))
+    plan.digests.save()
+    plan.surveys.save()
+
+
+def _explain(error: Exception, place: Path) -> str:
     if isinstance(error, OSError) and error.errno:
-        return f"{error.filename or step.job.output}: {os.strerror(error.errno)}"
+        return f"{error.filename or place}: {os.strerror(error.errno)}"
     return str(error)
 
 
@@ -134,7 +150,8 @@ class _Worker:
                 stack.enter_context(locked(self._plan.folder / WRITERS_LOCK, shared=True))
                 if not self._plan.is_current():
                     raise WorkflowError("a later run has taken the folder")
-            execute(job, setup, self._progress, [each.job for each in in_memory])
+            earlier = [each.job.model_copy(update={"device": job.device}) for each in in_memory]
+            execute(job, setup, self._progress, earlier)
         if makes_store(job):
             try:
                 self._check_recipes(steps, setup)
@@ -158,7 +175,8 @@ class _Worker:
                 )
 
     def _has_run(self, name: str) -> bool:
-        return (self._plan.folder / receipt(name)).exists() or is_done(self._plan.step(name).job)
+        step = self._plan.step(name)
+        return is_done(step.job) or (step.pending and (self._plan.folder / receipt(name)).exists())
 
     def _progress(self, fraction: float) -> None:
         if time.monotonic() - self._reported > _INTERVAL:

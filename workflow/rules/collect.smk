@@ -1,16 +1,22 @@
 rule collect:
     """Gather an input's shards into hits.h5 and summary.json."""
     input:
-        needs("collect"),
+        hits=plan.output_of("readout", read_by="collect"),
+        truth=plan.output_of("truth", read_by="collect"),
+        segments=plan.segments("collect"),
+        due=plan.ticket("collect"),
     output:
-        touch(receipt("collect/{job}")),
+        plan.results("collect"),  # OUTPUT/{job}/hits.h5 or frames.h5, and summary.json
     log:
-        log_file("collect/{job}"),
+        plan.layout.log("collect/{job}"),
     threads: 1
-    priority: ORDER.index("collect")
+    priority: plan.priority("collect")
     resources:
-        **asks("collect"),
+        **plan.resources("collect"),
+    localrule: not plan.layout.submittable
+    group:
+        "results" if plan.layout.submittable else None
     conda:
         "../envs/shell.yaml"
     shell:
-        job_command("collect")
+        plan.command("collect")

@@ -1,16 +1,20 @@
 rule convolve:
     """Induce a shard's current."""
     input:
-        needs("convolve"),
+        charge=plan.output_of("rasterize", read_by="convolve"),
+        response=plan.output_of("response", read_by="convolve"),
+        pieces=plan.output_of("transport", read_by="convolve"),  # for the far field only
     output:
-        touch(receipt("convolve/{job}")),
+        current=plan.store("convolve"),  # CACHE/convolve/{job}.zarr
     log:
-        log_file("convolve/{job}"),
-    threads: THREADS
-    priority: ORDER.index("convolve")
+        plan.layout.log("convolve/{job}"),
+    threads: plan.threads("convolve")
+    priority: plan.priority("convolve")
     resources:
-        **asks("convolve"),
+        **plan.resources("convolve"),
+    group:
+        "shard"
     conda:
         "../envs/shell.yaml"
     shell:
-        job_command("convolve")
+        plan.command("convolve")

@@ -1,16 +1,21 @@
 rule packets:
     """Write an input's hits as LArPix packets."""
     input:
-        needs("packets"),
+        hits=plan.output_of("collect", read_by="packets"),
+        segments=plan.segments("packets"),
+        due=plan.ticket("packets"),
     output:
-        touch(receipt("packets/{job}")),
+        plan.results("packets"),  # OUTPUT/{job}/packets.h5
     log:
-        log_file("packets/{job}"),
+        plan.layout.log("packets/{job}"),
     threads: 1
-    priority: ORDER.index("packets")
+    priority: plan.priority("packets")
     resources:
-        **asks("packets"),
+        **plan.resources("packets"),
+    localrule: not plan.layout.submittable
+    group:
+        "results" if plan.layout.submittable else None
     conda:
         "../envs/shell.yaml"
     shell:
-        job_command("packets")
+        plan.command("packets")

@@ -1,16 +1,19 @@
 rule rasterize:
     """Spread a shard's pieces onto the response's grid."""
     input:
-        needs("rasterize"),
+        pieces=plan.output_of("transport", read_by="rasterize"),
+        response=plan.output_of("response", read_by="rasterize"),
     output:
-        touch(receipt("rasterize/{job}")),
+        charge=plan.store("rasterize"),  # CACHE/rasterize/{job}.zarr
     log:
-        log_file("rasterize/{job}"),
-    threads: THREADS
-    priority: ORDER.index("rasterize")
+        plan.layout.log("rasterize/{job}"),
+    threads: plan.threads("rasterize")
+    priority: plan.priority("rasterize")
     resources:
-        **asks("rasterize"),
+        **plan.resources("rasterize"),
+    group:
+        "shard"
     conda:
         "../envs/shell.yaml"
     shell:
-        job_command("rasterize")
+        plan.command("rasterize")

@@ -1,16 +1,18 @@
 rule readout:
     """Digitise a shard's current."""
     input:
-        needs("readout"),
+        current=plan.output_of("convolve", read_by="readout"),
     output:
-        touch(receipt("readout/{job}")),
+        hits=plan.store("readout"),  # CACHE/readout/{job}.zarr
     log:
-        log_file("readout/{job}"),
-    threads: THREADS
-    priority: ORDER.index("readout")
+        plan.layout.log("readout/{job}"),
+    threads: plan.threads("readout")
+    priority: plan.priority("readout")
     resources:
-        **asks("readout"),
+        **plan.resources("readout"),
+    group:
+        "shard"
     conda:
         "../envs/shell.yaml"
     shell:
-        job_command("readout")
+        plan.command("readout")

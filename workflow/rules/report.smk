@@ -1,16 +1,22 @@
 rule report:
     """Write the page that shows an input's results."""
     input:
-        needs("report"),
+        hits=plan.output_of("collect", read_by="report"),
+        packets=plan.output_of("packets", read_by="report"),
+        segments=plan.segments("report"),
+        due=plan.ticket("report"),
     output:
-        touch(receipt("report/{job}")),
+        plan.results("report"),  # OUTPUT/{job}/report.html
     log:
-        log_file("report/{job}"),
+        plan.layout.log("report/{job}"),
     threads: 1
-    priority: ORDER.index("report")
+    priority: plan.priority("report")
     resources:
-        **asks("report"),
+        **plan.resources("report"),
+    localrule: not plan.layout.submittable
+    group:
+        "results" if plan.layout.submittable else None
     conda:
         "../envs/shell.yaml"
     shell:
-        job_command("report")
+        plan.command("report")

@@ -1,16 +1,14 @@
 rule response:
     """Solve or load the field responses, and compress them."""
-    input:
-        needs("response"),
     output:
-        touch(receipt("response/{job}")),
+        response=plan.store("response"),  # CACHE/response/{job}.zarr
     log:
-        log_file("response/{job}"),
+        plan.layout.log("response/{job}"),
     threads: 1
-    priority: ORDER.index("response")
+    priority: plan.priority("response")
     resources:
-        **asks("response"),
+        **plan.resources("response"),
     conda:
         "../envs/shell.yaml"
     shell:
-        job_command("response")
+        plan.command("response")

@@ -1,19 +1,14 @@
 """Each study is a target, `study_NAME`, and `studies` is all of them."""
 
 from tred_stages.studies.catalog import study_names
-from tred_stages.workflow.rules import study_command, write_settings
 
-# Written at each start, so that a study's rule always runs. The study has a cache of its own, which
-# knows better than Snakemake whether the input, the code or the machine has changed.
-STUDY_SETTINGS = Path(".workflow/study.yaml")
-if workflow.is_main_process:
-    write_settings(STUDY_SETTINGS, plan.settings)
+STUDIES = f"{plan.layout.results}studies"
 
 
 rule studies:
     """Every study that needs no GPU."""
     input:
-        expand("studies/{name}.json", name=sorted({*study_names()} - {"device"})),
+        [f"{STUDIES}/{name}.json" for name in sorted({*study_names()} - {"device"})],
 
 
 for study in study_names():
@@ -23,19 +18,19 @@ for study in study_names():
         name:
             f"study_{study.replace('-', '_')}"
         input:
-            STUDY_SETTINGS,
+            plan.study_settings,
         output:
-            numbers=f"studies/{study}.json",
-            figure=report(f"studies/{study}.png", category="Studies", labels={"study": study}),
+            numbers=f"{STUDIES}/{study}.json",
+            figure=report(f"{STUDIES}/{study}.png", category="Studies", labels={"study": study}),
         params:
             study=study,  # `shell` is evaluated only once the loop has ended
         log:
-            log_file(f"study/{study}"),
-        threads: CORES
+            plan.layout.log(f"study/{study}"),
+        threads: plan.machine.cores
         resources:
-            **asks("study"),
+            **plan.resources("study"),
             slurm_extra="--exclusive",
         conda:
             "../envs/shell.yaml"
         shell:
-            study_command()
+            plan.study_command()

@@ -1,16 +1,18 @@
 rule transport:
     """Recombine, clip and drift one shard of an input's segments."""
     input:
-        needs("transport"),
+        segments=plan.segments("transport"),
     output:
-        touch(receipt("transport/{job}")),
+        pieces=plan.store("transport"),  # CACHE/transport/{job}.zarr
     log:
-        log_file("transport/{job}"),
+        plan.layout.log("transport/{job}"),
     threads: 1
-    priority: ORDER.index("transport")
+    priority: plan.priority("transport")
     resources:
-        **asks("transport"),
+        **plan.resources("transport"),
+    group:
+        "shard"
     conda:
         "../envs/shell.yaml"
     shell:
-        job_command("transport")
+        plan.command("transport")

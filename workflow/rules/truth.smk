@@ -1,16 +1,20 @@
 rule truth:
     """Trace a shard's hits back to the segments that caused them."""
     input:
-        needs("truth"),
+        hits=plan.output_of("readout", read_by="truth"),
+        pieces=plan.output_of("transport", read_by="truth"),
+        response=plan.output_of("response", read_by="truth"),
     output:
-        touch(receipt("truth/{job}")),
+        truth=plan.store("truth"),  # CACHE/truth/{job}.zarr
     log:
-        log_file("truth/{job}"),
-    threads: THREADS
-    priority: ORDER.index("truth")
+        plan.layout.log("truth/{job}"),
+    threads: plan.threads("truth")
+    priority: plan.priority("truth")
     resources:
-        **asks("truth"),
+        **plan.resources("truth"),
+    group:
+        "shard"
     conda:
         "../envs/shell.yaml"
     shell:
-        job_command("truth")
+        plan.command("truth")

@@ -1,0 +1,75 @@
+"""The workflow as a module of the manual's production, and its results as Snakemake's targets."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.manual import blocks
+from tests.support import ROOT
+from tred_stages import read_hits, read_summary
+
+(PRODUCTION,) = blocks(ROOT / "docs/snakemake.md", ("snakemake",))
+COARSE = ["--config", "response={ticks: 128, sub_cells: 4}", "device=cpu"]
+
+
+def snakemake(folder, *arguments, status=0):
+    """The rules that ran, or would; or after a failure, what was said."""
+    command = [sys.executable, "-m", "snakemake", "--cores", "1", *map(str, arguments)]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    said = done.stdout + done.stderr
+    assert done.returncode == status, said
+    ran = re.findall(r"^ *(?:local)?(?:rule|checkpoint) (\w+):$", said, re.MULTILINE)
+    return said if status else set(ran) - {"all"}
+
+
+def test_the_manuals_production_reruns_what_a_change_reaches(tmp_path):
+    (tmp_path / "Snakefile").write_text(PRODUCTION.replace('"10", "20"', '"10"'))
+    assert len(snakemake(tmp_path, *COARSE)) == 9
+    assert int((tmp_path / "counts/10.txt").read_text()) == len(read_hits(tmp_path / "sim/10")) > 5
+    assert snakemake(tmp_path, *COARSE) == set()
+    higher = [*COARSE, "readout={threshold: 1e6}"]
+    assert snakemake(tmp_path, *higher) == {"tred_readout", "tred_collect", "count"}
+    assert (tmp_path / "counts/10.txt").read_text() == "0\n"
+
+
+def test_a_temporary_input_is_made_again_only_for_new_settings(tmp_path):
+    text = PRODUCTION.replace('output: "made/{run}.csv"', 'output: temp("made/{run}.csv")')
+    (tmp_path / "Snakefile").write_text(text)
+    settings = [*COARSE, "cache={keep: [readout]}"]
+    ran = snakemake(tmp_path, "sim/20/summary.json", *settings)
+    assert ran == {"generate", "tred_survey", "tred_readout", "tred_collect"}
+    assert read_summary(tmp_path / "sim/20")["hits"] > 5
+    assert not list(tmp_path.glob("made/*"))
+    assert snakemake(tmp_path, "-n", "sim/20/summary.json", *settings) == set()
+    assert "generate" in snakemake(tmp_path, "-n", "sim/20/summary.json", *settings, "seed=1")
+
+
+def test_a_result_of_the_command_is_a_target_from_a_checkout(finished, tmp_path):
+    (tmp_path / "c.yaml").write_text(
+        "".join(f"{k}: {v}\n" for k, v in finished.items() if k not in ("inputs", "output"))
+    )
+    hits = read_hits(tmp_path / "out/a").tobytes()
+    (tmp_path / "out/a/hits.h5").unlink()
+    options = ["--directory", tmp_path, "--configfile", tmp_path / "c.yaml"]
+    options += ["--config", "inputs=a.h5", "output=out"]
+    assert snakemake(ROOT, "out/a/hits.h5", *options) == {"collect"}
+    assert read_hits(tmp_path / "out/a").tobytes() == hits
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("hits.h5", "packets.h5", "sim/10/packets.h5: is written only with export.packets"),
+        ('"sim"', '"taken"', "taken/10: holds other results than those of"),
+    ],
+)
+def test_a_mistake_is_named_before_any_job(tmp_path, old, new, message):
+    (tmp_path / "taken/10").mkdir(parents=True)
+    (tmp_path / "taken/10/hits.h5").write_text("mine")
+    (tmp_path / "Snakefile").write_text(PRODUCTION.replace(old, new))
+    said = snakemake(tmp_path, *COARSE, status=2)
+    assert message in said
+    assert "Traceback" not in said
+    assert not (tmp_path / "made").exists()
