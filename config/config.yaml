@@ -53,10 +53,12 @@ response:
   shaping: 2.2
   # Length of the solved response, in ticks, unless `plane` sets it.
   ticks: 2000
-  # Sub-cells per pitch of the solved response.
-  sub_cells: 10
+  # Grids: sub-cells per pitch of the solved response. Default: 10.
+  sub_cells: null
   # Edges of unequal sub-cells, in place of `sub_cells`: symmetric, from 0 to 1 of a pitch.
   edges: null
+  # modal: functions per pitch that describe the response. More are slower, and more exact.
+  modes: 8
   # A solved pad's side over the pitch, or one per module. Default: 0.8; 2 mm on v2b tiles.
   pad: null
   # Largest error that compression may cause in one electron's accumulated charge; 0: none.
@@ -99,16 +101,16 @@ transport:
   # Draw the electrons that survive recombination and attachment, in place of their mean.
   fluctuations: false
 
-# From pieces of track to effective charge on the response's grid.
+# From pieces of track to effective charge, in the response's modes or on its grid.
 rasterize:
-  # How blocks are formed: separable (fast), or closed_form (the paper's).
-  method: separable
-  # Gauss-Legendre points per cell and axis, or sampling (at grid points), or exact.
-  quadrature: 2
+  # modal (the default), or on a grid: separable, or closed_form (the paper's). Setting a grid's option or full_fft, and no method, gives separable. So do wires.
+  method: null
+  # Grids: Gauss-Legendre points per cell and axis, or sampling, or exact. Default: 2.
+  quadrature: null
   # How far a Gaussian is followed, in standard deviations. A piece keeps all its charge.
   reach: 4.0
-  # Never interpolate charge across a pixel border.
-  boundary_aware: false
+  # Grids: never interpolate charge across a pixel border. Default: false.
+  boundary_aware: null
   # Width of a charge block, in pixels.
   block_pixels: 1
   # Length of a charge block, in ticks.

@@ -41,7 +41,8 @@ def piece_charges(pieces, grid, order=2):
     arrays = pieces.to_numpy()
     for n, electrons in enumerate(arrays["electrons"]):
         start, end = (arrays[name][n] / cell - (0.5, 0.5, 0) for name in ("start", "end"))
-        yield n, *effective_charge(start, end, arrays["sigma"][n] / cell, electrons, order)
+        sigma = np.maximum(arrays["sigma"][n] / cell, 0.5)
+        yield n, *effective_charge(start, end, sigma, electrons, order)
 
 
 def direct_sum(pieces, grid, table, shapes, order=2):

@@ -4,7 +4,7 @@ from pytest import approx
 
 from tests.support import QUICK, few_tracks, run_in_process, simulation, write_segments
 from tred_stages import chain, read_hits, read_segments, read_summary
-from tred_stages.convolve.fast_convolver import LowRank
+from tred_stages.convolve.band_convolver import BandConvolver
 from tred_stages.raster.fast_rasterizer import Separable
 from tred_stages.readout.pixels.base import PixelReadout
 
@@ -30,7 +30,7 @@ def test_a_small_card_gives_the_same_hits(monkeypatch, tmp_path, route):
         monkeypatch.setattr(module, method, forward)
 
     limit(Separable, len, 3)
-    limit(LowRank, len, 20)
+    limit(BandConvolver, len, 20)
     limit(PixelReadout, lambda current: len(current.fine.corners[:, :4].unique(dim=0)), 8, "read")
     if route == "stages":
         run_in_process(SETTINGS, {"inputs": [path], "output": tmp_path})

@@ -61,7 +61,7 @@ class Chain(ABC):
         self, setup: Setup, device: torch.device, responses: Callable[[int], FieldResponse] | None
     ) -> None:
         self.setup, self.settings, self.device = setup, setup.settings, device
-        self.response_of = responses or self._solved
+        self.response_of = responses or self.solved
         self.branches = [Branch(self, number) for number in range(len(setup.groups))]
 
     @staticmethod
@@ -110,9 +110,11 @@ class Chain(ABC):
     def tables(self, portions: Portions) -> Tables:
         """What a result file would hold."""
 
-    def _solved(self, group: int) -> FieldResponse:
+    def solved(self, group: int) -> FieldResponse:
+        """A group's response, made anew."""
         grid, source = self.setup.groups[group].grid, self.setup.sources[group]
-        return self.response_module(grid, source, self.settings.response)(self.device)
+        module = self.response_module(grid, source, self.settings.response)
+        return module(self.device, modal=True) if self.setup.modal else module(self.device)
 
 
 class Branch:
@@ -124,13 +126,17 @@ class Branch:
     @cached_property
     def response(self) -> FieldResponse:
         """What one electron induces."""
-        return self.chain.response_of(self.number)
+        given = self.chain.response_of(self.number)
+        # One that was made for another method of rasterize does not serve.
+        suits = (given.modes is not None) == self.chain.setup.modal
+        return given if suits else self.chain.solved(self.number)
 
     @cached_property
     def rasterizer(self) -> Rasterizer:
         """The module that `charge` streams through."""
         chain = self.chain
-        return chain.rasterizer_for(self.grid, chain.settings.rasterize).to(chain.device)
+        modes = [self.response.shapes] if chain.setup.modal else []
+        return chain.rasterizer_for(self.grid, chain.settings.rasterize, *modes).to(chain.device)
 
     @cached_property
     def convolver(self) -> Convolver:

@@ -1,5 +1,4 @@
 from copy import copy
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,9 +8,11 @@ from pytest import approx
 from tests.reference import accumulated, direct_sum, signals_of, worst_deviation
 from tests.support import current_of, segment, segments, simulation
 from tred_stages.convolve.fast_convolver import LowRank
+from tred_stages.response.field_response import FieldResponse
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.ticks import NO_BIRTH
 
+GRID = {"rasterize.method": "separable"}
 TOP, BOTTOM, SIDE = -21.8236 + 62.076, -21.8236 - 62.076, 31.038
 
 EVENTS = {
@@ -46,9 +47,14 @@ def check_against_direct_sum(sim, rows, **options):
 
 
 @pytest.fixture(scope="module")
+def module0():
+    return simulation(GRID)
+
+
+@pytest.fixture(scope="module")
 def table_44(data):
     response = {"tick": 0.1, "plane": 1.3, "bin_size": 0.04434}
-    return simulation({"response": response | {"file": data / "response/response_44.npy"}})
+    return simulation(GRID | {"response": response | {"file": data / "response/response_44.npy"}})
 
 
 @pytest.mark.parametrize("event", EVENTS)
@@ -61,17 +67,22 @@ def test_agrees_with_the_direct_sum_for_a_table_from_a_file(table_44, event):
     check_against_direct_sum(table_44, EVENTS[event])
 
 
-@pytest.mark.parametrize("event", EVENTS)
-def test_transforms_agree_with_the_direct_sum_too(module0, event):
+@pytest.fixture(scope="module")
+def by_transforms(module0):
     sim, response = copy(module0), module0.responses[0]
-    assert response.amplitudes is not None
-    planes, settings = sim.setup.detector.planes, sim.settings.convolve
-    sim.convolvers = [LowRank(replace(response, amplitudes=None), planes, settings)]
-    check_against_direct_sum(sim, EVENTS[event])
+    assert response.bands
+    response = FieldResponse.of(response.grid, response.table, sim.settings.response.tolerance)
+    sim.convolvers = [LowRank(response, sim.setup.detector.planes, sim.settings.convolve)]
+    return sim
+
+
+@pytest.mark.parametrize("event", EVENTS)
+def test_transforms_agree_with_the_direct_sum_too(by_transforms, event):
+    check_against_direct_sum(by_transforms, EVENTS[event])
 
 
 def test_tiny_batches_and_other_blocks_change_nothing():
-    sim = simulation({"rasterize.block_pixels": 2, "rasterize.block_ticks": 24})
+    sim = simulation(GRID | {"rasterize.block_pixels": 2, "rasterize.block_ticks": 24})
     check_against_direct_sum(sim, EVENTS["born near the pads at different times"], batch_bytes=1)
 
 

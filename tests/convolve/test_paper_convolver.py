@@ -74,7 +74,8 @@ def test_any_table_is_applied_exactly(axes, change):
 
 
 @pytest.mark.parametrize("name", ["module0_mixed.h5", "module0_corsika.h5"])
-def test_the_fast_methods_agree_with_the_papers_on_real_events(data, module0, name):
+def test_the_fast_methods_agree_with_the_papers_on_real_events(data, name):
+    module0 = simulation({"rasterize.method": "separable"})
     segments = Segments.from_numpy(SegmentFile(data / "segments" / name).read(0, 200), "cpu")
     pieces = module0.transport()(segments).pieces[0][:10]
     paper = Simulation(PAPER, {"detector.name": "module0", "device": "cpu"})

@@ -42,6 +42,7 @@ def test_exact_is_the_integral_against_each_hat(module0):
     pieces, module = rasterize(module0, [segment((29.9, 1, 1))], quadrature="exact", reach=7)
     cell = np.array([0.04434, 0.04434, 0.05])
     centre, sigma = pieces.start[0].numpy() / cell - (0.5, 0.5, 0), pieces.sigma[0].numpy() / cell
+    sigma = np.maximum(sigma, 0.5)
     first, x = centre.astype(int) - 8, np.linspace(-1, 1, 4001)
     y, z, t = (
         np.exp(-(((low + np.arange(17)[:, None] + x - mean) / width) ** 2) / 2) @ (1 - abs(x))

@@ -35,6 +35,7 @@ def test_a_point_on_any_grid_agrees_with_a_direct_sum(grid, quadrature):
     rows = [segment((-5, 0.41, 0.2))]
     piece, response = sim.transport()(segments(*rows)).pieces[0], sim.responses[0]
     (y, z, t), (sigma, _, sigma_t) = piece.start[0].tolist(), piece.sigma[0].tolist()
+    sigma = max(sigma, sim.responses[0].grid.widest_cell / 2)
     points = (np.arange(32, 40)[:, None] + response.grid.centres).ravel()
     offsets = points[points > 35.5] - 35.5
     first = int(t / 0.05) - 30
@@ -66,7 +67,8 @@ def split_errors(settings):
         pieces = sim.transport()(segments(segment((-13.4, y, 0.2)))).pieces[0]
         blocks = sim.rasterizers[0](pieces)
         beyond = blocks[blocks.corners[:, 2] >= 35 * sim.responses[0].grid.sub_cells].total()
-        errors.append(beyond / blocks.total() - norm.cdf(y / pieces.sigma[0, 0].item()))
+        sigma = max(pieces.sigma[0, 0].item(), sim.responses[0].grid.widest_cell / 2)
+        errors.append(beyond / blocks.total() - norm.cdf(y / sigma))
     return np.abs(errors).max()
 
 

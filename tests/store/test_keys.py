@@ -177,8 +177,18 @@ def test_a_stage_reads_no_setting_that_its_key_leaves_out(tmp_path, monkeypatch)
         stage = "readout" if job.stage == "truth" else job.stage
         strays = {name for name, stages in reaches.items() if stages and stage not in stages}
         assert any(stage in stages for stages in reaches.values())
-        # Every store records the step. Transport uses the seed only for fluctuations.
-        assert strays <= {"cache.step", *(["seed"] if stage == "transport" else [])}, job.stage
+        # Stores record the step and the method. Transport uses the seed only for fluctuations.
+        assert strays <= {
+            "cache.step",
+            "rasterize.method",
+            *(["seed"] if stage == "transport" else []),
+        }, job.stage
+
+
+def test_the_response_reaches_rasterize_through_its_modes(tmp_path):
+    base = small(tmp_path) | {"rasterize.method": "modal"}
+    for change in ({"response.pad": 0.7}, {"response.modes": 4}, {"rasterize.quadrature": 2}):
+        assert changed(keys(base), keys(base, change)) == onwards("rasterize") | {"response"}
 
 
 def test_with_fluctuations_the_seed_reaches_transport(tmp_path):

@@ -73,9 +73,9 @@ def test_a_deposit_in_a_shared_cathode_counts_once():
     assert result.ledger["outside"] == 0
 
 
-def test_a_deposit_on_the_anode_is_half_a_cell_wide():
+def test_a_deposit_on_the_anode_is_a_point_that_lasts_half_a_tick():
     (piece,) = transport([segment((30.431, 0, 0))]).pieces
-    assert piece.sigma[0].tolist() == approx([0.02217, 0.02217, 0.025])
+    assert piece.sigma[0].tolist() == approx([0, 0, 0.025], abs=1e-5)
 
 
 def test_each_pitch_has_its_own_group():

@@ -58,9 +58,14 @@ def rasterize(
     config: Config = None,
     sets: Assignments = None,
     profile: Profile = False,
+    responses: Annotated[
+        Path | None,
+        typer.Option("--response", help="A store from response. Default: find its modes anew."),
+    ] = None,
 ) -> None:
     """One stage: pieces to blocks of effective charge."""
-    _run("rasterize", output, profile, setting_sources(config, None, sets), [pieces])
+    stores = [pieces, responses] if responses else [pieces]
+    _run("rasterize", output, profile, setting_sources(config, None, sets), stores)
 
 
 @app.command()

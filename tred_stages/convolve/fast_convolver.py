@@ -11,14 +11,13 @@ from torch.nn.functional import pad
 
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current, refined
-from tred_stages.convolve.neighbour_signals import ByAmplitudes, ByTransforms, Targets
+from tred_stages.convolve.neighbour_signals import ByTransforms, Targets
 from tred_stages.detector.model import Plane
 from tred_stages.response.field_response import FieldResponse
-from tred_stages.response.kernel_matrices import RUN_TICKS
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, lattice, pick, row_keys
-from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS, SPAN
+from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS, RUN_TICKS, SPAN
 
 
 class LowRank(Convolver):
@@ -30,18 +29,15 @@ class LowRank(Convolver):
         self, response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
     ) -> None:
         super().__init__(response, planes, settings)
-        kernel, amplitudes = response.kernel, response.amplitudes
+        kernel = response.kernel
+        assert kernel is not None
         self.delay = int(kernel.delay)
         offsets = lattice([2 * self.reach + 1] * self.grid.axes, kernel.delay.device) - self.reach
         numbers = torch.arange(len(offsets), device=offsets.device)
         pads = kernel.spectra.shape[-1]
         order = torch.cat([numbers[:pads], numbers[pads:].flip(0)])
         self.register_buffer("neighbours", pad(offsets[order], (2, 2)))
-        self.route = (
-            ByTransforms(kernel, order, self.dtype)
-            if amplitudes is None
-            else ByAmplitudes(kernel, amplitudes, order, self.dtype)
-        )
+        self.route = ByTransforms(kernel, order, self.dtype)
 
     def cost(self, shape: Sequence[int]) -> int:
         """Bytes for what a block induces on all its neighbours, before any is summed."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from tred_stages.convolve.band_convolver import BandConvolver
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.fast_convolver import LowRank
 from tred_stages.convolve.paper_convolver import FullFft
@@ -16,5 +17,7 @@ def convolver(
     response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
 ) -> Convolver:
     """The convolver that the settings choose, on the response's device."""
-    method = LowRank if settings.method == "low_rank" else FullFft
+    response = response.acting
+    fast = BandConvolver if response.bands else LowRank
+    method = fast if settings.method == "low_rank" else FullFft
     return method(response, planes, settings).to(response.table.device)

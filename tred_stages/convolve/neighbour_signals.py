@@ -1,6 +1,6 @@
-"""Two routes from a pixel's blocks of charge to the signals on its neighbours.
+"""The route by transforms from a pixel's blocks of charge to the signals on its neighbours.
 
-Both give, for each pad, run of BLOCK_TICKS ticks and birth: the sharp part from the kernel's delay
+It gives, for each pad, run of BLOCK_TICKS ticks and birth: the sharp part from the kernel's delay
 on, and the tail at coarse ticks. Corners are in electrodes. The first half of the neighbours comes
 first, then their opposites.
 """
@@ -12,13 +12,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from tred_stages.response.kernel import Kernel
-from tred_stages.response.kernel_matrices import RUN_TICKS, Amplitudes
 from tred_stages.sparse.index import Groups, pick
 from tred_stages.sparse.products import tall_product
-from tred_stages.sparse.ticks import BLOCK_TICKS
+from tred_stages.sparse.ticks import BLOCK_TICKS, RUN_TICKS
 
 # Complex numbers per array in one round of transforms, so that they stay in a CPU's cache.
 _CPU_ROUND = 2**16
@@ -95,70 +93,6 @@ class ByTransforms(nn.Module):
             )
             _unfold_into(induced[start : start + size], even, odd)
         return induced
-
-
-class ByAmplitudes(nn.Module):
-    """Matrix products alone. See `response.kernel_matrices`."""
-
-    projection: Tensor  # [even, odd and tail channels, sub-cells]
-    features: Tensor
-    mixing: Tensor
-    waveforms: Tensor  # [waveforms of both halves of a run, ticks]
-    tail_in: Tensor  # [tail channels * RUN_TICKS, rank in either half of a run]
-    tail_mixing: Tensor
-    tail_waveforms: Tensor
-
-    def __init__(
-        self, kernel: Kernel, amplitudes: Amplitudes, order: Tensor, dtype: torch.dtype
-    ) -> None:
-        super().__init__()
-        even, odd = kernel.packing.unflatten(1, (-1, 2)).unbind(2)
-        self.widths = [even.shape[1], odd.shape[1], kernel.tail_basis.shape[1]]
-        self.outputs = 2 * (len(amplitudes.waveforms) + len(amplitudes.tail_waveforms))
-        tail_in = kernel.tail_in.unflatten(0, (2, RUN_TICKS, self.widths[2])).permute(2, 1, 0, 3)
-        halves = [pad(amplitudes.waveforms, room) for room in ((0, RUN_TICKS), (RUN_TICKS, 0))]
-        for name, matrix in {
-            "projection": torch.cat([even, odd, kernel.tail_basis], 1).T,
-            "features": amplitudes.features,
-            "mixing": amplitudes.mixing,
-            "waveforms": torch.cat(halves),
-            "tail_in": tail_in.flatten(2).flatten(0, 1),
-            "tail_mixing": amplitudes.tail_mixing[:, order],
-            "tail_waveforms": amplitudes.tail_waveforms,
-        }.items():
-            self.register_buffer(name, matrix.to(dtype).contiguous())
-
-    def forward(self, corners: Tensor, blocks: Tensor, reach: Reach) -> tuple[Tensor, ...]:
-        """Corners, sharp parts and tails, from `blocks` [n, sub-cells, RUN_TICKS]."""
-        targets, width = reach(corners), self.mixing.shape[-1]
-        weights = self._weights(blocks, corners[:, -2:-1] % BLOCK_TICKS > 0)
-        corners, runs = _in_runs(targets.corners, targets.sum(weights))
-        sharp = tall_product(runs[:, :, :width].flatten(1), self.waveforms)
-        return (
-            corners,
-            sharp,
-            tall_product(runs[:, 0, width:] + runs[:, 1, width:], self.tail_waveforms),
-        )
-
-    def _weights(self, blocks: Tensor, second: Tensor) -> Tensor:
-        """The amplitudes [n, neighbours, waveforms] of the sharp part, then of the tail.
-
-        `second` [n, 1] marks the blocks that are the second half of their run.
-        """
-        channels = torch.bmm(self.projection.expand(len(blocks), -1, -1), blocks)
-        *pair, tail = (part.flatten(1) for part in channels.split(self.widths, 1))
-        pads, width = self.mixing.shape[2:]
-        even, odd = (
-            tall_product(tall_product(part, features), mixing.flatten(1)).view(-1, pads, width)
-            for part, features, mixing in zip(pair, self.features, self.mixing, strict=True)
-        )
-        weights = blocks.new_empty(len(blocks), 2 * pads - 1, width + len(self.tail_waveforms))
-        _unfold_into(weights[:, :, :width], even, odd)
-        if self.tail_mixing.numel():
-            early, late = tall_product(tail, self.tail_in).chunk(2, 1)
-            mixed = tall_product(torch.where(second, late, early), self.tail_mixing.flatten(1))
-            weights[:, :, width:] = mixed.unflatten(1, self.tail_mixing.shape[1:])
-        return weights
 
 
 def _unfold_into(neighbours: Tensor, even: Tensor, odd: Tensor) -> None:

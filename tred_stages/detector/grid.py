@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -36,6 +37,10 @@ class Grid:
         """In cm."""
         return self.pitch * max(high - low for low, high in pairwise(self.edges))
 
+    def of_modes(self, count: int) -> Grid:
+        """The grid on which so many modes of the response stand in for sub-cells."""
+        return replace(self, edges=uniform_edges(count))
+
 
 @dataclass(frozen=True)
 class Group:
@@ -48,6 +53,18 @@ class Group:
 def uniform_edges(sub_cells: int) -> tuple[float, ...]:
     """The edges of equal sub-cells."""
     return tuple(edge / sub_cells for edge in range(sub_cells + 1))
+
+
+def graded_edges(sub_cells: int, grading: float) -> tuple[float, ...]:
+    """The edges of sub-cells of which the outermost are narrower by about the share `grading`."""
+    return tuple(
+        round((1 - grading) * edge + grading * (1 - math.cos(math.pi * edge)) / 2, 12)
+        for edge in uniform_edges(sub_cells)
+    )
+
+
+# A response's modes are given by their values in these cells. Stores rely on them.
+MODE_EDGES = graded_edges(128, 1.0)
 
 
 @dataclass(frozen=True)

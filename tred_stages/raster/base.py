@@ -8,12 +8,14 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tred_stages.detector.grid import Grid
-from tred_stages.raster.quadrature import AxisRule
+from tred_stages.raster.mode_rules import ModeRule, TickRule
+from tred_stages.raster.quadrature import AxisRule, Rule
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, batches, column_keys, pick, row_keys, sort
@@ -33,20 +35,25 @@ class Rasterizer(nn.Module, ABC):
     periods: Tensor  # [axes + 1] a block's size in grid units
     margin: Tensor  # [axes + 1] how far interpolation moves charge, in grid units
 
-    def __init__(self, grid: Grid, settings: RasterizeSettings) -> None:
+    def __init__(
+        self, grid: Grid, settings: RasterizeSettings, shapes: Tensor | None = None
+    ) -> None:
+        """With the `shapes` of a response's modes, blocks hold those in place of sub-cells."""
         super().__init__()
         self.grid, self.settings = grid, settings
         self.dtype: torch.dtype = getattr(torch, settings.precision)
-        across = AxisRule(
-            grid.edges,
-            settings.block_pixels,
-            settings.quadrature,
-            self.dtype,
-            settings.boundary_aware,
-        )
-        along = AxisRule((0.0, 1.0), settings.block_ticks, settings.quadrature, self.dtype)
-        self.rules = [across] * grid.axes + [along]
-        self.across, self.along = across, along  # registered, so that they follow `.to()`
+        across: Any  # A subclass that takes no `shapes` may count on `AxisRule`.
+        along: Any
+        if shapes is None:
+            given = settings.quadrature, self.dtype
+            across = AxisRule(grid.edges, settings.block_pixels, *given, settings.boundary_aware)
+            along = AxisRule((0.0, 1.0), settings.block_ticks, *given)
+        else:
+            across = ModeRule(shapes, settings.block_pixels, self.dtype)
+            along = TickRule(settings.block_ticks, self.dtype)
+        self.rules: list[Rule] = [across] * grid.axes + [along]
+        self.across: Any = across  # registered, so that they follow `.to()`
+        self.along: Any = along
         self.block_shape = (1, 1, *(rule.cells for rule in self.rules), 1)
         # A block that would get less of a point than lies beyond `reach` may be left out.
         self.cutoff = math.erfc(settings.reach / math.sqrt(2)) / 2
@@ -97,6 +104,8 @@ class Rasterizer(nn.Module, ABC):
             torch.stack(each.unbind(1)).T / self.unit
             for each in (pieces.start, pieces.end, pieces.sigma)
         )
+        least = self.across.least_sigma((end - start).detach().abs()[:, :-1])
+        sigma = torch.cat([torch.maximum(sigma[:, :-1], least).T, sigma[:, -1:].T]).T
         return start + self.shift, end + self.shift, sigma
 
     def block_range(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:

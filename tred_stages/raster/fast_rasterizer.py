@@ -33,8 +33,10 @@ class Separable(Rasterizer):
 
     class_sizes: Tensor
 
-    def __init__(self, grid: Grid, settings: RasterizeSettings) -> None:
-        super().__init__(grid, settings)
+    def __init__(
+        self, grid: Grid, settings: RasterizeSettings, shapes: Tensor | None = None
+    ) -> None:
+        super().__init__(grid, settings, shapes)
         self.line = LineRule(grid.axes)
         self.register_buffer("class_sizes", torch.tensor(_CLASS_SIZES, device="cpu"))
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from torch import Tensor
+
 from tred_stages.detector.grid import Grid
 from tred_stages.raster.base import Rasterizer
 from tred_stages.raster.fast_rasterizer import Separable
 from tred_stages.raster.paper_rasterizer import ClosedForm
 from tred_stages.settings.rasterize import RasterizeSettings
 
-METHODS: dict[str, type[Rasterizer]] = {"separable": Separable, "closed_form": ClosedForm}
 
-
-def rasterizer(grid: Grid, settings: RasterizeSettings) -> Rasterizer:
-    """The rasterizer that the settings choose."""
-    return METHODS[settings.method](grid, settings)
+def rasterizer(grid: Grid, settings: RasterizeSettings, shapes: Tensor | None = None) -> Rasterizer:
+    """The rasterizer that the settings choose. For modal, `shapes` are the response's modes."""
+    if settings.method == "closed_form":
+        return ClosedForm(grid, settings)
+    return Separable(grid, settings, shapes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,12 +14,28 @@ from torch import Tensor, nn
 from tred_stages.sparse.index import Groups
 
 # Denormal numbers are slow. exp(-25) is nothing, yet three such factors make a normal float32.
-_LOWEST_EXPONENT = -25.0
+LOWEST_EXPONENT = -25.0
 # Numbers per array in one round of weights, so that they stay in a CPU's cache.
 _CPU_ROUND = 2**19
 
 
-class AxisRule(nn.Module):
+class Rule(nn.Module, ABC):
+    """The weights that a Gaussian gives to one block, on one axis."""
+
+    periods: int  # the block's length, in pitches or ticks
+    cells: int  # its weights
+    margin: float  # how far outside the block charge still reaches it
+
+    @abstractmethod
+    def forward(self, centre: Tensor, sigma: Tensor) -> Tensor:
+        """Weights [n, cells] for Gaussians at `centre` [n] from the block's lower edge."""
+
+    @abstractmethod
+    def least_sigma(self, extent: Tensor) -> Tensor:
+        """The narrowest Gaussians that it takes, for lines of that `extent` on its axis."""
+
+
+class AxisRule(Rule):
     """The weights that a Gaussian gives to the grid points of one block, on one axis.
 
     Cells repeat with `edges` (from 0 to 1), `periods` times to a block, and a period is the unit
@@ -39,7 +56,7 @@ class AxisRule(nn.Module):
     ) -> None:
         """With `walled`, charge is never interpolated from one period into the next."""
         super().__init__()
-        self._walled = walled
+        self._walled, self._widest = walled, float(np.diff(edges).max())
         self.periods, self.dtype, self.exact = periods, dtype, quadrature == "exact"
         inner = np.concatenate([np.asarray(edges[:-1]) + period for period in range(periods)])
         padded = np.concatenate([[edges[-2] - 1], inner, [periods, periods + edges[1]]])
@@ -60,17 +77,21 @@ class AxisRule(nn.Module):
             return torch.cat(list(map(self._sampled, centre.split(size), sigma.split(size))))
         scale = math.sqrt(0.5) / sigma
         pull = (self.nodes - centre) * scale
-        bell = pull.square().clamp(max=-_LOWEST_EXPONENT).neg().exp()
+        bell = pull.square().clamp(max=-LOWEST_EXPONENT).neg().exp()
         mass = pull.erf().diff(dim=1) / 2
         moment = centre * mass - sigma * bell.diff(dim=1) / math.sqrt(2 * math.pi)
         weights = mass @ self.spread + moment @ self.slope
-        return weights.clamp(min=math.exp(_LOWEST_EXPONENT)).to(self.dtype)
+        return weights.clamp(min=math.exp(LOWEST_EXPONENT)).to(self.dtype)
+
+    def least_sigma(self, extent: Tensor) -> Tensor:
+        """Quadrature cannot resolve a Gaussian that is narrower than half a cell."""
+        return torch.full_like(extent, self._widest / 2)
 
     def _sampled(self, centre: Tensor, sigma: Tensor) -> Tensor:
         """In powers of 2, which a CPU takes several times faster than powers of e."""
         pull = self.nodes - centre
         exponent = pull.square().mul_(-0.5 / math.log(2) / sigma.square())
-        bell = exponent.clamp_(min=_LOWEST_EXPONENT / math.log(2)).exp2_()
+        bell = exponent.clamp_(min=LOWEST_EXPONENT / math.log(2)).exp2_()
         return (bell @ self.spread).mul_(1 / math.sqrt(2 * math.pi) / sigma)
 
     def _interpolation(self, positions: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -126,7 +147,7 @@ class ColumnRule:
         That is measured from the Gaussian's centre. `period` [n] is the length of the rule's unit.
         """
         pull = edge.addcmul(self._nodes, period).flatten(0, 1)
-        bell = pull.square_().neg_().clamp_(min=_LOWEST_EXPONENT / math.log(2)).exp2_()
+        bell = pull.square_().neg_().clamp_(min=LOWEST_EXPONENT / math.log(2)).exp2_()
         cells, entries, terms = len(edge) * self._cells, len(edge) * self._entries, self._terms
         terms = Groups(terms.order[:entries], terms.counts[:cells], terms.starts[:cells])
         return terms.weighted_sum(bell, self._factors[:entries])

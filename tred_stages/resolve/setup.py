@@ -37,6 +37,11 @@ class Setup(ABC):
         """The values and files that the readout takes from outside its own section."""
 
     @property
+    def modal(self) -> bool:
+        """Whether charge is rasterized into the response's modes, and not onto its grid."""
+        return False
+
+    @property
     def drift_speeds(self) -> list[float]:
         """In each TPC, cm/µs."""
         return [tpc.medium.speed(self.settings.transport.drift_speed) for tpc in self.detector.tpcs]

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from tred_stages.detector.grid import Grid
+from tred_stages.response.bands import Band
 from tred_stages.response.kernel import Kernel, compress
-from tred_stages.response.kernel_matrices import Amplitudes
 from tred_stages.response.wires.matrices import Factors
 
 
@@ -22,19 +22,38 @@ class Shaping:
 
 
 @dataclass(frozen=True)
+class Modes:
+    """The functions across a pitch that take the place of sub-cells, and the response to them."""
+
+    shapes: Tensor  # [cells of MODE_EDGES, modes] float64
+    response: FieldResponse
+
+
+@dataclass(frozen=True)
 class FieldResponse:
     """What one electron, on the response plane at time 0, induces on an electrode."""
 
     grid: Grid
     table: Tensor  # [a, (b,) ticks] float64 charge per tick, by sub-cell from its centre
-    kernel: Kernel
+    kernel: Kernel | None = None  # unless it has bands or modes
     shaping: Shaping | None = None  # of a wire's response
-    amplitudes: Amplitudes | None = None  # of a pixel's kernel, if its sharp part is short
+    bands: tuple[Band, ...] = ()  # of a pixel's response, if it compresses well
+    modes: Modes | None = None  # for the method modal
 
     @classmethod
     def of(cls, grid: Grid, table: Tensor, tolerance: float) -> FieldResponse:
         """A table with its kernel."""
         return cls(grid, table, compress(table, grid.sub_cells, tolerance))
+
+    @property
+    def acting(self) -> FieldResponse:
+        """The response that blocks of charge meet: that to the modes, if there are any."""
+        return self.modes.response if self.modes else self
+
+    @property
+    def shapes(self) -> Tensor | None:
+        """Those of the modes, if there are any."""
+        return self.modes.shapes if self.modes else None
 
     @property
     def reach(self) -> int:

@@ -25,7 +25,7 @@ from tred_stages.sparse.ticks import BLOCK_TICKS, coarsen, refine
 # Shares of the tolerance. Their errors peak at different ticks.
 _CHANNEL_SHARE, _COARSE_SHARE, _RANK_SHARE = 0.8, 0.4, 0.25
 # The last accumulated value counts this many times more, so that total charge is kept.
-_TOTAL_WEIGHT = 100.0
+TOTAL_WEIGHT = 100.0
 _FIT_TICKS, _TAPER_TICKS = 48, 128
 # A table may take 100 MB, and four times that unfolded, so it is worked on in parts of this size.
 _PART_NUMBERS = 2**20
@@ -54,13 +54,17 @@ def unfold(table: Tensor, sub_cells: int) -> Tensor:
     Reversing both neighbours and sub-cells gives the same array; that is the mirror symmetry.
     """
     axes, reach = table.ndim - 1, len(table) // sub_cells
-    neighbour = torch.arange(-reach, reach + 1, device=table.device)
-    cell = torch.arange(sub_cells, device=table.device)
-    offset = cell - sub_cells // 2 - neighbour[:, None] * sub_cells
-    index = torch.where(offset >= 0, offset, -offset - 1)
+    index = table_rows(torch.arange(-reach, reach + 1, device=table.device), sub_cells)
     if axes == 1:
         return table[index]
     return table[index[:, None, :, None], index[None, :, None, :]].flatten(2, 3).flatten(0, 1)
+
+
+def table_rows(neighbours: Tensor, sub_cells: int) -> Tensor:
+    """Where [n, sub-cells] a table has each sub-cell, for pads so many [n] pitches away."""
+    cell = torch.arange(sub_cells, device=neighbours.device)
+    offset = cell - sub_cells // 2 - neighbours[:, None] * sub_cells
+    return torch.where(offset >= 0, offset, -offset - 1)
 
 
 def compress(table: Tensor, sub_cells: int, tolerance: float) -> Kernel:
@@ -112,7 +116,7 @@ def mixtures(signals: Tensor, tolerance: float) -> Tensor:
     gram = signals.new_zeros(sets, inputs, inputs)
     for part in parts:
         accumulated = part.cumsum(-1)
-        weighted = torch.cat([accumulated.flatten(2), accumulated[..., -1] * _TOTAL_WEIGHT], 2)
+        weighted = torch.cat([accumulated.flatten(2), accumulated[..., -1] * TOTAL_WEIGHT], 2)
         gram.baddbmm_(weighted, weighted.mT)
     vectors = torch.linalg.eigh(gram)[1].flip(2)
 

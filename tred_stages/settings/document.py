@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 
 from tred_stages.settings.model import Settings
-from tred_stages.settings.schema import all_settings, flatten
+from tred_stages.settings.schema import GRID_OPTIONS, all_settings, flatten
 
 _CONFIG_HEAD = """\
 # Every setting, with its default. Plain `snakemake` reads this file; to use a copy of it, give
@@ -29,7 +29,9 @@ def config_text() -> str:
         if section:
             lines += ["", f"# {_about(section)}", f"{section}:"]
         for name, default, description in rows:
-            lines += [f"{indent}# {description}", f"{indent}{name.rpartition('.')[2]}: {default}"]
+            # Left empty, so that a grid's option that is set in this file chooses the method.
+            value = "null" if name in (*GRID_OPTIONS, "rasterize.method") else default
+            lines += [f"{indent}# {description}", f"{indent}{name.rpartition('.')[2]}: {value}"]
     return "\n".join(lines) + "\n"
 
 

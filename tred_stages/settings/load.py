@@ -19,7 +19,7 @@ from tred_stages.errors import InputError, did_you_mean
 from tred_stages.files.reading import read_yaml
 from tred_stages.files.yaml_text import parse_yaml
 from tred_stages.settings.model import Settings
-from tred_stages.settings.schema import all_settings, flatten, nest
+from tred_stages.settings.schema import GRID_OPTIONS, all_settings, flatten, nest
 
 Source = Settings | Mapping[str, Any] | str | Path
 
@@ -32,6 +32,7 @@ _SLIPS = {
     r"[“”‘’].*": "use plain quotes",
 }
 Scan = dict[str, list[Any]]
+_METHOD = "rasterize.method"
 
 # These say where and how a run is made, and all points share one run.
 _FIXED = ("inputs", "output", "scan", "memory_gb", "device", "cache.dir", "cache.keep")
@@ -55,6 +56,7 @@ def load_settings(*sources: Source) -> Settings:
             given = _checked(read_yaml(path, config=True), path.absolute().parent, where)
         values |= given | {"scan": overlay_scan(values.get("scan", {}), given)}
         origins |= dict.fromkeys(given, where)
+        _choose_method(values, given)
     try:
         return Settings.model_validate(nest(values))
     except ValidationError as error:
@@ -70,6 +72,17 @@ def _config_file(path: Path) -> Path:
                 if path.name in (shipped.name, shipped.stem) and shipped.stem != "config":
                     return shipped
     return path
+
+
+def _choose_method(values: dict[str, Any], given: Mapping[str, Any]) -> None:
+    """A source that asks for a grid, and names no method, gets that grid."""
+    for name in (*GRID_OPTIONS, _METHOD):
+        if values.get(name) is None:
+            values.pop(name, None)
+    asked = any(given.get(name) is not None for name in GRID_OPTIONS)
+    asked |= given.get("convolve.method") == "full_fft"
+    if asked and given.get(_METHOD) is None and values.get(_METHOD, "modal") == "modal":
+        values[_METHOD] = "separable"
 
 
 def parse_assignments(texts: Iterable[str]) -> dict[str, Any]:

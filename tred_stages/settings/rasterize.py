@@ -12,16 +12,17 @@ MAX_NODES = 16
 
 
 class RasterizeSettings(Section):
-    """From pieces of track to effective charge on the response's grid."""
+    """From pieces of track to effective charge, in the response's modes or on its grid."""
 
-    method: Choice[Literal["separable", "closed_form"]] = "separable"
-    """How blocks are formed: separable (fast), or closed_form (the paper's)."""
+    method: Choice[Literal["modal", "separable", "closed_form"]] = "modal"
+    """modal (the default), or on a grid: separable, or closed_form (the paper's). Setting a grid's
+    option or full_fft, and no method, gives separable. So do wires."""
     quadrature: int | Literal["sampling", "exact"] = 2
-    """Gauss-Legendre points per cell and axis, or sampling (at grid points), or exact."""
+    """Grids: Gauss-Legendre points per cell and axis, or sampling, or exact. Default: 2."""
     reach: float = Field(default=4.0, ge=3, le=8)
     """How far a Gaussian is followed, in standard deviations. A piece keeps all its charge."""
     boundary_aware: bool = False
-    """Never interpolate charge across a pixel border."""
+    """Grids: never interpolate charge across a pixel border. Default: false."""
     block_pixels: int = Field(default=1, ge=1, le=8)
     """Width of a charge block, in pixels."""
     block_ticks: int = Field(default=32, ge=4, le=1024)

@@ -38,9 +38,11 @@ class ResponseSettings(Section):
     ticks: int = Field(default=2000, ge=128, le=20_000)
     """Length of the solved response, in ticks, unless `plane` sets it."""
     sub_cells: int = Field(default=10, ge=2, le=64, multiple_of=2)
-    """Sub-cells per pitch of the solved response."""
+    """Grids: sub-cells per pitch of the solved response. Default: 10."""
     edges: list[float] | None = Field(default=None, max_length=65)
     """Edges of unequal sub-cells, in place of `sub_cells`: symmetric, from 0 to 1 of a pitch."""
+    modes: int = Field(default=8, ge=2, le=12, multiple_of=2)
+    """modal: functions per pitch that describe the response. More are slower, and more exact."""
     pad: Pad | list[Pad | None] | None = None
     """A solved pad's side over the pitch, or one per module. Default: 0.8; 2 mm on v2b tiles."""
     tolerance: float = Field(default=1e-4, ge=0, le=0.01)

@@ -11,6 +11,14 @@ from tred_stages.errors import InputError
 from tred_stages.settings.base import Section
 from tred_stages.settings.model import Settings
 
+# Giving one of these asks for a grid, even with its default. So empty means that it is not given.
+GRID_OPTIONS = (
+    "rasterize.quadrature",
+    "rasterize.boundary_aware",
+    "response.sub_cells",
+    "response.edges",
+)
+
 
 def all_settings(section: type[Section] = Settings, prefix: str = "") -> dict[str, FieldInfo]:
     """Every setting by its dotted name, in the order of the schema."""

@@ -27,11 +27,13 @@ def pick_columns(table: Tensor, index: Tensor) -> Tensor:
 
 def sort(keys: Tensor) -> tuple[Tensor, Tensor]:
     """Integer `keys` [n] in ascending order, and where each was. Equal ones keep their order."""
-    count = len(keys)
+    count, dtype = len(keys), keys.dtype
+    if keys.is_cpu and count >= _PADDED_SORT.start and int(keys.abs().amax()) < 2**31:
+        keys = keys.int()  # which halves the time
     if keys.is_cpu and count in _PADDED_SORT:
         keys = torch.cat([keys, keys.amax().expand(_PADDED_SORT.stop - count)])
     ordered, order = keys.sort(stable=True)
-    return ordered[:count], order[:count]
+    return ordered[:count].to(dtype), order[:count]
 
 
 def inverse(order: Tensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,22 @@ _LEAST_WORK = 2 * 10**7
 def tall_product(rows: Tensor, matrix: Tensor) -> Tensor:
     """`rows` [n, k] @ `matrix` [k, m]."""
     return sliding_product(rows, matrix[None])
+
+
+def stacked_products(first: Tensor, factors: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """The rows of `first` [n, m], and then each product of two `factors`, cut into rows of m."""
+    width = first.shape[1]
+    if first.requires_grad or any(rows.requires_grad for rows, _ in factors):
+        # Each write into one array would copy the whole of its gradient.
+        return torch.cat([first, *((rows @ matrix).view(-1, width) for rows, matrix in factors)])
+    sizes = [len(rows) * matrix.shape[1] // width for rows, matrix in factors]
+    result, done = first.new_empty(len(first) + sum(sizes), width), len(first)
+    result[:done] = first
+    for size, (rows, matrix) in zip(sizes, factors, strict=True):
+        if size:
+            result[done : done + size].view(len(rows), -1).addmm_(rows, matrix, beta=0)
+        done += size
+    return result
 
 
 def sliding_product(rows: Tensor, matrices: Tensor) -> Tensor:

@@ -20,6 +20,9 @@ NO_BIRTH = -(2**62)
 # Ticks in a block of current, and in a run of charge that is transformed as one.
 BLOCK_TICKS = 64
 
+# Ticks of charge that meet a response's matrices as one.
+RUN_TICKS = 32
+
 # The smooth, early part of a current is kept as its sums over this many ticks.
 COARSE_TICKS = 16
 

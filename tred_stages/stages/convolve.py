@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from tred_stages.chain import Chain
+from tred_stages.chain import Branch, Chain
 from tred_stages.convolve.current import Current
 from tred_stages.sparse import Blocks
 from tred_stages.stages import rasterize
@@ -31,11 +31,12 @@ def stream(work: Work, group: int) -> Iterator[Current]:
 def _current(work: Work, group: int) -> Iterator[Current]:
     responses = stored_responses(work.stores["response"], work.setup.groups, work.device)
     branch = Chain.of(work.setup, work.device, responses).branches[group]
-    return work.computed(branch.current(work.excluded(_charge(work, group)), work.ledger))
+    return work.computed(branch.current(work.excluded(_charge(work, branch)), work.ledger))
 
 
-def _charge(work: Work, group: int) -> Iterator[Blocks]:
+def _charge(work: Work, branch: Branch) -> Iterator[Blocks]:
     if "rasterize" in work.live:
-        return work.parts("rasterize", rasterize.stream, group)
+        return work.parts("rasterize", rasterize.stream, branch.number)
     store = work.stores["rasterize"]
-    return watched(read_charge(store, group, work.device), work.advancing(store, "charge/data"))
+    charge = read_charge(store, branch.number, work.device, branch.response.shapes)
+    return watched(charge, work.advancing(store, "charge/data"))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from tred_stages.chain import Chain
+from tred_stages.chain import Branch, Chain
 from tred_stages.sparse import Blocks
-from tred_stages.store.layout.blocks import write_charge
+from tred_stages.store.layout.blocks import write_charge, write_modes
+from tred_stages.store.layout.response import stored_responses
 from tred_stages.store.layout.tables import whole_events
 from tred_stages.store.layout.tensors import as_stored
 from tred_stages.store.work import Work
@@ -17,17 +18,27 @@ _SLICE_PIECES = 200_000
 def run(work: Work) -> None:
     """Write the store."""
     for group in range(len(work.setup.groups)):
-        for blocks in _charge(work, group):
+        branch = _branch(work, group)
+        if work.setup.modal:
+            write_modes(work.writer, group, branch.response.shapes)
+        for blocks in _charge(work, branch):
             write_charge(work.writer, group, blocks, work.setup.settings.cache.step)
 
 
 def stream(work: Work, group: int) -> Iterator[Blocks]:
     """What the store would give back of a group, bit for bit."""
-    return (as_stored(blocks, work.setup.settings.cache.step) for blocks in _charge(work, group))
+    step = work.setup.settings.cache.step
+    return (as_stored(blocks, step) for blocks in _charge(work, _branch(work, group)))
 
 
-def _charge(work: Work, group: int) -> Iterator[Blocks]:
-    store, branch = work.stores["transport"], Chain.of(work.setup, work.device).branches[group]
+def _branch(work: Work, group: int) -> Branch:
+    store = work.stores.get("response")
+    responses = stored_responses(store, work.setup.groups, work.device) if store else None
+    return Chain.of(work.setup, work.device, responses).branches[group]
+
+
+def _charge(work: Work, branch: Branch) -> Iterator[Blocks]:
+    store = work.stores["transport"]
     advance = work.advancing(store, "pieces/event")
-    for pieces in whole_events(store, group, _SLICE_PIECES, work.device):
+    for pieces in whole_events(store, branch.number, _SLICE_PIECES, work.device):
         yield from work.computed(branch.charge(pieces, work.ledger, advance))

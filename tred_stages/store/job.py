@@ -12,11 +12,11 @@ from tred_stages.resolve.shards import Portion
 
 STAGES = ("response", "transport", "rasterize", "convolve", "readout")
 
-# The stages whose stores a stage reads.
+# The stages whose stores a stage reads. Rasterize reads the response only for its modes.
 UPSTREAM = {
     "response": (),
     "transport": (),
-    "rasterize": ("transport",),
+    "rasterize": ("transport", "response"),
     "convolve": ("rasterize", "response"),
     "readout": ("convolve",),
     "truth": ("readout", "transport", "response"),

@@ -63,6 +63,7 @@ class Keys:
         if stage == "response":
             files = [each for each in setup.sources if isinstance(each, Tabulated)]
             readers = {each.read.func.__module__ for each in files}
+            own["response modes"] = setup.modal
             own["response grids"] = [asdict(group.grid) for group in setup.groups]
             own["response sources"] = [
                 [each.path, each.view] if each in files else asdict(each) for each in setup.sources

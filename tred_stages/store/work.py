@@ -147,6 +147,7 @@ def _settings_so_far(stage: str, setup: Setup) -> dict[str, Any]:
     earlier = STAGES[: STAGES.index(stage) + 1] if stage in STAGES else STAGES
     sections = {"detector", "seed", "continuous", *earlier}  # whose period sets the wires' tick
     settings = setup.settings.model_dump(mode="json", include=sections)
+    settings.setdefault("rasterize", {"method": setup.settings.rasterize.method})
     return settings | {"cache": {"step": setup.settings.cache.step}}
 
 

@@ -17,7 +17,7 @@ from tred_stages.workflow.sample import sample_segments, write_rows
 
 # What a user's settings for pixels still say about a study of wires.
 _GENERAL = {"seed", "device", "memory_gb", "rasterize", "convolve"}
-FAST_METHODS = {"rasterize.method": "separable", "convolve.method": "low_rank"}
+FAST_METHODS = {"rasterize.method": "modal", "convolve.method": "low_rank"}
 
 
 @dataclass(frozen=True)

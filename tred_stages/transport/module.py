@@ -97,8 +97,12 @@ class Transport(nn.Module):
             "plane_axes": [plane.axes for plane in detector.planes],
             "plane_origin": [plane.origin for plane in detector.planes],
             "plane_distance": [grid.plane for grid in grids],
-            # Quadrature cannot resolve a Gaussian that is narrower than half a cell.
-            "least_sigma": [[g.widest_cell / 2] * g.axes + [g.tick / 2] for g in grids],
+            # Quadrature cannot resolve a Gaussian that is narrower than half a cell. Across
+            # pixels the least width depends on the method, so there the rasterizer sets it.
+            "least_sigma": [
+                [g.widest_cell / 2, g.tick / 2] if g.axes == 1 else [1e-6, 1e-6, g.tick / 2]
+                for g in grids
+            ],
         }
         for name, value in constants.items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float64, device="cpu"))

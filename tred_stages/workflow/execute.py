@@ -66,11 +66,15 @@ def standalone_job(
     """A job with the settings of the first store that it reads, overlaid by `sources`."""
     if output.exists():
         raise InputError(f"{output}: already exists; choose a new name, or remove it")
-    upstream = [Store(p, name).attributes for p, name in zip(stores, UPSTREAM[stage], strict=True)]
+    upstream = [Store(p, name).attributes for p, name in zip(stores, UPSTREAM[stage], strict=False)]
     # The charge knows the response's grid, and the response's own store knows the rest of it.
-    inherited = [p["settings"] for p in upstream[:1]]
-    inherited += [{"response": p["settings"]["response"]} for p in upstream[1:]]
-    setup = resolve(load_settings(*inherited, *sources))
+    later = {"response": upstream[1]["settings"]["response"]} if upstream[1:] else {}
+    settings = load_settings(*(p["settings"] | later for p in upstream[:1]), *sources)
+    if stage in ("convolve", "readout") and settings.convolve.method == "full_fft":
+        # It is too late for that to ask for a grid, and it takes modes as well.
+        method = upstream[0]["settings"]["rasterize"]["method"]
+        settings = load_settings(settings, {"rasterize.method": method})
+    setup = resolve(settings)
     for store, parent in zip(stores, upstream, strict=True):
         refuse_changes(parent["settings"], setup.settings, parent["stages"], str(store))
     stem, shards = "", setup.settings.shards or 1

@@ -42,10 +42,11 @@ def jobs_for(
     for stage in (*STAGES, "truth") if settings.export.truth else STAGES:
         # Truth has no settings of its own: all that it uses are in the readout's lineage.
         recipe = keys.recipe(stage, stem, file.path, shards)
-        key = stage_key(stage, recipe, [made[name][0].key for name in UPSTREAM[stage]])
+        needs = ("transport",) if stage == "rasterize" and not setup.modal else UPSTREAM[stage]
+        key = stage_key(stage, recipe, [made[name][0].key for name in needs])
         made[stage] = []
         for shard in range(1 if stage == "response" else shards):
-            upstream = [made[name][shard % len(made[name])] for name in UPSTREAM[stage]]
+            upstream = [made[name][shard % len(made[name])] for name in needs]
             output = store_path(settings.cache_dir, stage, key, shard)
             stores = tuple(needed.output for needed in upstream)
             job = Job(stage=stage, key=key, output=output, stores=stores, shard=shard, **of_input)

@@ -133,22 +133,24 @@ def ramo_table(pixels, ticks, noise, pitch=0.4434, tick=0.05, speed=0.1596):
 
 
 @pytest.mark.parametrize(
-    ("pixels", "ticks", "noise", "has_tail"),
+    ("pixels", "ticks", "noise", "has_bands"),
     [
-        (3, 85, 0, False),
+        (3, 85, 0, True),
         (3, 6400, 0, True),
         (9, 500, 0, True),
-        (7, 177, 1e-3, False),
+        (7, 177, 1e-3, True),
         (5, 600, 1e-6, True),
-        (5, 600, 4e-5, False),  # smooth enough for coarse ticks, but not of low rank
+        (5, 600, 4e-5, True),  # smooth enough for coarse ticks, but not of low rank
+        (3, 1200, 1e-2, False),  # rough all along
     ],
 )
-def test_any_real_shape_matches_the_direct_sum(tmp_path, pixels, ticks, noise, has_tail):
+def test_any_real_shape_matches_the_direct_sum(tmp_path, pixels, ticks, noise, has_bands):
     current, plane = ramo_table(pixels, ticks, noise)
     grid = {"time_tick": 0.05, "drift_length": plane, "bin_size": 0.04434}
     path = table_file(tmp_path / "r.npz", response=current, **grid)
-    sim = Simulation({"detector.name": "module0", "device": "cpu", "response.file": path})
-    assert bool(sim.responses[0].kernel.delay) == has_tail
+    chosen = {"response.file": path, "rasterize.method": "separable"}
+    sim = Simulation({"detector.name": "module0", "device": "cpu"}, chosen)
+    assert bool(sim.responses[0].bands) == has_bands
     rows = [
         segment((-20, -10, 5), (-19.9, -9.8, 5.2)),
         segment((-30.2, 40.1, 5), energy=0.5, t0=3.3),  # near the anode and its edge

@@ -56,7 +56,8 @@ def as_matrix(result, field, columns):
 
 @pytest.mark.parametrize("tick", [0.05, 0.07])
 def test_fractions_agree_with_simulating_each_segment_alone(tmp_path, tick):
-    sim = simulation(QUICK | TRUTH | {"response.tick": tick, "readout.threshold": 3000})
+    chosen = {"response.tick": tick, "readout.threshold": 3000, "rasterize.method": "separable"}
+    sim = simulation(QUICK | TRUTH | chosen)
     result = sim.run(write_segments(tmp_path / "a.h5", CROWD))
     expected = each_alone(sim, CROWD, result.hits)
     # A crossing without a hit also resets, unseen here; then the charges differ.

@@ -154,5 +154,5 @@ class FastWireRasterizer(Rasterizer):
 
 def wire_rasterizer(grid: Grid, settings: RasterizeSettings) -> Rasterizer:
     """The fast one where it serves the settings, and else a general one."""
-    fast = settings.method == "separable" and settings.quadrature != "exact"
+    fast = settings.method != "closed_form" and settings.quadrature != "exact"
     return (FastWireRasterizer if fast else rasterizer)(grid, settings)

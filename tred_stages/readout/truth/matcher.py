@@ -51,10 +51,10 @@ class Matcher(nn.Module):
         readout: ReadoutSettings,
     ) -> None:
         super().__init__()
-        self.grid, self.reach = response.grid, response.reach
+        self.grid, self.reach = response.acting.grid, response.reach
         layout = {"block_pixels": 1, "block_ticks": _BLOCK_TICKS, "precision": "float32"}
-        self.rasterizer = Separable(self.grid, rasterize.model_copy(update=layout))
-        self.response = AccumulatedResponse(response, readout, _BLOCK_TICKS)
+        self.rasterizer = Separable(self.grid, rasterize.model_copy(update=layout), response.shapes)
+        self.response = AccumulatedResponse(response.acting, readout, _BLOCK_TICKS)
         device = response.table.device
         self.register_buffer("neighbours", lattice([2 * self.reach + 1] * 2, device) - self.reach)
         self.planes = len(planes)

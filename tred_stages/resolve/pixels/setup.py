@@ -41,6 +41,11 @@ class PixelSetup(Setup):
         return cls(settings, detector, groups, sources, collects, tuple(dict.fromkeys(notices)))
 
     @property
+    def modal(self) -> bool:
+        """As the settings say."""
+        return self.settings.rasterize.method == "modal"
+
+    @property
     def scheme(self) -> str:
         """The name of the readout."""
         return self.settings.readout.scheme or USUAL_SCHEME

@@ -5,13 +5,24 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from tred_stages.detector.grid import Grid, ResponseSource, SolvedPixels, Tabulated
-from tred_stages.response.field_response import FieldResponse
-from tred_stages.response.kernel_matrices import amplitudes_of
+from tred_stages.detector.grid import (
+    Grid,
+    ResponseSource,
+    SolvedPixels,
+    Tabulated,
+    graded_edges,
+)
+from tred_stages.response.bands import bands_of
+from tred_stages.response.field_response import FieldResponse, Modes
+from tred_stages.response.pixels.modes import modes_of
+from tred_stages.response.pixels.samples import Samples
 from tred_stages.response.pixels.solver import solve_pixels
 from tred_stages.settings.response import ResponseSettings
+
+# Where the response is solved to find its modes: most finely at the borders, where it is steep.
+_FINE_EDGES = graded_edges(48, 0.6)
 
 
 class PixelResponse(nn.Module):
@@ -21,15 +32,30 @@ class PixelResponse(nn.Module):
         super().__init__()
         self.grid, self.source, self.settings = grid, source, settings
 
-    def forward(self, device: torch.device) -> FieldResponse:
-        """The response, on `device`."""
+    def forward(self, device: torch.device, modal: bool = False) -> FieldResponse:
+        """The response, on `device`: ready for charge on its grid, or in its modes."""
+        grid, reach = self.grid, self.settings.reach
         if isinstance(self.source, Tabulated):
             table = torch.as_tensor(self.source.read()[0], device=device)
+            if reach is not None:
+                cells = (2 * reach + 1) * grid.sub_cells // 2
+                table = table[:cells, :cells].contiguous()
+            fine = [Samples.of_table(grid, table)]
         else:
-            assert isinstance(self.source, SolvedPixels)
-            table = solve_pixels(self.grid, self.source, device)
-        if self.settings.reach is not None:
-            cells = (2 * self.settings.reach + 1) * self.grid.sub_cells // 2
-            table = table[:cells, :cells].contiguous()
-        response = FieldResponse.of(self.grid, table, self.settings.tolerance)
-        return replace(response, amplitudes=amplitudes_of(response.kernel, self.settings.tolerance))
+            source = self.source
+            assert isinstance(source, SolvedPixels)
+            if reach is not None:
+                source = replace(source, pixels=min(source.pixels, 2 * reach + 1))
+            grids = [grid, *[replace(grid, edges=_FINE_EDGES)] * modal]
+            own, *fine = solve_pixels(grids, source, device)
+            table = own.table()
+        if not modal:
+            return self._compressed(grid, table)
+        shapes, projected = modes_of(fine[0], self.settings.modes)
+        coarse = grid.of_modes(shapes.shape[1])
+        return FieldResponse(grid, table, modes=Modes(shapes, self._compressed(coarse, projected)))
+
+    def _compressed(self, grid: Grid, table: Tensor) -> FieldResponse:
+        if bands := bands_of(table, grid.sub_cells, self.settings.tolerance):
+            return FieldResponse(grid, table, bands=bands)
+        return FieldResponse.of(grid, table, self.settings.tolerance)

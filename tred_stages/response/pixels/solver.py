@@ -3,42 +3,87 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from tred_stages.detector import argon
 from tred_stages.detector.grid import Grid, SolvedPixels
+from tred_stages.response.pixels.samples import Samples
 
 _MESH = 120  # points across a pitch, for the drift field
 _LEVELS = 96  # heights at which it is tabulated
 _TOP = 1.5  # pitches; above this the field is uniform to 1e-4
 _STEP = 0.004  # pitches of nominal drift per Runge-Kutta step, at most
+# Where paths are straight, the potential at this many heights gives all the others to 1e-10.
+_HEIGHTS = 32
 
 
-def solve_pixels(grid: Grid, source: SolvedPixels, device: torch.device) -> Tensor:
-    """The charge [a, b, ticks] induced per tick by one electron, over one quadrant.
+def solve_pixels(
+    grids: Sequence[Grid], source: SolvedPixels, device: torch.device
+) -> list[Samples]:
+    """The response on each of `grids`, which differ only in their sub-cells.
 
     Lengths in this module are in pitches, and positions (y, z, height) from a pad's centre.
     """
-    half = grid.sub_cells // 2
-    centres = torch.tensor(grid.centres, dtype=torch.float64, device=device) - 0.5
-    paths = drift_paths(torch.cartesian_prod(centres[half:], centres[half:]), grid, source)
-    paths = paths.view(half, half, -1, 3)
+    # Any electron follows the mirror image of a path in one eighth of a pixel.
+    halves = [
+        torch.tensor(grid.centres[grid.sub_cells // 2 :], dtype=torch.float64, device=device) - 0.5
+        for grid in grids
+    ]
+    eighths = [torch.tril_indices(len(half), len(half), device=device) for half in halves]
+    starts = [half[index].T for half, index in zip(halves, eighths, strict=True)]
+    heights, paths = drift_paths(torch.cat(starts), grids[0], source)
+    samples = []
+    for grid, (y, z), eighth in zip(
+        grids, eighths, paths.split(list(map(len, starts))), strict=True
+    ):
+        quarter = eighth.new_empty(*[grid.sub_cells // 2] * 2, *eighth.shape[1:])
+        quarter[z, y] = eighth[..., [1, 0, 2]]
+        quarter[y, z] = eighth
+        samples.append(_samples(grid, source, heights, quarter))
+    return samples
 
-    # An electron above any pixel follows the mirror image of one of those paths.
-    index = torch.arange(half + source.pixels // 2 * grid.sub_cells, device=device) + half
-    pixel, cell = index // grid.sub_cells, index % grid.sub_cells
-    side = torch.where(cell >= half, 1, -1)
-    path = torch.where(cell >= half, cell - half, half - 1 - cell)
-    y, z, height = paths[path[:, None], path[None]].unbind(-1)
-    y = pixel[:, None, None] + side[:, None, None] * y
-    z = pixel[None, :, None] + side[None, :, None] * z
-    potential = weighting_potential(y, z, height, source.pad)
-    # Ground the response plane, so that an electron from there induces exactly 1 or 0 in all.
-    potential = potential - potential[..., :1] * height / height[..., :1]
-    return potential.diff(dim=-1)
+
+def _samples(grid: Grid, source: SolvedPixels, heights: Tensor, quarter: Tensor) -> Samples:
+    """From straight falls through `heights`, and then the paths [y, z, ticks, 3] of a quarter."""
+    levels, spread = _interpolation(heights)
+    straight = quarter[:, :, :1].repeat(1, 1, len(levels), 1)
+    straight[..., 2] = levels
+    paths = torch.cat([straight, quarter], 2)
+    for axis, mirror in enumerate(([-1, 1, 1], [1, -1, 1])):
+        paths = torch.cat([paths.flip(axis) * paths.new_tensor(mirror), paths], axis)
+    y, z, height = paths.movedim(-1, 0).contiguous()
+
+    def accumulated(pixel_y: int, pixel_z: int) -> Tensor:
+        potential = weighting_potential(y + pixel_y, z + pixel_z, height, source.pad)
+        # Ground the response plane, so that an electron from there induces exactly 1 or 0 in all.
+        return potential - potential[..., :1] * height / height[..., :1]
+
+    def per_tick(charge: Tensor) -> Tensor:
+        early, late = charge.split([len(levels), quarter.shape[2]], -1)
+        ticks = torch.cat([early @ spread, late], -1).diff()
+        return torch.nn.functional.pad(ticks, (0, source.ticks - ticks.shape[-1]))
+
+    return Samples(grid.centres, source.pixels // 2, accumulated, per_tick, symmetric=True)
+
+
+def _interpolation(heights: Tensor) -> tuple[Tensor, Tensor]:
+    """A few levels, from the first of `heights` on, and the matrix from values there to all."""
+    if len(heights) <= _HEIGHTS:
+        return heights, torch.eye(len(heights), dtype=heights.dtype, device=heights.device)
+    logs = heights.log().cpu().numpy()
+    middle, half = (logs[0] + logs[-1]) / 2, (logs[0] - logs[-1]) / 2
+    nodes = np.polynomial.chebyshev.chebpts2(_HEIGHTS)[::-1]
+    known, wanted = (
+        np.polynomial.chebyshev.chebvander(x, _HEIGHTS - 1).T
+        for x in (nodes, (logs - middle) / half)
+    )
+    levels = np.exp(middle + half * nodes)
+    return heights.new_tensor(levels), heights.new_tensor(np.linalg.solve(known, wanted))
 
 
 def weighting_potential(y: Tensor, z: Tensor, height: Tensor, pad: float) -> Tensor:
@@ -51,8 +96,12 @@ def weighting_potential(y: Tensor, z: Tensor, height: Tensor, pad: float) -> Ten
     return total / (2 * math.pi)
 
 
-def drift_paths(starts: Tensor, grid: Grid, source: SolvedPixels) -> Tensor:
-    """Positions [n, ticks + 1, 3] of electrons that leave (y, z) = `starts` [n, 2] on the plane."""
+def drift_paths(starts: Tensor, grid: Grid, source: SolvedPixels) -> tuple[Tensor, Tensor]:
+    """Where electrons that leave (y, z) = `starts` [n, 2] on the plane are at each tick.
+
+    First come the heights [ticks] at which all fall straight, then positions [n, ticks, 3] until
+    the last has landed.
+    """
     field = drift_field(source.pad, starts.device)
     scale = grid.tick / grid.pitch
     fall = argon.drift_speed(source.field, source.temperature) * scale  # pitches per tick
@@ -87,10 +136,7 @@ def drift_paths(starts: Tensor, grid: Grid, source: SolvedPixels) -> Tensor:
     # A path that is still creeping along the board when the table ends is taken to its pad.
     landed = position.clamp(max=source.pad / 2 * (1 - 1e-9))
     landed[:, 2] = 0
-    rest = landed[:, None].expand(-1, source.ticks + 2 - straight - len(positions), -1)
-    early = positions[0][:, None].repeat(1, straight, 1)
-    early[:, :, 2] = heights[:-1]
-    return torch.cat([early, torch.stack(positions[:-1], 1), rest], 1)
+    return heights[:-1], torch.stack([*positions[:-1], landed], 1)
 
 
 def drift_field(pad: float, device: torch.device) -> Tensor:

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from tred_stages.convolve.current import Current, electrode_index, part_bytes
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import batches
+from tred_stages.sparse.modes import in_other_modes
 from tred_stages.store.layout.tensors import electrode_axes, read_blocks, write_blocks
 from tred_stages.store.reader import Store
 from tred_stages.store.writer import StoreWriter
@@ -23,10 +25,22 @@ def write_charge(writer: StoreWriter, group: int, blocks: Blocks, step: float) -
     )
 
 
-def read_charge(store: Store, group: int, device: torch.device) -> Iterator[Blocks]:
-    """A group's blocks, a chunk at a time."""
+def write_modes(writer: StoreWriter, group: int, shapes: Tensor | None) -> None:
+    """Record the modes that take the place of a group's sub-cells."""
+    assert shapes is not None
+    writer.append(f"{group}/modes", shapes.cpu().numpy(), ["place", "mode"])
+
+
+def read_charge(
+    store: Store, group: int, device: torch.device, shapes: Tensor | None = None
+) -> Iterator[Blocks]:
+    """A group's blocks, a chunk at a time. With `shapes`, they are given in those modes."""
+    own = None if shapes is None else shapes.new_tensor(store.read(f"{group}/modes"))
     for start, stop in store.chunks(f"{group}/charge/data"):
-        yield read_blocks(store, f"{group}/charge", start, stop, device)
+        blocks = read_blocks(store, f"{group}/charge", start, stop, device)
+        if shapes is not None and own is not None and not torch.equal(own, shapes):
+            blocks = in_other_modes(blocks, own, shapes)
+        yield blocks
 
 
 def write_current(writer: StoreWriter, group: int, current: Current, step: float) -> None:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from itertools import count, takewhile
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tred_stages.detector.grid import Grid, Group
-from tred_stages.response.field_response import FieldResponse, Shaping
+from tred_stages.response.bands import Band
+from tred_stages.response.field_response import FieldResponse, Modes, Shaping
 from tred_stages.response.kernel import Kernel
-from tred_stages.response.kernel_matrices import Amplitudes
 from tred_stages.response.wires.matrices import Factors
 from tred_stages.store.reader import Store
 from tred_stages.store.writer import StoreWriter
@@ -20,10 +22,13 @@ from tred_stages.store.writer import StoreWriter
 def write_response(writer: StoreWriter, group: int | str, response: FieldResponse) -> None:
     """Add a group's response."""
     writer.append(f"{group}/table", response.table.cpu().numpy(), units="electrons per tick")
-    for name, tensor in vars(response.kernel).items():
-        writer.append(f"{group}/kernel/{name}", tensor[None].cpu().numpy())
-    for name, tensor in (vars(response.amplitudes) if response.amplitudes else {}).items():
-        writer.append(f"{group}/amplitudes/{name}", tensor[None].cpu().numpy())
+    parts = {"kernel": response.kernel} | {f"bands/{n}": b for n, b in enumerate(response.bands)}
+    for folder, part in parts.items():
+        for name, tensor in (vars(part) if part else {}).items():
+            writer.append(f"{group}/{folder}/{name}", tensor[None].cpu().numpy())
+    if response.modes is not None:
+        writer.append(f"{group}/modes/shapes", response.modes.shapes.cpu().numpy())
+        write_response(writer, f"{group}/modes", response.modes.response)
     if response.shaping is not None:
         writer.append(f"{group}/pulse", response.shaping.pulse.cpu().numpy())
         write_response(writer, f"{group}/unshaped", response.shaping.unshaped)
@@ -43,13 +48,21 @@ def _response(store: Store, group: int | str, grid: Grid, device: torch.device) 
     def tensor(name: str) -> Tensor:
         return torch.as_tensor(store.read(f"{group}/{name}"), device=device)
 
-    kernel = Kernel(**{f.name: tensor(f"kernel/{f.name}")[0] for f in fields(Kernel)})
-    shaping = factors = amplitudes = None
-    if f"{group}/amplitudes/features" in store:
-        amplitudes = Amplitudes(*(tensor(f"amplitudes/{f.name}")[0] for f in fields(Amplitudes)))
+    def part(kind: Any, folder: str) -> Any:
+        if f"{group}/{folder}/{fields(kind)[0].name}" not in store:
+            return None
+        return kind(*(tensor(f"{folder}/{field.name}")[0] for field in fields(kind)))
+
+    bands = tuple(takewhile(bool, (part(Band, f"bands/{number}") for number in count())))
+    shaping = factors = modes = None
+    if f"{group}/modes/shapes" in store:
+        shapes = tensor("modes/shapes")
+        modes = Modes(
+            shapes, _response(store, f"{group}/modes", grid.of_modes(shapes.shape[1]), device)
+        )
     if f"{group}/factors/features" in store:
         factors = Factors(**{f.name: tensor(f"factors/{f.name}") for f in fields(Factors)})
     if f"{group}/pulse" in store:
         unshaped = _response(store, f"{group}/unshaped", grid, device)
         shaping = Shaping(unshaped, tensor("pulse"), factors)
-    return FieldResponse(grid, tensor("table"), kernel, shaping, amplitudes)
+    return FieldResponse(grid, tensor("table"), part(Kernel, "kernel"), shaping, bands, modes)

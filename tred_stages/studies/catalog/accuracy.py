@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from tred_stages.api import Simulation
 from tred_stages.settings.load import load_settings
-from tred_stages.studies.context import FAST_METHODS, Context, paper_settings
+from tred_stages.studies.context import Context, paper_settings
 from tred_stages.studies.deviation import deviations, largest_charge, window_deviations
 from tred_stages.studies.workload import Workload
 
@@ -20,6 +20,7 @@ _INTERVAL = 0.1  # µs between looks at the accumulated charge
 _NOISE = 500.0  # electrons
 # The two methods may differ by so many electrons, plus this share of the largest pixel charge.
 _ALLOWED_ELECTRONS, _ALLOWED_SHARE = 20.0, 2e-4
+_ON_GRID = {"rasterize.method": "separable", "convolve.method": "low_rank"}
 _RULES = {"sampling": "sampling", "two_point": 2}
 _BINS = np.logspace(-3, 4, 57)  # electrons; the outer bins also hold what lies beyond them
 
@@ -35,7 +36,7 @@ def _rules(context: Context, workload: Workload) -> dict[str, Any]:
     every = max(1, round(_INTERVAL / workload.simulation.responses[workload.group].grid.tick))
     branches = {
         name: workload.branch(
-            load_settings(context.settings, FAST_METHODS, {"rasterize.quadrature": rule}),
+            load_settings(context.settings, _ON_GRID, {"rasterize.quadrature": rule}),
         )
         for name, rule in (_RULES | {"reference": 4}).items()
     }
@@ -56,7 +57,7 @@ def _methods(context: Context, workload: Workload) -> dict[str, Any]:
     # The paper's method needs nodes, and both must use one rule.
     rule = context.settings.rasterize.quadrature
     same = {"rasterize.quadrature": 4 if rule == "exact" else rule}
-    fast = workload.branch(load_settings(context.settings, FAST_METHODS, same))
+    fast = workload.branch(load_settings(context.settings, _ON_GRID, same))
     paper = workload.branch(paper_settings(context.settings, same))
     parts, rows = [], []
     for event in islice(workload.events(), events):

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from tred_stages.api import Simulation
 from tred_stages.chain import Branch
 from tred_stages.results.summary import read_summary
+from tred_stages.settings.load import load_settings
 from tred_stages.studies.context import Context, paper_settings
 from tred_stages.studies.deviation import deviations, largest_charge
 from tred_stages.studies.figure import COLOURS, error_bars
@@ -87,7 +88,8 @@ def _peer(
     """The peer's times, and how its signal compares with ours: both must do the same work."""
     check_peer(checkout, workload)
     # The peer cuts what precedes a birth, and what lies off the anode, only after these steps.
-    ours = branch.signal(replace(pieces, birth=pieces.birth - _LONG_AGO))
+    on_grid = branch.using(load_settings(context.settings, {"rasterize.method": "separable"}))
+    ours = on_grid.signal(replace(pieces, birth=pieces.birth - _LONG_AGO))
     cases = {}
     for name, variables in (("peer", {}), ("peer_keeping_memory", KEEP_FREED_MEMORY)):
         context.say(_LABELS[name])

@@ -1,0 +1,97 @@
+"""The weights of the method modal: a Gaussian against a response's modes, and against ticks."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from tred_stages.detector.grid import MODE_EDGES
+from tred_stages.raster.quadrature import LOWEST_EXPONENT, Rule
+from tred_stages.sparse.index import pick
+
+# The table of means: its places across and beyond a pixel, and its widths in pitches.
+_PLACES, _WIDTHS, _NARROWEST, _WIDEST = 512, 64, 0.006, 1.5
+# A line is blurred by at least this share of its extent on an axis, which bounds its points.
+_LEAST_BLUR = 0.01
+_LEAST_SIGMA = 1e-4  # pitches
+
+
+class ModeRule(Rule):
+    """A weight is the Gaussian's share in a pixel, times a mode's mean over that share.
+
+    The share is exact, so no charge crosses a border. The mean is smooth, and is interpolated.
+    """
+
+    means: Tensor  # [widths * places, modes]
+
+    def __init__(self, shapes: Tensor, periods: int, dtype: torch.dtype) -> None:
+        """`shapes` [cells of MODE_EDGES, modes] sum to 1. A block is `periods` pixels wide."""
+        super().__init__()
+        self.periods, self.cells, self.margin = periods, periods * shapes.shape[1], 0.0
+        edges = shapes.new_tensor(MODE_EDGES) - 0.5
+        squeezed = (torch.arange(_PLACES, device=shapes.device).double() + 0.5) * (2 / _PLACES) - 1
+        centres = squeezed / (1 - squeezed.square()).sqrt()
+        square = (centres[:, None] - (edges[1:] + edges[:-1]) / 2).square()
+        square = (square - square.amin(1, keepdim=True)).float()
+        modes = (shapes * edges.diff()[:, None]).float()
+        means = []
+        for width in range(_WIDTHS):
+            sigma = _NARROWEST * (_WIDEST / _NARROWEST) ** (width / (_WIDTHS - 1))
+            means.append((square * (-0.5 / sigma**2)).clamp_(min=LOWEST_EXPONENT).exp_() @ modes)
+        table = torch.cat(means).to(dtype)
+        self.register_buffer("means", table / table.sum(1, keepdim=True))
+
+    def forward(self, centre: Tensor, sigma: Tensor) -> Tensor:
+        """Weights [n, cells] for Gaussians at `centre` [n] from the block's lower edge."""
+        middles = torch.arange(self.periods, device=centre.device) + 0.5
+        offset = (centre[:, None] - middles).flatten().to(self.means.dtype)
+        sigma = sigma.to(self.means.dtype)[:, None].expand(-1, self.periods).flatten()
+        # From the nearer border, so that the smaller share is not lost in rounding.
+        distance, scale = offset.abs(), math.sqrt(0.5) / sigma
+        share = (
+            ((distance - 0.5) * scale).erfc() - ((distance + 0.5) * scale).clamp(max=8).erfc()
+        ) / 2
+
+        place = (offset * (1 + offset.square()).rsqrt() + 1) * (_PLACES / 2) - 0.5
+        width = (sigma / _NARROWEST).log() * ((_WIDTHS - 1) / math.log(_WIDEST / _NARROWEST))
+        place, width = place.clamp(0, _PLACES - 1.001), width.clamp(0, _WIDTHS - 1.001)
+        row = place.long().add_(width.long(), alpha=_PLACES)
+        right, wide = place.frac(), width.frac() * share
+        weights = None
+        for level, part in ((0, share - wide), (_PLACES, wide)):
+            for step, factor in ((level, part - part * right), (level + 1, part * right)):
+                term = pick(self.means[step:], row) * factor[:, None]
+                weights = term if weights is None else weights + term
+        assert weights is not None
+        return weights.view(len(centre), self.cells)
+
+    def least_sigma(self, extent: Tensor) -> Tensor:
+        """Next to none."""
+        return (extent * _LEAST_BLUR).clamp(min=_LEAST_SIGMA)
+
+
+class TickRule(Rule):
+    """Linear interpolation between ticks, taken as the variance of 1/6 that it adds."""
+
+    ticks: Tensor  # [cells] from the block's lower edge
+
+    def __init__(self, periods: int, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.periods, self.cells, self.margin = periods, periods, 0.5
+        self.register_buffer("ticks", torch.arange(periods, dtype=dtype, device="cpu") + 0.5)
+
+    def forward(self, centre: Tensor, sigma: Tensor) -> Tensor:
+        """Weights [n, cells] for Gaussians at `centre` [n] from the block's lower edge."""
+        centre, variance = centre.to(self.ticks.dtype), sigma.to(self.ticks.dtype).square() + 1 / 6
+        # In powers of 2, which a CPU takes several times faster than powers of e.
+        exponent = (self.ticks - centre[:, None]).square_() * (-0.5 / math.log(2) / variance)[
+            :, None
+        ]
+        bell = exponent.clamp_(min=LOWEST_EXPONENT / math.log(2)).exp2_()
+        return bell * (2 * math.pi * variance).rsqrt()[:, None]
+
+    def least_sigma(self, extent: Tensor) -> Tensor:
+        """Half a tick."""
+        return torch.full_like(extent, 0.5)

@@ -1,0 +1,20 @@
+"""Blocks of charge in one set of modes, as blocks in another."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from tred_stages.sparse.blocks import Blocks
+
+
+def in_other_modes(blocks: Blocks, old: Tensor, new: Tensor) -> Blocks:
+    """Each of the `new` modes [places, n] is taken as the nearest mixture of the `old` [places, m].
+
+    Charge is kept, since both sets can make up a constant.
+    """
+    mixtures = torch.linalg.solve(old.T @ old, old.T @ new)
+    change = torch.block_diag(*[mixtures] * (blocks.shape[2] // len(mixtures))).to(blocks.data)
+    corners = blocks.corners.clone()
+    corners[:, 2:4] = corners[:, 2:4] // old.shape[1] * new.shape[1]
+    return Blocks(corners, torch.einsum("...yztb,yi,zj->...ijtb", blocks.data, change, change))
