@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 
@@ -23,15 +23,28 @@ _RANGES = {
 }
 
 
-def chosen(texts: Iterable[str], settings: TransportSettings) -> list[str]:
-    """The constants that the options name, each once. A text may list several, with commas."""
+def named(texts: Iterable[str], sections: Mapping[str, str]) -> list[str]:
+    """The names in the options, each once. A text may list several, with commas.
+
+    `sections` says where in the settings each known constant is.
+    """
+    dotted = {f"{section}.{name}": name for name, section in sections.items()}
     words = (word for text in texts for word in text.lower().replace(",", " ").split())
-    names = list(dict.fromkeys(word.removeprefix("transport.") for word in words))
+    names = list(dict.fromkeys(dotted.get(word, word) for word in words))
     if not names:
-        raise InputError(f"--fit: name one or more of {', '.join(CONSTANTS)}")
+        raise InputError(f"--fit: name one or more of {', '.join(sections)}")
     for name in names:
         if "=" in name:
-            raise InputError(f"--fit {name}: give the name alone, and --set transport.{name}")
+            section = sections.get(name.partition("=")[0])
+            setting = f"{section}.{name}" if section else name
+            raise InputError(f"--fit {name}: give the name alone, and --set {setting}")
+    return names
+
+
+def chosen(texts: Iterable[str], settings: TransportSettings) -> list[str]:
+    """The constants of transport that the options name."""
+    names = named(texts, dict.fromkeys(CONSTANTS, "transport"))
+    for name in names:
         try:
             check_constant(name, settings)
         except InputError as error:

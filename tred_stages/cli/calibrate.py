@@ -42,7 +42,6 @@ def calibrate(
     from tred_stages.calibrate.summary import summarize
     from tred_stages.cli.display import progress_bars, show_notices
     from tred_stages.devices import choose_device, keep_freed_memory
-    from tred_stages.files.writing import temporary_name
     from tred_stages.resolve import resolve
     from tred_stages.settings.load import load_settings
 
@@ -50,10 +49,7 @@ def calibrate(
     setup = resolve(settings)
     start, notices = starting_values(setup, chosen(constants, settings.transport))
     events = EventFiles(segments, references, setup, choose_device(settings.device))
-    # A folder that cannot be written to shows now, not after the fit.
-    output.mkdir(parents=True, exist_ok=True)
-    (probe := temporary_name(output / results.FRAGMENT)).touch()
-    probe.unlink()
+    results.check_folder(output)
     show_notices([*setup.notices, *notices])
 
     keep_freed_memory()

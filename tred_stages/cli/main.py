@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli import cache, calibrate, inspection, results, run, stages, study
+from tred_stages.cli import cache, calibrate, compare, inspection, results, run, stages, study
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -27,6 +27,7 @@ app.command()(results.waveforms)
 app.command()(results.frame)
 app.command()(study.study)
 app.command()(calibrate.calibrate)
+app.command()(compare.compare)
 app.add_typer(stages.app)
 app.add_typer(cache.app, name="cache")
 app.command(hidden=True)(run.job)

@@ -30,7 +30,7 @@ def span(low: float, high: float, unit: str = "") -> str:
 def inspect(
     files: Annotated[
         list[Path],
-        typer.Argument(help="Segments, deposits, responses, geometry, configs or results."),
+        typer.Argument(help="Segments, deposits, hits, responses, geometry, configs or results."),
     ],
 ) -> None:
     """Say what a file is: its events, its extent, and which presets contain it."""

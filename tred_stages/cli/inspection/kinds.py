@@ -7,11 +7,13 @@ from pathlib import Path
 
 from tred_stages.cli.inspection import Facts, descriptions, results, wires
 from tred_stages.cli.inspection.descriptions import segment_facts
+from tred_stages.cli.inspection.hits import hit_facts
 from tred_stages.errors import InputError
 from tred_stages.files.reading import decode, first_bytes, read_json, read_yaml
 from tred_stages.formats.arrays import ArrayFile
 from tred_stages.formats.edepsim.csv import CsvTable
 from tred_stages.formats.edepsim.hdf5 import Hdf5Table, open_hdf5
+from tred_stages.formats.hits.reader import holds_hits, names_hits
 from tred_stages.formats.segments import table_type
 from tred_stages.formats.wirecell.deposits import JsonDeposits, NpzDeposits
 
@@ -28,6 +30,8 @@ def describe(path: Path) -> Facts:
     if kind is Hdf5Table:
         with open_hdf5(path) as file:
             has_segments = "segments" in file or "tracks" in file
+            if not has_segments and holds_hits(file):
+                return hit_facts(path)
             if not has_segments and ("format_version" in file.attrs or "packets" in file):
                 return results.datasets(file)
     if kind is NpzDeposits:
@@ -43,7 +47,7 @@ def describe(path: Path) -> Facts:
     is_list = kind is CsvTable and decode(first_bytes(path, 4096)).lstrip().startswith("[")
     if (kind is JsonDeposits or is_list) and (facts := _json(path)):
         return facts
-    return segment_facts(path)
+    return hit_facts(path) if kind is CsvTable and names_hits(path) else segment_facts(path)
 
 
 def _yaml(path: Path) -> Facts:

@@ -1,0 +1,70 @@
+"""A detector's pixels as arrays, and the table of hits that both samples are brought into."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tred_stages.detector.pixels import first_pixels
+from tred_stages.resolve import Setup
+from tred_stages.resolve.detector import build_detector
+
+Array = NDArray[Any]
+
+# `pixel` counts through all TPCs, and `charge` is in electrons at the nominal gain.
+HIT = np.dtype([("event", "i8"), ("tpc", "i4"), ("pixel", "i8"), ("t", "f8"), ("charge", "f8")])
+
+
+class Anodes:
+    """One entry for each TPC, in cm and µs."""
+
+    def __init__(self, setup: Setup) -> None:
+        settings, detector = setup.settings, setup.detector
+        tpcs, self.name, self.clock = detector.tpcs, detector.name, settings.readout.clock
+        self.origin = np.array([plane.origin for plane in detector.planes])
+        self.shape = np.array([plane.shape for plane in detector.planes])
+        self.pitch = np.array([plane.pitch for plane in detector.planes])
+        self.end = self.origin + self.shape * self.pitch[:, None]
+        self.first = np.array(first_pixels(detector))
+        self.x, self.drift = np.array([(tpc.anode, tpc.drift) for tpc in tpcs]).T
+        self.depth = np.array([tpc.high[0] - tpc.low[0] for tpc in tpcs])
+        self.speed = np.array([tpc.medium.speed(settings.transport.drift_speed) for tpc in tpcs])
+        self.electronics = [tpc.electronics for tpc in tpcs]
+        # `readout.gain` is what the amplifiers really have. Charge is decoded with the design's.
+        designed = build_detector(settings.detector, settings.cache_dir).tpcs
+        self.gain_ratio = np.array(
+            [t.electronics.gain / d.electronics.gain for t, d in zip(tpcs, designed, strict=True)]
+        )
+        self._floored = settings.readout.adc_rounding == "floor"
+
+    def __len__(self) -> int:
+        return len(self.pitch)
+
+    def pixel(self, tpc: Array, index: Array) -> Array:
+        """The numbers of the pixels at `index` [n, 2]."""
+        return self.first[tpc] + index[:, 0] * self.shape[tpc, 1] + index[:, 1]
+
+    def centres(self, hits: Array) -> Array:
+        """y and z [n, 2] of the hits' pixels."""
+        tpc = hits["tpc"]
+        index = np.column_stack(np.divmod(hits["pixel"] - self.first[tpc], self.shape[tpc, 1]))
+        return self.origin[tpc] + (index + 0.5) * self.pitch[tpc, None]
+
+    def maps(self, values: Array) -> list[Array]:
+        """Views [iy, iz] of an array that has an entry for each pixel."""
+        parts = np.split(values, self.first[1:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self.shape, strict=True)]
+
+    def charge(self, tpc: Array, adc: Array) -> Array:
+        """What ADC values stand for, in electrons at the nominal gain."""
+        charge, counts = np.zeros(len(adc)), adc + 0.5 * self._floored
+        for number in np.unique(tpc):
+            charge[tpc == number] = self.electronics[number].decoded(counts[tpc == number])
+        return charge * self.gain_ratio[tpc]
+
+    def dithered(self, tpc: Array, charge: Array) -> Array:
+        """Charge spread evenly over one count of the ADC, or medians would move in such steps."""
+        steps = np.array([e.decoded(1) - e.decoded(0) for e in self.electronics]) * self.gain_ratio
+        return charge + steps[tpc] * np.random.default_rng(0).uniform(-0.5, 0.5, len(charge))

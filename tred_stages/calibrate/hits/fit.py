@@ -1,0 +1,162 @@
+"""Fit constants so that the twins' figures match the measured ones: simulated moments.
+
+A simulation is dear, and hits have no derivative. But the figures are nearly linear in the
+constants, so Gauss-Newton steps on differences need few simulations, and most of them small. The
+same linear model refits every resample of the tracks at no cost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from tred_stages.calibrate.hits.anodes import Array
+from tred_stages.calibrate.hits.constants import HOLD, Space
+from tred_stages.calibrate.hits.figures import Bins, Figures, resampled, spread, twin_weights
+from tred_stages.calibrate.hits.tracks import Sample, lengths
+from tred_stages.calibrate.hits.twins import Simulator, copies_for
+
+# cm of simulated track: for the first steps, for the slopes that stay, and at least for the rest.
+_ROUGH, _SLOPES, _FINE = 1200.0, 5000.0, 9000.0
+_ROUGH_STEPS, _FINE_STEPS = 8, 5
+# In strides: the longest step, and those that end the rough and the fine steps.
+_LONGEST, _NEAR, _SETTLED = 4.0, 1.0, 0.3
+_DAMPING = 0.1  # a stride costs as much as a figure that is this many errors off
+_SIGNIFICANT = 2.0  # errors by which the hold must differ from that which the least gap implies
+# How closely the model can be trusted to give each figure. This adds to its statistical error,
+# so that no large sample lets one detail outweigh the rest.
+_TRUST = {
+    "hits_per_cm": 0.005,
+    "hits_per_pixel": 0.005,
+    "dqdx_median": 0.005,
+    "first_hit_median": 0.01,
+    "later_hit_median": 0.01,
+    "least_gap_share": 0.05,
+    "early_hit_share": 0.2,
+    "lateral_rms": 0.02,
+    "dqdx_by_time": 0.01,
+    "hits_by_time": 0.02,
+    "pixels_by_time": 0.02,
+    "first_hit_quantiles": 0.03,
+    "later_hit_quantiles": 0.03,
+}
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Positions are those of a `Space`."""
+
+    position: Array
+    resamples: Array  # [resamples, constants], heedless of their limits
+    converged: bool
+    misfit: float  # the mean square of the figures' differences, in their errors
+    history: list[dict[str, float]]
+
+
+def fit(
+    measured: Sample, bins: Bins, space: Space, simulator: Simulator, say: Callable[[str], None]
+) -> Fit:
+    """The constants that suit `measured`. `say` is given a line for each step."""
+    match, position, history = _Match(measured, bins, space, simulator), space.start, []
+
+    def tell(differences: Array) -> None:
+        history.append({"misfit": float(np.mean(differences**2)), **space.values(position)})
+        values = "  ".join(f"{name} {value:.4g}" for name, value in history[-1].items())
+        say(f"step {len(history)}: {values}")
+
+    for _ in range(_ROUGH_STEPS):
+        differences, slopes = match.linear(position, _ROUGH)
+        tell(differences)
+        step = _step(slopes, differences, position, space)
+        position = position + step
+        if np.abs(step).max() < _NEAR:
+            break
+
+    slopes = match.linear(position, _SLOPES)[1]
+    inverse = np.linalg.solve(slopes.T @ slopes + _DAMPING**2 * np.eye(len(position)), slopes.T)
+    for _ in range(_FINE_STEPS):
+        rows = match.differences(position)
+        tell(rows[0])
+        moves = (rows[0] - rows[1:]) @ inverse.T
+        step = _step(slopes, rows[0], position, space, moves.std(0))
+        position = position + step
+        if converged := bool((np.abs(step) < np.maximum(_SETTLED, moves.std(0))).all()):
+            break
+    misfit = float(np.mean((rows[0] + slopes @ step) ** 2))
+    return Fit(position, position + moves, converged, misfit, history)
+
+
+def _step(
+    slopes: Array, differences: Array, position: Array, space: Space, errors: Array | None = None
+) -> Array:
+    """The best move within the limits, which leaves the hold at a whole number of cycles."""
+    low = np.maximum(space.low - position, -_LONGEST)
+    high = np.minimum(space.high - position, _LONGEST)
+    slopes = np.vstack([slopes, _DAMPING * np.eye(len(position))])
+    wanted = np.append(-differences, np.zeros(len(position)))
+    step = lsq_linear(slopes, wanted, (low, high), "bvls").x
+    if HOLD in space.names:
+        n = space.names.index(HOLD)
+        hold, free = space.constants[n], np.arange(len(step)) != n
+        best = position[n] + step[n]
+        clear = errors is None or abs(best - space.start[n]) > _SIGNIFICANT * errors[n]
+        step[n] = (hold.position(round(hold.value(best))) if clear else space.start[n]) - position[
+            n
+        ]
+        if free.any():
+            rest = slopes[:, free], wanted - slopes[:, n] * step[n], (low[free], high[free])
+            step[free] = lsq_linear(*rest, "bvls").x
+    return step
+
+
+class _Match:
+    """Logarithms of simulated over measured figures, in units of their errors."""
+
+    def __init__(self, measured: Sample, bins: Bins, space: Space, simulator: Simulator) -> None:
+        self._measured, self._bins, self._space, self._simulator = measured, bins, space, simulator
+        stretches, seed = measured.stretches, simulator.setup.settings.seed
+        self._weights = resampled(stretches["track"], seed)
+        self._order = np.random.default_rng(seed).permutation(len(stretches))
+        self._target, trust = self._logs(measured, self._weights)
+        # The twins scatter about as much again.
+        self._errors = np.sqrt(2 * spread(self._target) ** 2 + trust**2)
+
+    def linear(self, position: Array, length: float) -> tuple[Array, Array]:
+        """The differences [figures] and their slopes [figures, constants], from `length` cm."""
+        stretches, space = self._measured.stretches, self._space
+        each = lengths(stretches)[self._order]
+        some = self._order[each.cumsum() - each < length]
+        weights = np.isin(np.arange(len(stretches)), some)[None] * 1.0
+        copies = copies_for(stretches[some], length)
+        up, down = space.high - position, position - space.low
+        strides = np.where(up >= np.minimum(down, 1), np.minimum(up, 1), -np.minimum(down, 1))
+        variants = [space.changes(p) for p in (position, *(position + np.diag(strides)))]
+        here, *moved = (
+            self._logs(twins, twin_weights(twins, copies, weights[:, some]))[0][0]
+            for twins in self._simulator.twins(stretches[some], copies, variants)
+        )
+        differences = (here - self._logs(self._measured, weights)[0][0]) / self._errors
+        slopes = (np.array(moved) - here).T / strides / self._errors[:, None]
+        return np.nan_to_num(differences), np.nan_to_num(slopes)
+
+    def differences(self, position: Array) -> Array:
+        """[1 + resamples, figures], from all tracks."""
+        stretches = self._measured.stretches
+        copies = copies_for(stretches, _FINE)
+        (twins,) = self._simulator.twins(stretches, copies, [self._space.changes(position)])
+        logs = self._logs(twins, twin_weights(twins, copies, self._weights))[0]
+        rows = (logs - self._target) / self._errors
+        return np.nan_to_num(np.where(np.isnan(rows + rows[0]), rows[0], rows))
+
+    def _logs(self, sample: Sample, weights: Array) -> tuple[Array, Array]:
+        """[rows, figures], NaN where a figure is empty; and the trust in each."""
+        figures = Figures(sample, weights, self._bins)
+        named = {
+            name: rows[:, None] for name, rows in figures.numbers().items()
+        } | figures.details()
+        values = np.hstack([*named.values()])
+        trust = np.concatenate([[_TRUST[name]] * rows.shape[1] for name, rows in named.items()])
+        return np.log(np.where(values > 0, values, np.nan)), trust

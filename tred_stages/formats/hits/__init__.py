@@ -1,0 +1,1 @@
+"""Hits that a detector recorded, or a simulation of it."""

@@ -1,0 +1,54 @@
+"""What every format of hits provides."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from tred_stages.errors import InputError
+
+MOST_HITS = 10_000_000
+
+
+@dataclass(frozen=True)
+class HitFile:
+    """A file's hits, as columns in cm, µs and electrons at the nominal gain."""
+
+    path: Path
+    kind: str
+    event: NDArray[np.int64]
+    y: NDArray[np.float64]
+    z: NDArray[np.float64]
+    t: NDArray[np.float64]  # from the event's start to digitisation
+    charge: NDArray[np.float64]
+    timed: NDArray[np.bool_]  # if not, the event's start is unknown, and `t` counts from a guess
+    tpc: NDArray[np.int64] | None = None
+    anode: NDArray[np.float64] | None = None  # its x, where that tells the TPC
+    adc: NDArray[np.int64] | None = None  # where `charge` is from before the amplifier's gain
+    centred: bool = False  # y and z may count from the middle of the anode
+    disabled: NDArray[np.float64] | None = None  # [n, 2] y and z of pixels that were switched off
+    left_out: int = 0  # rows that are no hits; the notices say why
+    notices: tuple[str, ...] = ()
+
+
+def read_fields(file: h5py.File, name: str, *needed: str, optional: str = "") -> NDArray[Any]:
+    """Those fields of a table in an HDF5 file."""
+    dataset = file.get(name)
+    if not isinstance(dataset, h5py.Dataset) or dataset.ndim != 1:
+        raise InputError(f"{file.filename}: has no table '{name}'")
+    names = dataset.dtype.names or ()
+    if missing := [each for each in needed if each not in names]:
+        raise InputError(f"{file.filename}: '{name}' has no field '{missing[0]}'")
+    if len(dataset) > MOST_HITS:
+        raise InputError(
+            f"{file.filename}: '{name}' has {len(dataset):,} rows, and the limit is {MOST_HITS:,}"
+        )
+    wanted = [*needed, *[optional] * (optional in names)]
+    if len(dataset) == 0:
+        return np.zeros(0, [(each, dataset.dtype[each]) for each in wanted])
+    return dataset.fields(wanted)[:]
