@@ -241,6 +241,8 @@ export:
   truth: false
   # Segments listed per packet in `mc_packets_assn`, the largest ones. `hits.h5` has them all.
   sources: 20
+  # The packets' chip, 2 or 3. Default: the properties', or else 3 for an ADC of over 8 bits.
+  larpix_version: null
   # How long before its digitisation a hit's packet is stamped, µs. Today's larnd-sim has 0.
   timestamp_offset: 2.0
   # Write `report.html`, as `tred-stages report` does.

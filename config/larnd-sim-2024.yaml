@@ -5,5 +5,7 @@ transport:
   max_delay: null
 response:
   reach: 1 # pixels, whatever the table
+readout:
+  adc_rounding: round
 export:
   timestamp_offset: 2 # µs

@@ -5,5 +5,7 @@ transport:
   max_delay: 30 # µs
 response:
   reach: null # the table's width
+readout:
+  adc_rounding: floor
 export:
   timestamp_offset: 0

@@ -18,6 +18,8 @@ class ExportSettings(Section):
     """Record the segments that made each hit, and their fractions."""
     sources: int = Field(default=20, ge=1, le=10_000)
     """Segments listed per packet in `mc_packets_assn`, the largest ones. `hits.h5` has them all."""
+    larpix_version: int | None = Field(default=None, ge=2, le=3)
+    """The packets' chip, 2 or 3. Default: the properties', or else 3 for an ADC of over 8 bits."""
     timestamp_offset: float = Field(default=2.0, ge=0, le=1e3)
     """How long before its digitisation a hit's packet is stamped, µs. Today's larnd-sim has 0."""
     report: bool = False

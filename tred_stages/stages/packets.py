@@ -9,13 +9,12 @@ from typing import Any
 import h5py
 
 from tred_stages.files.writing import replacing
-from tred_stages.formats.larndsim.geometry import channel_map
-from tred_stages.formats.larndsim.packets import begin
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup
 from tred_stages.results.folder import PACKETS_FILE, PACKETS_VERSION, append
 from tred_stages.results.packets.copied import copy_tables, event_times, trajectory_ids
 from tred_stages.results.packets.drifted import drifted_segments
+from tred_stages.results.packets.hardware import hardware
 from tred_stages.results.packets.schedule import schedule
 from tred_stages.results.packets.sources import no_sources
 from tred_stages.results.packets.stream import PacketStream
@@ -27,9 +26,8 @@ _CHUNK_BYTES = 2**19
 def run(job: Job, setup: Setup, progress: Progress) -> None:
     """Run one job."""
     settings, export = setup.settings, setup.settings.export
-    channels = channel_map(settings.detector)
+    channels, form = hardware(setup)
     assert job.source is not None
-    assert channels is not None
     source = SegmentFile(job.source).selected(settings)
     events = schedule(source, event_times(source), export)
     trajectories = trajectory_ids(source) if export.truth else None
@@ -38,8 +36,8 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
         replacing(job.output / PACKETS_FILE) as temporary,
         h5py.File(temporary, "w") as file,
     ):
-        stream = PacketStream(hits, channels, events, trajectories, settings)
-        packets = begin(file, larnd_constants(setup))
+        stream = PacketStream(hits, channels, form, events, trajectories, settings)
+        packets = form.begin(file, larnd_constants(setup))
         kind = no_sources(0, export.sources).dtype
         sources = file.create_dataset(
             "mc_packets_assn",
@@ -55,7 +53,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
             append(sources, part.sources)
             append(hit_rows, part.hit_rows)
             progress(part.progress)
-        segments = drifted_segments(source, setup, events, range(len(setup.detector.tpcs)))
+        segments = drifted_segments(source, setup, events)
         copy_tables(source, segments, file, events)
         notices = [*events.notices, *(f"packets: {text}" for text in _notices(stream, setup))]
         file.attrs.update(

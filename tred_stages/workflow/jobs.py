@@ -8,13 +8,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from tred_stages.errors import InputError
 from tred_stages.files.digests import FileDigests, value_digest
-from tred_stages.formats.larndsim.geometry import channel_map
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup
 from tred_stages.results.folder import PACKETS_FILE, recorded_key
-from tred_stages.settings import Settings
+from tred_stages.results.packets.hardware import hardware
 from tred_stages.store.job import STAGES, UPSTREAM, Job, store_path
 from tred_stages.store.keys import Keys, stage_key
 
@@ -66,7 +64,7 @@ def jobs_for(
     ]
     yield results[0], read
     if settings.export.packets:
-        results.append(result_job("packets", PACKETS_FILE, results[0], packets_recipe(settings)))
+        results.append(result_job("packets", PACKETS_FILE, results[0], packets_recipe(setup)))
         yield results[1], results[:1]
     if settings.export.report:
         shown = str(file.path), settings.model_dump(mode="json", exclude={"inputs"})
@@ -80,17 +78,11 @@ def _report_pages() -> list[str]:
     return [FileDigests()(folder / name) for name in ("report.html", "viewer.js")]
 
 
-def packets_recipe(settings: Settings) -> dict[str, Any]:
+def packets_recipe(setup: Setup) -> dict[str, Any]:
     """What the key of the hits does not cover. It covers the input's content and the clock."""
-    if settings.readout.scheme == "qpix":
-        raise InputError("export.packets: LArPix packets cannot hold the resets of qpix")
-    channels = channel_map(settings.detector)
-    if channels is None:
-        raise InputError(
-            "export.packets: needs detector.layout, larnd-sim's pixel layout file for this "
-            "detector, which gives each pixel its chip and channel"
-        )
+    channels, form = hardware(setup)
     distinct = {id(anode): anode for anode in channels.anodes}
     digests = {name: hashlib.sha256(a.tobytes()).hexdigest() for name, a in distinct.items()}
     wiring = [[digests[id(anode)] for anode in channels.anodes], channels.groups]
-    return {"channels": wiring, "export": settings.export.model_dump(exclude={"report"})}
+    export = setup.settings.export.model_dump(exclude={"report"})
+    return {"channels": wiring, "export": export, "format": form.version}

@@ -10,7 +10,9 @@ from larpix.format import hdf5format
 from tests.larnd import decoder, real_files, small_files, small_layout
 from tests.support import segment, write_segments
 from tred_stages.formats.larndsim.layout import ADDRESS
-from tred_stages.formats.larndsim.packets import data_packets
+from tred_stages.formats.larndsim.output import read_larnd_hits
+from tred_stages.formats.larndsim.packets import FORMATS
+from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import resolve
 from tred_stages.results.folder import packet_notices
 from tred_stages.results.hits import MEASURED, SOURCE, hit_table, write_hits
@@ -102,7 +104,7 @@ def test_hit_packets_equal_larnd_sims_byte_for_byte(data):
     theirs = theirs[theirs["packet_type"] == 0]
     names = ("io_group", "io_channel", "chip_id", "channel_id")
     addresses = np.rec.fromarrays([theirs[name] for name in names], dtype=ADDRESS)
-    ours = data_packets(addresses, theirs["timestamp"], theirs["dataword"])
+    ours = FORMATS[2].hits(addresses, theirs["timestamp"], theirs["dataword"])
     assert ours.dtype == theirs.dtype
     assert ours.tobytes() == theirs.tobytes()
 
@@ -350,3 +352,38 @@ def test_only_the_first_events_reach_the_packet_file(tmp_path):
     assert found["vertices"]["event_id"].tolist() == [1, 3]
     assert (found["packets"]["packet_type"] == 7).sum() == 2
     assert found["mc_packets_assn"]["file_traj_ids"].max() == 13
+
+
+@pytest.mark.parametrize(
+    ("properties", "settings"),
+    [
+        ({"larpix_version": 3, "adc_counts": 1024}, {}),
+        ({}, {"readout.adc_counts": 1024}),
+        ({"larpix_version": 2, "adc_counts": 1024}, {"export.larpix_version": 3}),
+    ],
+)
+def test_packets_of_larpix_v3_have_ten_bits_and_their_parity(tmp_path, properties, settings):
+    hits = [(*hit[:5], 1023 - 25 * n) for n, hit in enumerate(random_hits([0]))]
+    files = small_files(tmp_path, properties)
+    found, table = export(tmp_path, born(0.0), hits, None, settings, files)
+    with h5py.File(tmp_path / "packets.h5") as file:
+        assert file["_header"].attrs["version"] == "3.0"
+    packets, rows = found["packets"], found["hit_rows"]
+    names = [name for name, _ in hdf5format.dtypes["2.4"]["packets"]]
+    assert list(packets.dtype.names) == [*names, "reset_sample_flag", "cds_flag"]
+    assert packets["packet_type"].tolist() == [4, 4, 7, *[1] * 40]
+    assert packets["dataword"][3:].tolist() == table["adc"][rows[3:]].tolist()
+    for packet in packets[3:]:
+        # The fields of larpix-control's Packet_v3 that are not 0.
+        fields = ("packet_type", "chip_id", "channel_id", "timestamp", "dataword", "parity")
+        assert sum(int(packet[name]).bit_count() for name in fields) % 2 == 1
+    read = read_larnd_hits(SegmentFile(tmp_path / "packets.h5"))
+    assert sorted(read["adc"]) == sorted(table["adc"])
+
+
+def test_pixel_plane_follows_the_layouts_order_of_anodes(tmp_path):
+    indices = {1: [2, 1], 2: [2, 2], 3: [1, 1], 4: [1, 2]}
+    files = small_files(tmp_path, {"tile_map": None}, {"tile_indeces": indices})
+    rows = [segment((x, 0, z)) for z in (0, 50) for x in (-5, 5)]
+    found, _ = export(tmp_path, rows, [], files=files)
+    assert found["segments"]["pixel_plane"].tolist() == [1, 0, 3, 2]

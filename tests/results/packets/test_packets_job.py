@@ -77,6 +77,8 @@ def test_an_input_without_rows_gives_a_file_without_hits(settings):
     [
         ({"detector.properties": None, "detector.layout": None}, "needs detector.layout"),
         ({"readout.scheme": "qpix"}, "cannot hold"),
+        ({"readout.adc_counts": 4096}, "v3 hold 1024 ADC values, not 4096"),
+        ({"readout.adc_counts": 1024, "export.larpix_version": 2}, "v2 hold 256 ADC values"),
     ],
 )
 def test_packets_that_cannot_be_made_stop_the_run_before_any_job(settings, changes, message):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from tred_stages.errors import InputError
 from tred_stages.formats.edepsim.hdf5 import open_hdf5
 from tred_stages.formats.larndsim.layout import ADDRESS
-from tred_stages.formats.larndsim.packets import Kind
+from tred_stages.formats.larndsim.packets import format_of
 from tred_stages.formats.segments import SLICE_ROWS, SegmentFile
 
 LARND_HIT = np.dtype([("event_id", "i8"), ("address", ADDRESS), ("timestamp", "i8"), ("adc", "i4")])
@@ -33,7 +33,7 @@ def read_larnd_hits(file: SegmentFile) -> NDArray[np.void]:
         for first in range(0, len(packets), SLICE_ROWS):
             span = slice(first, first + SLICE_ROWS)
             rows = packets[span]
-            is_hit = rows["packet_type"] == Kind.DATA
+            is_hit = rows["packet_type"] == format_of(source).data_type
             rows, behind = rows[is_hit], sources[span][is_hit]
             hits = np.zeros(len(rows), LARND_HIT)
             hits["address"] = rows[["io_group", "io_channel", "chip_id", "channel_id"]]

@@ -118,6 +118,7 @@ class _File(Schema):
     adc_counts: _Each[AdcCounts] = ()
     adc_scale_factor: _Each[_Positive] = ()
     adc_offset: _Each[float] = ()
+    larpix_version: Annotated[int, Field(ge=2, le=3)] | None = None
 
 
 @dataclass(frozen=True)
@@ -140,6 +141,7 @@ class Properties:
     tile_map: list[list[list[int]]] | None  # [anode][z][y]
     notices: tuple[str, ...]
     assumed: tuple[str, ...]  # those of `TODAYS_DEFAULTS` on which it is silent
+    larpix_version: int | None
 
 
 def read_properties(path: Path) -> Properties:
@@ -170,7 +172,7 @@ def read_properties(path: Path) -> Properties:
     stated = {ours for theirs, (ours, _) in _ELECTRONICS.items() if getattr(file, theirs)}
     assumed = tuple(name for name in TODAYS_DEFAULTS if name not in stated)
     said = tuple(f"{path.name}: {notice}" for notice in notices)
-    return Properties(path, modules, file.tile_map, said, assumed)
+    return Properties(path, modules, file.tile_map, said, assumed, file.larpix_version)
 
 
 def silence_notices(path: Path, assumed: Sequence[str]) -> list[str]:

@@ -25,21 +25,19 @@ _PER_MICROSECOND = 1e-6  # diffusion constants are given in cm²/s
 
 
 def drifted_segments(
-    file: SegmentFile, setup: Setup, schedule: Schedule, planes: Sequence[int]
+    file: SegmentFile, setup: Setup, schedule: Schedule
 ) -> Iterator[NDArray[np.void]]:
-    """The input's rows with those fields. `planes` has larnd-sim's number for each TPC."""
+    """The input's rows with those fields."""
     for own, rows in zip(file.own_slices(), file.slices(), strict=True):
         t0, half = rows["t0"], rows["duration"] / 2
         # An old file's birth times stand in the fields that are about to be overwritten.
         wanted = {"t0": t0, "t0_start": t0 - half, "t0_end": t0 + half}
         wanted["segment_id"] = rows["segment_id"]
         absent = {name: values for name, values in wanted.items() if name not in file.table.names}
-        yield with_fields(own, absent | _drifted(rows, setup, schedule, planes))
+        yield with_fields(own, absent | _drifted(rows, setup, schedule))
 
 
-def _drifted(
-    rows: SegmentArrays, setup: Setup, schedule: Schedule, planes: Sequence[int]
-) -> dict[str, NDArray[Any]]:
+def _drifted(rows: SegmentArrays, setup: Setup, schedule: Schedule) -> dict[str, NDArray[Any]]:
     settings, tpcs = setup.settings.transport, setup.detector.tpcs
     start, end = rows["start"], rows["end"]
     middle = (start + end) / 2
@@ -76,7 +74,7 @@ def _drifted(
         "n_electrons": arrived.clip(max=2**32 - 1).astype(np.uint32),
         "long_diff": width("longitudinal_diffusion"),
         "tran_diff": width("transverse_diffusion"),
-        "pixel_plane": np.array([*planes, NO_PLANE], np.int32)[holder],
+        "pixel_plane": np.array([*setup.detector.larnd_tpcs, NO_PLANE], np.int32)[holder],
     }
 
 

@@ -12,13 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.formats.larndsim.geometry import ChannelMap
-from tred_stages.formats.larndsim.packets import (
-    PACKET,
-    SECOND,
-    Kind,
-    data_packets,
-    marker_packets,
-)
+from tred_stages.formats.larndsim.packets import SECOND, Format, Kind
 from tred_stages.results.packets.schedule import Schedule
 from tred_stages.results.packets.sources import list_sources, no_sources
 from tred_stages.settings import Settings
@@ -50,6 +44,7 @@ class PacketStream:
         self,
         file: h5py.File,
         channels: ChannelMap,
+        form: Format,
         schedule: Schedule,
         trajectories: NDArray[np.int64] | None,
         settings: Settings,
@@ -57,7 +52,7 @@ class PacketStream:
         """`trajectories` has one per row of the input; without it, no sources are listed."""
         clock, width = settings.readout.clock, settings.export.sources
         self._file, self._channels, self._width = file, channels, width
-        self._trajectories = trajectories
+        self._form, self._trajectories = form, trajectories
         self._period = period = round(SECOND / clock)
         shift = np.rint(schedule.shift / clock).astype(np.int64)
         hits = np.zeros(len(file["hits"]), np.int64)
@@ -99,11 +94,11 @@ class PacketStream:
 
     def __iter__(self) -> Iterator[Slice]:
         # ndlar_flow dates every packet by the last timestamp packet before it.
-        opening = marker_packets(Kind.TIMESTAMP, [0], self._channels.io_groups[0])
+        opening = self._form.markers(Kind.TIMESTAMP, [0], self._channels.io_groups[0])
         sources = no_sources(1, self._width)
         sources["event_ids"] = self._events[self._order[0]] if len(self._order) else -1
         yield Slice(opening, sources, np.full(1, -1), 0.0)
-        packet_bytes = no_sources(0, self._width).itemsize + PACKET.itemsize
+        packet_bytes = no_sources(0, self._width).itemsize + self._form.packet.itemsize
         for first in range(0, len(self._order), _SLICE_ROWS):
             items = self._order[first : first + _SLICE_ROWS]
             hit = items - self._first_hit
@@ -122,20 +117,20 @@ class PacketStream:
     def _slice(self, items: NDArray[np.intp], progress: float) -> Slice:
         sizes, groups = self._sizes(items), self._channels.io_groups
         at = sizes.cumsum() - sizes
-        packets = np.zeros(sizes.sum(), PACKET)
+        packets = np.zeros(sizes.sum(), self._form.packet)
         second, cycle = np.divmod(self._cycles[items], self._period)
         is_hit, is_restart = items >= self._first_hit, items < self._first_trigger
         is_trigger = ~is_hit & ~is_restart
 
-        packets[at[~is_hit]] = marker_packets(Kind.TIMESTAMP, second[~is_hit], groups[0])
-        packets[at[is_trigger] + 1] = marker_packets(Kind.TRIGGER, cycle[is_trigger], groups[0])
+        packets[at[~is_hit]] = self._form.markers(Kind.TIMESTAMP, second[~is_hit], groups[0])
+        packets[at[is_trigger] + 1] = self._form.markers(Kind.TRIGGER, cycle[is_trigger], groups[0])
         syncs = at[is_restart, None] + 1 + np.arange(len(groups))
-        packets[syncs] = marker_packets(Kind.SYNC, self._period, groups)
+        packets[syncs] = self._form.markers(Kind.SYNC, self._period, groups)
 
         by_row = np.argsort(items[is_hit])
         rows, at = items[is_hit][by_row] - self._first_hit, at[is_hit][by_row]
         hits = _ranges(self._file["hits"], rows, rows + 1)
-        packets[at] = data_packets(self._addresses(hits), cycle[is_hit][by_row], hits["adc"])
+        packets[at] = self._form.hits(self._addresses(hits), cycle[is_hit][by_row], hits["adc"])
         hit_rows = np.full(len(packets), -1)
         hit_rows[at] = rows
         sources = no_sources(len(packets), self._width)

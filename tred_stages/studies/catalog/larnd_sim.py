@@ -23,7 +23,7 @@ from tred_stages.api import Simulation, read_segments
 from tred_stages.errors import InputError
 from tred_stages.formats.larndsim.geometry import ChannelMap, channel_map
 from tred_stages.formats.larndsim.output import read_larnd_constants, read_larnd_hits
-from tred_stages.formats.larndsim.packets import HIT_LEAD, SECOND
+from tred_stages.formats.larndsim.packets import SECOND
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup, resolve
 from tred_stages.results.packets.copied import event_times
@@ -73,7 +73,7 @@ class _Hits:
 
 def measure(context: Context) -> dict[str, Any]:
     """Simulate the file's segments, and compare electrons, hits and channels."""
-    file = SegmentFile(context.input) if context.given_input else None
+    file = SegmentFile(context.input).selected(context.settings) if context.given_input else None
     if file and (reference := read_reference(file, context.scratch)):
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             return _against_reference(context, file, reference)
@@ -217,11 +217,10 @@ def _our_hits(
         result = simulation.run(file.path)
     hits, known = result.hits, simulation.setup.notices
     notices = [notice for notice in result.summary["notices"] if notice not in known]
-    start = (events.trigger - events.shift)[events.place(hits["event_id"])]
+    start = events.start[events.place(hits["event_id"])]
+    time = hits["t"] - simulation.settings.export.timestamp_offset - start
     pixel = np.column_stack([hits[name] for name in PIXEL])
-    return _Hits.of_packets(
-        pixel, hits["t"] - HIT_LEAD - start, hits["adc"], simulation.setup
-    ), notices
+    return _Hits.of_packets(pixel, time, hits["adc"], simulation.setup), notices
 
 
 def _electrons(simulation: Simulation, file: SegmentFile, theirs: NDArray[Any]) -> dict[str, Any]:
