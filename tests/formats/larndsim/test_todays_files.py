@@ -57,6 +57,7 @@ def test_ndlar_runs_with_io_groups_for_modules_that_it_lacks(data):
     assert "35 modules more than the 35" in setup.notices[0]
 
 
+@pytest.mark.filterwarnings("ignore:one_anode_properties.yaml")
 def test_one_anode_has_its_argon_where_its_tiles_face(data):
     case = data.parent / "cases"
     given = {f"detector.{n}": case / f"one_anode_{n}.yaml" for n in ("properties", "layout")}
@@ -96,7 +97,7 @@ def test_a_module_of_one_anode_takes_one_value(tmp_path):
 def test_a_preset_says_where_a_layout_has_its_anodes(data):
     setup = setup_of({"detector.name": "module0", "detector.layout": data / "geometry" / V4})
     (notice,) = setup.notices
-    assert "x = -30.590 and 30.590 cm from a module's centre, not -30.431 and 30.431" in notice
+    assert "-30.590 and 30.590 cm from a module's centre (the preset: -30.431 and 30.431" in notice
     assert (setup.detector.tpcs[0].anode, setup.detector.larnd_tpcs) == (-30.431, [1, 0])
 
 

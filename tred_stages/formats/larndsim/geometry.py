@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from tred_stages.detector.model import Detector, Tpc, first_overlap, pixel_tpc
 from tred_stages.detector.presets import preset
 from tred_stages.errors import InputError
+from tred_stages.formats.larndsim import disagreements
 from tred_stages.formats.larndsim.layout import ADDRESS, Layout, read_layout
 from tred_stages.formats.larndsim.properties import Properties, read_properties
 from tred_stages.settings.detector import DetectorSettings
 
 # How far anodes are moved to part modules that overlap. ND-LAr's files of 2024 need 0.4.
 _MOST_INSET = 0.5  # cm
-_SAME_PLACE = 1e-3  # cm
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def larnd_detector(settings: DetectorSettings) -> Detector:
             f"{properties.path}: tpc_offsets: modules {first + 1} and {second + 1} overlap"
         )
     _io_groups(layouts, properties)
-    notices += _contradictions(properties, layouts)
+    notices += disagreements.with_properties(properties, layouts)
     detector = Detector(properties.path.stem, tuple(tpcs), tuple(notices), tuple(owners))
     return _laid_out(replace(detector, assumed=properties.assumed), layouts)
 
@@ -109,7 +109,8 @@ def checked_preset(settings: DetectorSettings) -> Detector:
     """The preset, once it is sure that `layout` has its pixels."""
     detector = preset(settings.name)
     layouts = _preset_layouts(settings, detector)
-    return _laid_out(replace(detector, notices=tuple(_displacements(detector, layouts))), layouts)
+    notices = tuple(disagreements.with_preset(detector, layouts))
+    return _laid_out(replace(detector, notices=notices), layouts)
 
 
 def channel_map(settings: DetectorSettings) -> ChannelMap | None:
@@ -131,20 +132,9 @@ def channel_map(settings: DetectorSettings) -> ChannelMap | None:
 def _laid_out(detector: Detector, layouts: Sequence[Layout]) -> Detector:
     """The detector with its layouts' order of anodes, and their notices."""
     notices = [*detector.notices, *(text for layout in layouts for text in layout.notices)]
-    first = layouts[0]
-    notices += [
-        f"{layout.path.name} has anode 1 at {_first_anode(layout):.3f} cm from its module's "
-        f"centre, but {first.path.name} at {_first_anode(first):.3f} cm; ndlar_flow takes every "
-        "module's anodes from its first layout, and would misplace this one's hits in x"
-        for layout in layouts
-        if abs(_first_anode(layout) - _first_anode(first)) > _SAME_PLACE
-    ]
+    notices += disagreements.with_each_other(layouts)
     flipped = tuple(number for number, layout in enumerate(layouts) if layout.flipped)
     return replace(detector, notices=tuple(dict.fromkeys(notices)), flipped=flipped)
-
-
-def _first_anode(layout: Layout) -> float:
-    return layout.anodes[-layout.flipped].centre[0]
 
 
 def _drift_length(stated: float | None, source: Path, layout: Layout, notices: list[str]) -> float:
@@ -155,7 +145,7 @@ def _drift_length(stated: float | None, source: Path, layout: Layout, notices: l
             f"{source}: no entry 'drift_length', nor has {layout.path.name} one, or two anodes "
             "that face each other"
         )
-    if stated and abs(stated - length) > _SAME_PLACE:
+    if stated and abs(stated - length) > disagreements.SAME_PLACE:
         notices.append(
             f"{source.name}: its drift_length of {stated:g} cm gives way to the {length:g} cm of "
             f"{layout.path.name}, as in today's larnd-sim"
@@ -167,32 +157,6 @@ def _drift_length(stated: float | None, source: Path, layout: Layout, notices: l
             "anodes"
         )
     return min(length, half or length)
-
-
-def _displacements(detector: Detector, layouts: Sequence[Layout]) -> Iterator[str]:
-    """Notices of layouts whose anodes or cathodes are not where the preset has them."""
-    for number, layout in enumerate(layouts):
-        tpcs = detector.tpcs[2 * number : 2 * number + 2]
-        ours = np.array([(tpc.anode, 0, 0) for tpc in tpcs])
-        ours, theirs = ours - ours.mean(0), np.array([anode.centre for anode in layout.anodes])
-        differences = [
-            f"its anodes at {axis} = {_places(a)} cm from a module's centre, not {_places(b)} cm"
-            for axis, a, b in zip("xyz", theirs.T, ours.T, strict=True)
-            if abs(a - b).max() > _SAME_PLACE
-        ]
-        length = tpcs[0].high[0] - tpcs[0].low[0]
-        if layout.drift_length and abs(layout.drift_length - length) > _SAME_PLACE:
-            differences.append(f"a drift of {layout.drift_length:.3f} cm, not {length:.3f} cm")
-        if differences:
-            yield (
-                f"{layout.path.name} has {', and '.join(differences)} as the preset "
-                f"'{detector.name}' has. The preset's hold here, and the layout's in ndlar_flow; "
-                "give detector.properties to use the layout's"
-            )
-
-
-def _places(values: NDArray[np.float64]) -> str:
-    return " and ".join(dict.fromkeys(f"{value:.3f}" for value in values))
 
 
 def _with_anode_moved(tpc: Tpc, inset: float) -> Tpc:
@@ -233,9 +197,8 @@ def _preset_layouts(settings: DetectorSettings, detector: Detector) -> list[Layo
 
 def _pixels(anodes: Sequence[tuple[int, tuple[int, ...]]], pitch: float) -> str:
     facing = " and ".join("+x" if drift < 0 else "-x" for drift, _ in anodes)
-    return "{} × {} × {} pixels of {:g} cm facing {}".format(
-        len(anodes), *anodes[0][1], pitch, facing
-    )
+    rows, columns = anodes[0][1]
+    return f"{len(anodes)} × {rows} × {columns} pixels of {pitch:g} cm facing {facing}"
 
 
 def _io_groups(layouts: Sequence[Layout], properties: Properties | None) -> list[tuple[int, ...]]:
@@ -255,25 +218,3 @@ def _io_groups(layouts: Sequence[Layout], properties: Properties | None) -> list
             raise InputError(f"{layout.path}: the modules need more than LArPix's 255 io groups")
         found.append(groups)
     return found
-
-
-def _contradictions(properties: Properties, layouts: Sequence[Layout]) -> Iterator[str]:
-    """larnd-sim encodes a pixel by `tile_map`, but ndlar_flow decodes by `tile_positions`."""
-    mapped = {
-        tile: (side, (z, y))
-        for side, anode in enumerate(properties.tile_map or [])
-        for z, column in enumerate(anode)
-        for y, tile in enumerate(column)
-    }
-    for layout in layouts if mapped else ():
-        placed = {
-            tile: (side, place)
-            for side, anode in enumerate(layout.anodes[:: -1 if layout.flipped else 1])
-            for tile, place in anode.tiles.items()
-        }
-        if wrong := sum(mapped.get(tile) != place for tile, place in placed.items()):
-            yield (
-                f"{properties.path.name}: tile_map contradicts the tile_positions of "
-                f"{layout.path.name} for {wrong} of {len(placed)} tiles; channels follow "
-                "tile_positions, by which ndlar_flow decodes them"
-            )

@@ -71,6 +71,11 @@ class Layout:
     drift_length: float | None  # cm; layouts until 2024 leave it to the properties
 
     @property
+    def listed(self) -> list[Anode]:
+        """The anodes in the order of their numbers in the file."""
+        return sorted(self.anodes, key=lambda anode: anode.number)
+
+    @property
     def flipped(self) -> bool:
         """Whether the file counts the anode at high x first."""
         return self.anodes[0].number > self.anodes[-1].number

@@ -147,14 +147,19 @@ class Properties:
 def read_properties(path: Path) -> Properties:
     """The properties in a file. Those of the light system are passed over."""
     file = read_checked(path, _File, "detector properties")
+    groups, notices = file.module_to_io_groups, list(_unread(file))
     count = len(file.tpc_offsets)
+    # ndlar_flow's file for the FSD gives its one module's centre once for each TPC.
+    if groups and len(groups) == len(set(file.tpc_offsets)) < count:
+        file = file.model_copy(update={"tpc_offsets": list(dict.fromkeys(file.tpc_offsets))})
+        notices.append("tpc_offsets repeats a module's centre; it counts once")
+        count = len(groups)
     for name in ("drift_length", *_MEDIUM, *_ELECTRONICS):
         if (given := len(getattr(file, name))) not in (0, 1, count):
             raise InputError(
                 f"{path}: {name}: lists {given} values, but tpc_offsets has {count} modules; "
                 "give one value, or one per module"
             )
-    groups, notices = file.module_to_io_groups, list(_unread(file))
     if groups is not None:
         if missing := set(range(1, count + 1)) - set(groups):
             raise InputError(f"{path}: module_to_io_groups: no entry for module {min(missing)}")
