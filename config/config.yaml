@@ -61,6 +61,10 @@ response:
   modes: 8
   # A solved pad's side over the pitch, or one per module. Default: 0.8; 2 mm on v2b tiles.
   pad: null
+  # Add what charge induces on the pads beyond the table. For pixels only.
+  far_field: false
+  # Waveforms leave out a pad that has only a far signal, if that stays within ± this, e.
+  far_field_floor: 10.0
   # Largest error that compression may cause in one electron's accumulated charge; 0: none.
   tolerance: 0.0001
 

@@ -21,6 +21,7 @@ from tred_stages.formats.census import Census
 from tred_stages.formats.segments import SLICE_ROWS, SegmentArrays, SegmentFile
 from tred_stages.resolve import resolve
 from tred_stages.resolve.survey import missed, survey_input
+from tred_stages.results.far_field import far_field_notices, left_out
 from tred_stages.results.hits import HIT
 from tred_stages.results.summary import loss_notices, totals
 from tred_stages.settings import Settings
@@ -115,7 +116,9 @@ class Simulation:
         pairs = [(branch, pieces) for branch, pieces in pairs if len(pieces)] or pairs[:1]
         if len({branch.grid.tick for branch, _ in pairs}) > 1:
             raise InputError("the segments lie in TPCs whose responses differ in tick")
-        return Blocks.cat([branch.signal(pieces) for branch, pieces in pairs])
+        return Blocks.cat(
+            [branch.signal(pieces, transport.drift_speed) for branch, pieces in pairs]
+        )
 
     def _induced(self, source: Input | None) -> _Induced:
         """A current that is made as it is read."""
@@ -144,6 +147,8 @@ class Simulation:
         def portions() -> Iterator[tuple[list[Pieces], list[Iterable[Current]]]]:
             for rows, events in parts:
                 pieces = chain.pieces(rows, events, stem, ledger)
+                for each in chain.branches:
+                    each.left_out([pieces[each.number]], ledger)
                 yield pieces, [each.induced(pieces[each.number], ledger) for each in chain.branches]
 
         return _Induced(self.settings, stem, notices, ledger, portions())
@@ -160,17 +165,22 @@ def _slices(segments: Segments) -> list[SegmentArrays]:
 
 def _result(chain: Chain, induced: _Induced) -> Result:
     ledger, export = Ledger({chain.setup.table: 0}), chain.settings.export
+    with_far_field = chain.settings.response.far_field
 
-    def read(currents: list[Iterable[Current]]) -> Iterator[Any]:
+    def read(pieces: list[Pieces], currents: list[Iterable[Current]]) -> Iterator[Any]:
         for branch in chain.branches:
-            yield from branch.read(currents[branch.number], induced.stem, ledger)
+            far = (branch.far_field(), [pieces[branch.number]]) if with_far_field else None
+            yield from branch.read(currents[branch.number], induced.stem, ledger, far)
 
     with torch.inference_mode():
-        tables = chain.tables((pieces, list(read(each))) for pieces, each in induced.portions)
+        tables = chain.tables(
+            (pieces, list(read(pieces, each))) for pieces, each in induced.portions
+        )
     summary, notices = totals([induced.ledger, ledger]), [*chain.setup.notices, *induced.notices]
     if export.packets or export.report:
         notices.append("export.packets and export.report write files: only the workflow does")
-    summary["notices"] = notices + loss_notices(summary)
+    summary |= left_out([induced.ledger], chain.setup)
+    summary["notices"] = notices + far_field_notices(summary) + loss_notices(summary)
     for notice in summary["notices"]:
         warnings.warn(notice, stacklevel=3)
     return Result(tables.pop("hits", np.zeros(0, HIT)), summary, **tables)

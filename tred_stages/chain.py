@@ -19,6 +19,8 @@ from numpy.typing import NDArray
 
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
+from tred_stages.convolve.far_field.anode import Anode
+from tred_stages.convolve.far_field.module import FarField
 from tred_stages.convolve.methods import convolver
 from tred_stages.convolve.wires.fast_convolver import wire_convolver
 from tred_stages.devices import batch_budget
@@ -29,12 +31,14 @@ from tred_stages.raster.wires.fast_rasterizer import wire_rasterizer
 from tred_stages.readout.pixels.base import PixelReadout
 from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.pixels.schemes import SCHEMES
+from tred_stages.readout.truth.far_field import WithFarField
 from tred_stages.readout.truth.matcher import Matcher, Sources, match_hits
 from tred_stages.readout.wires.continuous import Continuous, Regions
 from tred_stages.resolve import PixelSetup, Setup, WireSetup
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.response.pixels.module import PixelResponse
 from tred_stages.response.wires.module import WireResponse
+from tred_stages.results.far_field import BOUND
 from tred_stages.results.frames import region_table, region_type
 from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
 from tred_stages.settings import Settings
@@ -46,6 +50,8 @@ Ledger = Counter[str]  # where the electrons went, and other totals
 Tables = dict[str, NDArray[np.void]]  # by their names in a result file
 # Whole events, after all earlier ones: each group's pieces, and what the readout made of them.
 Portions = Iterable[tuple[list[Pieces], list[Any]]]
+# A group's far field, with the pieces of the current that it is to join.
+Far = tuple[FarField, Iterable[Pieces]]
 Part = TypeVar("Part", Blocks, Current)
 
 
@@ -101,6 +107,10 @@ class Chain(ABC):
         ledger.update(events=len(torch.cat(seen).unique()))
         groups = map(Pieces.cat, zip(*parts, strict=True))
         return [each[each.event.argsort(stable=True)] for each in groups]
+
+    def anodes(self, group: int, speeds: torch.Tensor | None = None) -> dict[int, Anode]:
+        """A group's planes that have a far field. `speeds` replace those of the TPCs' drifts."""
+        return {}
 
     @abstractmethod
     def readout(self, group: int, stem: str) -> PixelReadout | Continuous:
@@ -171,16 +181,33 @@ class Branch:
         """Both of those steps."""
         return self.current(self.charge(pieces, ledger), ledger)
 
-    def signal(self, pieces: Pieces) -> Blocks:
-        """All that `induced` gives, as the electrons in each tick."""
-        parts = [current.ticks() for current in self.induced(pieces)]
+    def far_field(self, anodes: dict[int, Anode] | None = None) -> FarField:
+        """The module for what lies beyond the table, on the chain's anodes unless given others."""
+        chain, dtype = self.chain, getattr(torch, self.chain.settings.convolve.precision)
+        return FarField(anodes or chain.anodes(self.number), dtype, chain.budget)
+
+    def left_out(self, pieces: Iterable[Pieces], ledger: Ledger) -> None:
+        """If the far field is off, note how large it may be."""
+        if not self.chain.settings.response.far_field:
+            ledger[BOUND] = self.far_field().bound(pieces, ledger[BOUND])  # type: ignore[assignment]
+
+    def signal(self, pieces: Pieces, speeds: torch.Tensor | None = None) -> Blocks:
+        """All that `induced` gives, and any far field, as the electrons in each tick."""
+        currents, response = self.induced(pieces), self.chain.settings.response
+        if response.far_field:
+            field = self.far_field(self.chain.anodes(self.number, speeds))
+            currents = field.for_waveforms(currents, [pieces], response.far_field_floor)
+        parts = [current.ticks() for current in currents]
         return Blocks.cat(parts) if parts else self.convolver(self.rasterizer(pieces[:0])).ticks()
 
     def read(
-        self, currents: Iterable[Current], stem: str, ledger: Ledger
+        self, currents: Iterable[Current], stem: str, ledger: Ledger, far: Far | None = None
     ) -> Iterator[Hits | Regions]:
         """What the readout makes of a current, with the noise of the input file `stem`."""
-        for part, counts in self.chain.readout(self.number, stem).stream(currents):
+        readout = self.chain.readout(self.number, stem)
+        if far:
+            currents = far[0].for_readout(currents, far[1], readout.floor)  # type: ignore[arg-type]
+        for part, counts in readout.stream(currents):
             ledger.update(counts)
             yield part
 
@@ -205,9 +232,21 @@ class PixelChain(Chain):
         module = SCHEMES[setup.scheme](*given, files=setup.files, batch_bytes=self.budget)
         return module.to(self.device)
 
+    def anodes(self, group: int, speeds: torch.Tensor | None = None) -> dict[int, Anode]:
+        """All of them."""
+        setup, branch = self.setup, self.branches[group]
+        given = branch.grid, branch.response.reach
+        pads, speed = setup.pads, setup.drift_speeds if speeds is None else speeds
+        planes = setup.groups[group].planes
+        return {n: Anode.of(setup.detector.tpcs[n], *given, pads[n], speed[n]) for n in planes}
+
     def truth(self, pieces: Sequence[Iterable[Pieces]], hits: Hits) -> Sources:
         """The segments that made `hits`, among each group's slices of whole events."""
-        return match_hits(self._matchers, pieces, hits, self.budget)
+        matchers: Sequence[Callable[..., Sources]] = self._matchers
+        if self.settings.response.far_field:
+            pairs = zip(matchers, self.branches, strict=True)
+            matchers = [WithFarField(m, b.far_field(), self.settings.readout) for m, b in pairs]
+        return match_hits(matchers, pieces, hits, self.budget)
 
     def tables(self, portions: Portions) -> Tables:
         """`hits`, and `truth` if the settings ask for it."""

@@ -38,6 +38,8 @@ RERUNS = {
     **dict.fromkeys(("transport.field", "transport.temperature"), EVERYTHING),
     "response.bin_size": set(),  # It is only checked: the table's cells are scaled to the pitch.
     "continuous.period": EVERYTHING,  # The solved response's tick divides it.
+    "response.far_field": onwards("convolve"),
+    "response.far_field_floor": set(),  # Only the reading of waveforms uses it.
     "cache.step": onwards("rasterize"),
     "export": {"packets"},
     "export.report": {"report"},

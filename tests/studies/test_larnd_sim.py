@@ -37,7 +37,8 @@ def test_like_for_like_hits_agree_within_2_percent_and_their_charge_within_07(
 ):
     source = data / "larndsim_reference" / f"{name}.h5"
     result = run_study("larnd-sim", tmp_path, {"device": "cpu"}, input=source, quick=True)
-    assert (result["hits"]["reference"], result["notices"]) == (hits, [])
+    notices = [text for text in result["notices"] if "far_field" not in text]
+    assert (result["hits"]["reference"], notices) == (hits, [])
     for compared in (result, result["noise_off"]):
         assert compared["hits"]["ratio"] == pytest.approx(1, abs=0.02)
         assert compared["charge"]["ratio"] == pytest.approx(1, abs=0.007)

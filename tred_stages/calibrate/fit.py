@@ -50,6 +50,8 @@ def fit(
     on_step: Callable[[Step], None] = lambda step: None,
 ) -> Fit:
     """Fit the constants in `start`, from those values. `events` is read once a step."""
+    if simulation.settings.response.far_field:
+        raise InputError("response.far_field: a fit of waveforms uses only the response's table")
     names, values, notices = tuple(start), dict(start), []
     passes = _Passes(simulation, events, stem, on_event, on_step)
     if "drift_speed" in names:

@@ -13,6 +13,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
+from tred_stages.results.far_field import far_field_notices
 from tred_stages.results.folder import RESULT_FILES, packet_notices
 from tred_stages.results.summary import loss_notices, read_summary
 from tred_stages.workflow.frozen import receipts
@@ -161,7 +162,12 @@ def _result_notices(plan: Plan, results: Sequence[Result]) -> list[str]:
     return [
         f"{result.folder.relative_to(plan.settings.output_dir)}: {text}"
         for result in results
-        for text in (*loss_notices(read_summary(result.folder)), *packet_notices(result.folder))
+        for summary in [read_summary(result.folder)]
+        for text in (
+            *far_field_notices(summary),
+            *loss_notices(summary),
+            *packet_notices(result.folder),
+        )
     ]
 
 

@@ -103,6 +103,8 @@ def _run(
     shard: int = 0,
 ) -> None:
     from tred_stages.cli.display import progress_bars, show_notices
+    from tred_stages.results.far_field import far_field_notices, left_out
+    from tred_stages.store.reader import Store
     from tred_stages.workflow.execute import execute, let_threads_sleep, standalone_job
 
     let_threads_sleep()
@@ -115,4 +117,5 @@ def _run(
         task = bars.add_task(stage, total=1)
         execute(job, setup, lambda fraction: bars.update(task, completed=fraction))
         bars.update(task, completed=1)
+    show_notices(far_field_notices(left_out([Store(output).attributes["ledger"]], setup)))
     print(f"{stage}: wrote {output}" + f" and {trace}" * profile)

@@ -53,6 +53,12 @@ class Setup(ABC):
         return read_distortion(path) if path else None
 
     @property
+    def pads(self) -> list[float]:
+        """In each TPC, a pad's side over the pitch, where there are pads."""
+        given = self.detector.per_tpc("response.pad", self.settings.response.pad)
+        return [pad or tpc.pad for pad, tpc in zip(given, self.detector.tpcs, strict=True)]
+
+    @property
     def geometry(self) -> str:
         """The digest of what gives stored coordinates their meaning: boxes, planes and grids."""
         return self._geometry((tpc.low, tpc.high) for tpc in self.detector.tpcs)

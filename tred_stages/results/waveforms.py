@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from tred_stages.convolve.current import Current
+from tred_stages.convolve.far_field.module import FarField
 from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.results.frames import read_frames
@@ -16,6 +19,7 @@ from tred_stages.results.summary import read_summary, result_stores
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.store.layout.blocks import read_current
+from tred_stages.store.layout.far_field import read_anodes, read_pieces
 from tred_stages.store.reader import Store
 
 _BATCH_BYTES = 2**27
@@ -30,10 +34,11 @@ def read_waveforms(folder: Path | str, event: int) -> dict[str, NDArray[Any]]:
     """
     parts: list[Blocks] = []
     ticks = set()
+    floor = read_summary(folder)["settings"]["response"].get("far_field_floor")
     for path in result_stores(Path(folder), "convolve"):
         store = Store(path, "convolve")
         for number, group in enumerate(store.attributes["groups"]):
-            for current, _ in read_current(store, number, _BATCH_BYTES, torch.device("cpu"), event):
+            for current in _currents(store, number, event, floor):
                 parts.append(current.ticks())
                 ticks.add(group["grid"]["tick"])
     if not parts:
@@ -46,6 +51,17 @@ def read_waveforms(folder: Path | str, event: int) -> dict[str, NDArray[Any]]:
     blocks = Blocks.cat(parts)
     wires = read_frames(folder).wires if len(blocks.shape) == _WIRE_AXES else None
     return waveform_arrays(blocks, ticks.pop(), wires) | {"event": np.array(event, np.int64)}
+
+
+def _currents(store: Store, group: int, event: int, floor: float) -> Iterator[Current]:
+    """An event's current, with any far field."""
+    cpu = torch.device("cpu")
+    currents = (part for part, _ in read_current(store, group, _BATCH_BYTES, cpu, event))
+    if anodes := read_anodes(store, group):
+        pieces = (each[each.event == event] for each in read_pieces(store, group, cpu))
+        dtype = getattr(torch, store.attributes["settings"]["convolve"]["precision"])
+        return FarField(anodes, dtype, _BATCH_BYTES).for_waveforms(currents, pieces, floor)
+    return currents
 
 
 def _require_event(folder: Path, event: int) -> None:

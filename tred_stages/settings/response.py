@@ -45,6 +45,10 @@ class ResponseSettings(Section):
     """modal: functions per pitch that describe the response. More are slower, and more exact."""
     pad: Pad | list[Pad | None] | None = None
     """A solved pad's side over the pitch, or one per module. Default: 0.8; 2 mm on v2b tiles."""
+    far_field: bool = False
+    """Add what charge induces on the pads beyond the table. For pixels only."""
+    far_field_floor: PositiveFloat = 10.0
+    """Waveforms leave out a pad that has only a far signal, if that stays within ± this, e."""
     tolerance: float = Field(default=1e-4, ge=0, le=0.01)
     """Largest error that compression may cause in one electron's accumulated charge; 0: none."""
 

@@ -67,13 +67,17 @@ def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
     return tree
 
 
+# Settings that first act later than the stage of their section.
+ACTS_IN = {"response.far_field": "convolve", "response.far_field_floor": "waveforms"}
+
+
 def refuse_changes(
     old: Mapping[str, Any], new: Settings, among: Collection[str], made: str
 ) -> None:
     """Refuse to change a setting or section `among` those that `made` has been through."""
     now = flatten(new.model_dump(mode="json"))
     for name, value in flatten(old).items():
-        stage = name.partition(".")[0]
+        stage = ACTS_IN.get(name, name.partition(".")[0])
         if now[name] != value and (name in among or stage in among):
             advice = f"run {stage} again" if "." in name else "make it again"
             raise InputError(f"{name}: {made} was made with {value}, not {now[name]}; {advice}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from tred_stages.resolve import Setup
 from tred_stages.results.collect import COLLECTORS
+from tred_stages.results.far_field import left_out, noticed
 from tred_stages.results.folder import detector_text
 from tred_stages.results.summary import FORMAT_VERSION, stage_totals, totals, write_summary
 from tred_stages.store.job import UPSTREAM, Job, Progress
@@ -32,6 +33,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
         **job.facts,
         "versions": versions(),
     }
+    summary = noticed(summary | left_out([each["ledger"] for each in last], setup))
     for name in _DERIVED:  # First, so that an interruption cannot leave them beside new hits.
         (job.output / name).unlink(missing_ok=True)
     about = summary | {"detector": detector_text(setup.detector)}

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 
 from tred_stages.chain import Branch, Chain
 from tred_stages.convolve.current import Current
+from tred_stages.convolve.far_field.anode import Anode
 from tred_stages.sparse import Blocks
 from tred_stages.stages import rasterize
 from tred_stages.store.layout.blocks import read_charge, write_current
+from tred_stages.store.layout.far_field import passed_on, write_far_field
 from tred_stages.store.layout.response import stored_responses
 from tred_stages.store.layout.tensors import as_stored
 from tred_stages.store.work import Work, watched
@@ -17,6 +19,8 @@ from tred_stages.store.work import Work, watched
 def run(work: Work) -> None:
     """Write the store."""
     for group in range(len(work.setup.groups)):
+        if work.setup.settings.response.far_field:
+            write_far_field(work.writer, group, anodes(work, group), passed_on(work, group))
         for current in _current(work, group):
             write_current(work.writer, group, current, work.setup.settings.cache.step)
 
@@ -28,9 +32,19 @@ def stream(work: Work, group: int) -> Iterator[Current]:
         yield Current(as_stored(current.fine, step), as_stored(current.coarse, step))
 
 
-def _current(work: Work, group: int) -> Iterator[Current]:
+def anodes(work: Work, group: int) -> dict[int, Anode]:
+    """What the store would say of a group's far field."""
+    return _chain(work).anodes(group)
+
+
+def _chain(work: Work) -> Chain:
     responses = stored_responses(work.stores["response"], work.setup.groups, work.device)
-    branch = Chain.of(work.setup, work.device, responses).branches[group]
+    return Chain.of(work.setup, work.device, responses)
+
+
+def _current(work: Work, group: int) -> Iterator[Current]:
+    branch = _chain(work).branches[group]
+    branch.left_out(passed_on(work, group), work.ledger)
     return work.computed(branch.current(work.excluded(_charge(work, branch)), work.ledger))
 
 

@@ -8,7 +8,7 @@ from tred_stages.chain import Branch, Chain
 from tred_stages.sparse import Blocks
 from tred_stages.store.layout.blocks import write_charge, write_modes
 from tred_stages.store.layout.response import stored_responses
-from tred_stages.store.layout.tables import whole_events
+from tred_stages.store.layout.tables import whole_events, write_pieces
 from tred_stages.store.layout.tensors import as_stored
 from tred_stages.store.work import Work
 
@@ -23,6 +23,8 @@ def run(work: Work) -> None:
             write_modes(work.writer, group, branch.response.shapes)
         for blocks in _charge(work, branch):
             write_charge(work.writer, group, blocks, work.setup.settings.cache.step)
+        for pieces in whole_events(work.stores["transport"], group, _SLICE_PIECES, work.device):
+            write_pieces(work.writer, group, pieces)  # for the far field
 
 
 def stream(work: Work, group: int) -> Iterator[Blocks]:

@@ -15,6 +15,7 @@ from tred_stages.files.digests import FileDigests, value_digest
 from tred_stages.formats.segments import table_type
 from tred_stages.formats.selection import Selection
 from tred_stages.resolve import Setup
+from tred_stages.settings.schema import ACTS_IN
 from tred_stages.store.code import code_digest
 from tred_stages.store.job import UPSTREAM
 
@@ -60,6 +61,7 @@ class Keys:
         setup, readers = self._setup, set()
         own = {f"{stage}.{n}": value for n, value in getattr(setup.settings, stage, ())}
         own = {n: v for n, v in (own | self._from_detector(stage)).items() if n not in _RESOLVED}
+        own = {name: value for name, value in own.items() if name not in ACTS_IN}
         if stage == "response":
             files = [each for each in setup.sources if isinstance(each, Tabulated)]
             readers = {each.read.func.__module__ for each in files}
@@ -76,6 +78,8 @@ class Keys:
             own["export, for max_delay"] = Selection.of(setup.settings).clock
         if stage in ("rasterize", "convolve"):
             own |= {"cache.step": setup.settings.cache.step, "collecting planes": setup.collects}
+        if stage == "convolve":
+            own |= {"response.far_field": setup.settings.response.far_field, "pads": setup.pads}
         if stage == "readout":
             own, readers = own | setup.readout_recipe(), {setup.readout_code}
         code = code_digest(stage, setup.kind, *sorted(readers))

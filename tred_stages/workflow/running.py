@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tred_stages.files.writing import intended_name, write_text
+from tred_stages.results.far_field import noticed
 from tred_stages.results.folder import RESULT_FILES
 from tred_stages.results.summary import read_summary, write_summary
 from tred_stages.store.cache import remove_store
@@ -154,5 +155,5 @@ def _refresh_summary(result: Result) -> None:
     summary = read_summary(result.folder)
     # The device that is asked for now has had no part in these results.
     settings = result.facts["settings"] | {"device": summary["settings"]["device"]}
-    if (fresh := summary | result.facts | {"settings": settings}) != summary:
+    if (fresh := noticed(summary | result.facts | {"settings": settings})) != summary:
         write_summary(result.folder, fresh)

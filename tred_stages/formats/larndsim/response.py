@@ -159,7 +159,8 @@ def _scalar(file: ArrayFile, name: str) -> float:
 def unused_settings(settings: ResponseSettings) -> list[str]:
     """A notice if settings are given that play no part, with a response file or without one."""
     names = _SOLVER_SETTINGS if settings.file else ("bin_size",)
-    unused = [f"response.{name}" for name in settings.changed(*names)]
+    used = "pad" if settings.far_field else None
+    unused = [f"response.{name}" for name in settings.changed(*names) if name != used]
     cause = "response.file brings its own table" if settings.file else "there is no response.file"
     return [f"{', '.join(unused)}: ignored, because {cause}"] if unused else []
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -133,7 +133,10 @@ def _summed(pairs: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def match_hits(
-    matchers: Sequence[Matcher], pieces: Sequence[Iterable[Pieces]], hits: Hits, batch_bytes: int
+    matchers: Sequence[Callable[..., Sources]],
+    pieces: Sequence[Iterable[Pieces]],
+    hits: Hits,
+    batch_bytes: int,
 ) -> Sources:
     """The sources of `hits`, numbered as in their sorted table, among each group's pieces."""
     hits = hits[torch.as_tensor(hit_order(hits.to_numpy()), device=hits.t.device)]

@@ -107,6 +107,11 @@ def _responses(
             pad = pads[tpc] or detector.tpcs[tpc].pad
             responses.append(_solved(settings.response, plane.pitch, pad, medium))
             notices += _speed_notices(settings, medium, responses[-1][0])
+        width = (
+            2 * len(tables[path].current) // grid.sub_cells if path else settings.response.pixels
+        )
+        if settings.response.far_field and (width == 1 or settings.response.reach == 0):
+            raise InputError("response.far_field: needs a response of at least 3 × 3 pixels, not 1")
     return responses
 
 

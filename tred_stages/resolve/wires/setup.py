@@ -66,6 +66,11 @@ def _check_settings(settings: Settings) -> list[str]:
         raise InputError(
             f"readout.scheme: {scheme} reads out pixels, but the detector has wires; use continuous"
         )
+    if settings.response.far_field:
+        raise InputError(
+            "response.far_field: is for pixels, but the detector has wires; their response reaches "
+            "further with response.wires"
+        )
     for name in ("packets", "truth"):
         if getattr(settings.export, name):
             raise InputError(f"export.{name}: describes pixel hits, but the detector has wires")

@@ -139,6 +139,8 @@ class PacketStream:
             starts, stops = self._truth_starts[rows], self._truth_starts[rows + 1]
             truth = _ranges(self._file["truth"], starts, stops)
             packet = at.repeat(stops - starts)
+            own = truth["row"] >= 0  # The far field is no segment.
+            packet, truth = packet[own], truth[own]
             cut = list_sources(sources, packet, truth, self._trajectories[truth["row"]])
             self.cut_fraction = max(self.cut_fraction, float(cut.max()))
         return Slice(packets, sources, hit_rows, progress)

@@ -1,0 +1,116 @@
+"""Charges that are computed together, and the few moments at which that is necessary.
+
+A signal is smooth on the scale of its distance, but for a kink wherever charge is born or arrives.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tred_stages.convolve.far_field.anode import Anode
+from tred_stages.convolve.far_field.charges import Charges
+from tred_stages.convolve.far_field.timeline import Timeline
+from tred_stages.sparse.index import Groups, column_keys, owners, pick, ragged_range
+from tred_stages.sparse.ticks import BLOCK_TICKS
+
+_MOST_CHARGES = 256
+_EPOCH = 2**13  # ticks; charges that are born in different ones are kept apart
+_STEPS_PER_DISTANCE = 7  # chords then miss a smooth signal by 1% of its peak
+# The error that the kinks of one step may cause: a share of their signal, and electrons.
+_RELATIVE, _ABSOLUTE, _AT_BIRTH = 0.01, 6.0, 1.0
+
+
+@dataclass(frozen=True)
+class Bundles:
+    """Runs of charges that share a square, each with a run of ascending moments."""
+
+    charges: Charges
+    squares: Tensor  # [bundles, 2]
+    counts: Tensor  # [bundles] of charges
+    moments: Tensor
+    steps: Tensor  # [bundles] how many of those
+
+    @classmethod
+    def of(
+        cls, charges: Charges, anode: Anode, timeline: Timeline, size: int, gap: float
+    ) -> Bundles:
+        """For squares of `size`, and pads that are at least `gap` away."""
+        charges = charges[charges.end.argsort(stable=True)]
+        epoch = timeline.moments(charges.birth) // _EPOCH
+        groups = Groups.of(column_keys([*charges.cells(size).unbind(1), epoch]))
+        charges = charges[groups.order]
+        group, number = ragged_range(-(-groups.counts // _MOST_CHARGES))
+        counts = (pick(groups.counts, group) - number * _MOST_CHARGES).clamp_(max=_MOST_CHARGES)
+        plain = Charges(**{name: column.detach() for name, column in vars(charges).items()})
+        squares = pick(charges.cells(size), counts.cumsum(0) - counts)
+        return cls(charges, squares, counts, *_moments(plain, counts, anode, timeline, gap))
+
+
+def _moments(
+    charges: Charges, counts: Tensor, anode: Anode, timeline: Timeline, gap: float
+) -> tuple[Tensor, Tensor]:
+    """Each bundle's spans, cut into equal steps: a power of 2 of ticks."""
+    fall, bundle = anode.plain_fall, owners(counts)
+    born, landed = timeline.moments(charges.birth), timeline.moments(charges.arrival)
+    begin, soonest, end = (
+        torch.segment_reduce(each.double(), how, lengths=counts, unsafe=True).long()
+        for each, how in ((born, "min"), (landed, "min"), (timeline.moments(charges.end), "max"))
+    )
+    # One more span each, of which only the first moment is kept.
+    first, spans = begin // BLOCK_TICKS, end // BLOCK_TICKS - begin // BLOCK_TICKS + 2
+    owner, span = ragged_range(spans)
+    closing, span = span == pick(spans, owner) - 1, span + pick(first, owner)
+    height = (pick(soonest, owner) - (span + 1) * BLOCK_TICKS).clamp_(min=0).double() * fall
+    distance = (height.square() + gap**2).sqrt().clamp_(max=anode.potential.depth / 2)
+    longest = distance / (_STEPS_PER_DISTANCE * fall)
+
+    slope = anode.potential.dipole * fall / gap**3  # of one electron's signal, per tick
+    for charge, moment, allowed in (
+        _arrivals(charges, bundle, landed, slope, gap / fall),
+        _births(charges, bundle, born, slope, gap / fall),
+    ):
+        own = pick(bundle, charge)
+        place = (moment // BLOCK_TICKS - pick(first, own)).clamp_(min=0)
+        longest.scatter_reduce_(0, place + pick(spans.cumsum(0) - spans, own), allowed, "amin")
+    step = longest.clamp_(1, BLOCK_TICKS).log2().floor().exp2().long()
+    item, number = ragged_range(BLOCK_TICKS // step.masked_fill_(closing, BLOCK_TICKS))
+    step, owner = pick(step, item), pick(owner, item)
+    moments, begin = pick(span, item) * BLOCK_TICKS + number * step, pick(begin, owner)
+    kept = (moments + step > begin) & (moments - step.roll(1) <= pick(end, owner))
+    return torch.maximum(moments, begin)[kept], torch.bincount(owner[kept])
+
+
+def _arrivals(
+    charges: Charges, bundle: Tensor, moment: Tensor, slope: float, gap: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Some charges, their moments, and the longest steps there. `gap` is in ticks of drift."""
+    rising = gap * 2 / 27**0.5  # in this time the slope would reach the peak
+    step = 2 ** math.floor(math.log2(min(max(gap / _STEPS_PER_DISTANCE, 1), BLOCK_TICKS)))
+    around = round(rising / step)
+    keys = bundle * (moment.max() // step + around + 1) + moment // step
+    groups = Groups.of(keys)
+    keys, electrons = pick(keys, groups.first), groups.sum(charges.electrons)
+    signal = charges.electrons * slope * (charges.arrival - charges.birth).clamp(0, rising)
+    so_far = pad(groups.sum(signal).cumsum(0), (1, 0))
+    begin, end = (torch.searchsorted(keys, keys + shift) for shift in (-around, around + 1))
+    allowed = (_ABSOLUTE + _RELATIVE * (so_far[end] - so_far[begin])) / (electrons * slope)
+    # A chord misses a kink by a quarter of its length, and one that is rounded off by less.
+    spread = groups.sum(charges.electrons * charges.spread) / electrons
+    longest = torch.maximum(4 * allowed, (8 * spread * allowed).sqrt())
+    return groups.first, pick(moment, groups.first), longest
+
+
+def _births(
+    charges: Charges, bundle: Tensor, moment: Tensor, slope: float, gap: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Likewise."""
+    height = (charges.arrival - charges.birth).clamp(min=0) / gap
+    inside = (charges.birth % BLOCK_TICKS).clamp(max=1)  # on a span's edge, a kink costs nothing
+    groups = Groups.of(column_keys([bundle, moment // BLOCK_TICKS]))
+    kink = groups.sum(charges.electrons * slope * (2 / height**3).clamp(max=1) * inside)
+    return groups.first, pick(moment, groups.first), 4 * _AT_BIRTH / kink
