@@ -1,3 +1,5 @@
+from itertools import count
+
 import pytest
 import torch
 from pytest import approx
@@ -5,8 +7,10 @@ from pytest import approx
 from tests.support import QUICK, few_tracks, run_in_process, simulation, write_segments
 from tred_stages import chain, read_hits, read_segments, read_summary
 from tred_stages.convolve.band_convolver import BandConvolver
+from tred_stages.convolve.current import Current
 from tred_stages.raster.fast_rasterizer import Separable
 from tred_stages.readout.pixels.base import PixelReadout
+from tred_stages.sparse import Blocks
 
 # Long enough to have a coarse tail.
 SETTINGS = QUICK | {"response.ticks": 400, "cache.step": 0, "device": "cpu"}
@@ -43,6 +47,24 @@ def test_a_small_card_gives_the_same_hits(monkeypatch, tmp_path, route):
     assert hits[exact].tolist() == expected.hits[exact].tolist()
     assert hits["charge"] == approx(expected.hits["charge"], abs=0.1)
     assert summary["electrons"] == approx(expected.summary["electrons"], rel=1e-5)
+
+
+def test_convolve_goes_on_when_joining_or_summing_blocks_finds_no_memory(monkeypatch, tmp_path):
+    sim, rows = simulation(SETTINGS), read_segments(write_segments(tmp_path / "a.h5", few_tracks()))
+    charge = sim.rasterizers[0](sim.transport()(rows).pieces[0])
+    convolver, middle, calls, plain = sim.convolvers[0], len(charge) // 2, count(1), Blocks.cat
+    expected = convolver(charge).ticks()
+
+    def cat(parts):
+        # First the two parts are joined; the third call comes after one of the sums has moved on.
+        if next(calls) in (1, 3):
+            raise torch.OutOfMemoryError
+        return plain(parts)
+
+    monkeypatch.setattr(Blocks, "cat", cat)
+    parts = list(convolver.stream([charge[:middle], charge[middle:]], 2**30))
+    assert len(parts) > 2
+    assert (Current.cat(parts).ticks() - expected).data.abs().max() < 0.01
 
 
 def test_waveforms_and_the_readout_take_their_batches_from_the_device(monkeypatch, tmp_path):

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, starmap
+from contextlib import suppress
+from copy import copy
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -44,33 +46,34 @@ class Convolver(nn.Module, ABC):
 
     def stream(self, charge: Iterable[Blocks], batch_bytes: int) -> Iterator[Current]:
         """Convolve a sorted stream in bounded batches. An electrode is whole in one part."""
-        fine, coarse = RunningSum(), RunningSum()
-        for current, following in chain.from_iterable(
-            starmap(self._convolved, self._batches(charge, batch_bytes))
-        ):
-            frontier = None
-            if following is not None:
-                event, plane, cell = following
-                frontier = [event, plane, cell // self.grid.sub_cells - self.reach]
+        sums = [RunningSum(), RunningSum()]
+
+        def finished(batch: Blocks, following: list[int] | None, rows: slice) -> Current:
+            frontier = (
+                batch.corners[rows.stop, :3].tolist() if rows.stop < len(batch) else following
+            )
+            if frontier is not None:
+                frontier = [*frontier[:2], frontier[2] // self.grid.sub_cells - self.reach]
+            # The sums move on only once all of this has found memory.
+            current, fine, coarse = self(batch[rows]), *map(copy, sums)
             part = Current(
                 Blocks.cat(fine.add(current.fine, frontier)),
                 Blocks.cat(coarse.add(current.coarse, frontier)),
             )
-            if len(part.fine) or len(part.coarse):
-                yield part
+            sums[:] = fine, coarse
+            return part
+
+        for batch, following in self._batches(charge, batch_bytes):
+            for _, part in fitted(
+                partial(finished, batch, following), slice(0, len(batch)), halves
+            ):
+                if len(part.fine) or len(part.coarse):
+                    yield part
 
     def exists(self, corners: Tensor) -> Tensor:
         """Which rows of `corners` (event, plane, electrode on each axis, ...) are on the anode."""
         electrode = corners[:, 2 : 2 + self.grid.axes]
         return ((electrode >= 0) & (electrode < pick(self.electrodes, corners[:, 1]))).all(1)
-
-    def _convolved(
-        self, batch: Blocks, following: list[int] | None
-    ) -> Iterator[tuple[Current, list[int] | None]]:
-        """A batch's current, in parts if memory runs out, each with what follows its charge."""
-        for rows, current in fitted(lambda rows: self(batch[rows]), slice(0, len(batch)), halves):
-            inside = rows.stop < len(batch)
-            yield current, batch.corners[rows.stop, :3].tolist() if inside else following
 
     def _batches(
         self, charge: Iterable[Blocks], batch_bytes: int
@@ -80,8 +83,9 @@ class Convolver(nn.Module, ABC):
         for part in charge:
             size = max(1, batch_bytes // self.cost(part.shape))
             if held is not None and len(held) + len(part) <= size:
-                held = Blocks.cat([held, part])
-                continue
+                with suppress(torch.OutOfMemoryError):  # then they stay apart
+                    held = Blocks.cat([held, part])
+                    continue
             count = -(-len(part) // size)
             for number in range(count):
                 batch = part[number * len(part) // count : (number + 1) * len(part) // count]
