@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -23,6 +25,7 @@ from tred_stages.settings.load import load_settings
 MILLIVOLT = 4096 / 1400  # counts
 PEAK = 14 * 1.1365 * 1.602177e-4 * MILLIVOLT  # counts for one sudden electron
 BASELINES = (np.array([1003.4, 1003.4, 507.7]) - 200) * MILLIVOLT
+WINDOW = "400 samples of 0.5 µs, from 99000000 to 99000200 µs"
 
 # On both faces of the middle anode at once, so that wrapped wires add; saturating; early; late.
 ROWS = [
@@ -129,6 +132,39 @@ def test_noise_has_the_spectrum_of_its_file_for_the_wires_length(small, tmp_path
     assert amplitude[900:].mean() == pytest.approx(np.hypot(30, rounding), rel=0.02)
 
 
+@pytest.mark.parametrize(("width", "taps"), [(0.2, 129), (0.01, 257), (1e-4, 4097)])
+def test_narrow_spectra_get_longer_filters_that_keep_their_power(small, tmp_path, width, taps):
+    # A triangle that falls from 100 mV to 0 at `width` MHz. Its mean square is a third.
+    tree = spectra(freqs=[0, width / 1000], amps=[1e-7, 0], const=0)
+    setup = resolve(
+        load_settings(small, {"continuous.noise_file": write_json(tmp_path / "n.json", tree)})
+    )
+    expected = 100 * np.sqrt(4 / np.pi / 6000 * width / 3) * MILLIVOLT
+    kept = np.linalg.norm(setup.digitiser.filters, axis=1) / expected
+    assert setup.digitiser.filters.shape[1] == taps
+    if taps < 4097:
+        assert (kept, setup.notices) == (pytest.approx(1, rel=0.01), ())
+    else:
+        stated = re.search(r"costs up to (\d+)% of the r.m.s.", setup.notices[0])
+        assert int(stated[1]) == pytest.approx(100 * (1 - kept.min()), abs=1)
+
+
+@pytest.mark.parametrize(
+    ("setting", "text", "kind"),
+    [
+        ("detector.wires", "# a.gdml\n# channel\ttpc\tplane\twire\tsx\n0\t0\t0\t0\t1\n", "wires"),
+        ("continuous.noise_file", "2.0 MHz 3000 Ticks 14.0 mV/fC\nFreq 5.2\n", "noise spectra"),
+    ],
+)
+def test_run_and_inspect_name_wire_cells_text_tables(tmp_path, setting, text, kind):
+    (path := tmp_path / "a.txt").write_text(text)
+    with pytest.raises(InputError, match=f"is a text table of {kind}; give Wire-Cell's") as run:
+        resolve(load_settings(PROTODUNE, {setting: path}))
+    with pytest.raises(InputError) as inspected:
+        describe(path)
+    assert str(inspected.value) == str(run.value)
+
+
 def test_the_default_white_noise_is_as_strong_as_protodunes_spectra(data):
     measured = {"continuous.noise_file": data / "wirecell" / "protodune-noise-spectra-v1.json.bz2"}
     for row in (0, 1000, 2000):
@@ -227,6 +263,8 @@ def test_the_command_writes_a_window(noisy, tmp_path):
     with np.load(tmp_path / "f.npz") as file:
         assert (file["adc"].shape, file["sample0"], file["period"]) == ((384, 400), 198e6, 0.5)
         assert (file["adc"] - file["baseline"][:, None]).max() > 50
+    assert describe(tmp_path / "f.npz").lines == {"event 2": f"384 channels × {WINDOW}"}
+    assert describe(noisy).lines["regions"] == f"{read_summary(noisy)['regions']:,}"
 
 
 @pytest.mark.parametrize("name", ["f.npz", "f.tar", "f.tar.bz2"])
@@ -240,6 +278,21 @@ def test_the_command_writes_what_wire_cell_reads(noisy, tmp_path, name):
     frame = read_frame(noisy, 2, 99e6, 99000200, 1)
     assert (adc.dtype, channels.dtype, ticks.tolist()) == ("<i2", "<i4", [99e9, 500, 0])
     assert np.array_equal(adc, frame.adc) and np.array_equal(channels, frame.channel)
+    assert describe(tmp_path / name).lines == {"frame 2, tag orig1": f"128 channels × {WINDOW}"}
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        ({}, "has no array 'tickinfo_raw_0'"),
+        ({"tickinfo_raw_0": [0, 500]}, "holds 2 numbers, not 3"),
+        ({"tickinfo_raw_0": [0, 500, 0]}, r"not \(channels, samples\)"),
+    ],
+)
+def test_inspect_names_what_a_frame_lacks(tmp_path, arrays, cause):
+    np.savez(tmp_path / "f.npz", frame_raw_0=np.zeros(5), **arrays)
+    with pytest.raises(InputError, match=cause):
+        describe(tmp_path / "f.npz")
 
 
 def test_what_wire_cells_numbers_cannot_hold_is_not_wrapped_in_silence(tmp_path):

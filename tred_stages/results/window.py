@@ -18,7 +18,7 @@ from tred_stages.readout.wires.adc import WireAdc
 from tred_stages.results.frames import Frames, read_frames
 
 MOST_SAMPLES = 10**9  # in one frame, over all its channels: 2 GB
-_TILE_SAMPLES = 2**17  # whose noise is drawn together, so that it stays in a CPU's cache
+_TILE_SAMPLES = 2**17  # that are rendered together
 _LATEST = 1e15  # µs
 _BY_CHANNEL = ("channel", "anode", "plane", "baseline")
 

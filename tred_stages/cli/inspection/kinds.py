@@ -16,6 +16,7 @@ from tred_stages.formats.edepsim.hdf5 import Hdf5Table, open_hdf5
 from tred_stages.formats.hits.reader import holds_hits, names_hits
 from tred_stages.formats.segments import table_type
 from tred_stages.formats.wirecell.deposits import JsonDeposits, NpzDeposits
+from tred_stages.formats.wirecell.json_file import refuse_text_table
 
 _YAML_SUFFIXES = (".yaml", ".yml")
 
@@ -35,7 +36,8 @@ def describe(path: Path) -> Facts:
             if not has_segments and ("format_version" in file.attrs or "packets" in file):
                 return results.datasets(file)
     if kind is NpzDeposits:
-        names = ArrayFile(path, bare="response").names
+        arrays = ArrayFile(path, bare="response")
+        names = arrays.names
         if "response" in names:
             return descriptions.pixel_response(path)
         if "displacement" in names or {"x", "y", "z", "field"} <= set(names):
@@ -44,6 +46,10 @@ def describe(path: Path) -> Facts:
             return descriptions.channel_values(path)
         if {"tick0", "charge"} <= set(names):
             return results.waveforms(path)
+        if facts := wires.frames(arrays):
+            return facts
+    if kind is CsvTable:
+        refuse_text_table(path)
     is_list = kind is CsvTable and decode(first_bytes(path, 4096)).lstrip().startswith("[")
     if (kind is JsonDeposits or is_list) and (facts := _json(path)):
         return facts

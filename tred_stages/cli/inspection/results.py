@@ -15,9 +15,8 @@ def folder(path: Path) -> Facts:
     """One input's results."""
     summary = read_summary(path)
     lines = {"input": str(summary.get("input"))}
-    lines |= {
-        name: f"{summary[name]:,}" for name in ("events", "segments", "hits") if name in summary
-    }
+    counts = ("events", "segments", "regions" if "regions" in summary else "hits")
+    lines |= {name: f"{summary[name]:,}" for name in counts if name in summary}
     lines["files"] = ", ".join(sorted(file.name for file in path.glob("[!.]*")))
     return Facts("tred-stages results", lines, summary.get("notices", ()))
 

@@ -1,7 +1,8 @@
-"""Descriptions of Wire-Cell's files, with the refusals and notices that a run would give."""
+"""Descriptions of frames, and of Wire-Cell's files with the refusals and notices of a run."""
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from tred_stages.detector.wires.assembly import SHORTEST_DRIFT, assemble
 from tred_stages.detector.wires.faces import CathodeUnknownError
 from tred_stages.detector.wires.geometry import VIEWS
 from tred_stages.errors import InputError
+from tred_stages.formats.arrays import ArrayFile
+from tred_stages.formats.wirecell.json_file import MICROSECOND
 from tred_stages.formats.wirecell.noise import amplifier_notices, read_spectra
 from tred_stages.formats.wirecell.response import read_wire_response
 from tred_stages.formats.wirecell.wires import read_wires
@@ -27,11 +30,11 @@ def geometry(path: Path) -> Facts:
         f"{n}s": f"{len(np.unique(getattr(file, n))):,}" for n in ("anode", "plane", "channel")
     }
     lines["wires"] = f"{len(file.plane):,}"
-    for name, values in zip("xyz", file.ends.T, strict=True):
+    for name, values in zip("xyz", file.ends.T.round(6) + 0.0, strict=True):
         lines[name] = span(values.min(), values.max(), "cm")
     try:
         detector = assemble(path.name, file)
-        drifts = [tpc.high[0] - tpc.low[0] for tpc in detector.tpcs]
+        drifts = [round(tpc.high[0] - tpc.low[0], 2) for tpc in detector.tpcs]
         lines["TPCs"] = f"{len(drifts)}, with a drift of {span(min(drifts), max(drifts), 'cm')}"
     except CathodeUnknownError as error:
         detector, needs = assemble(path.name, file, SHORTEST_DRIFT), [str(error)]
@@ -71,3 +74,35 @@ def noise(path: Path) -> Facts:
     if times := [each.shaping for view in spectra for each in view if each.credible]:
         lines["use"] += f", with a response.shaping of {span(min(times), max(times), 'µs')}"
     return Facts("Wire-Cell noise spectra", lines, amplifier_notices(spectra))
+
+
+def frames(file: ArrayFile) -> Facts | None:
+    """What `tred-stages frame` writes, in either format; None for other arrays."""
+    if {"adc", "event", "sample0", "period"} <= set(file.names):
+        (event,), (first,), (period,) = (
+            _numbers(file, n, 1) for n in ("event", "sample0", "period")
+        )
+        window = _window(file, "adc", first * period, period)
+        return Facts("tred-stages frame (.npz)", {f"event {event}": window})
+    lines = {}
+    for name in file.names:
+        if found := re.fullmatch(r"frame_(.*)_(-?[0-9]+)", name):
+            time, tick, first = _numbers(file, name.replace("frame", "tickinfo", 1), 3)
+            clock = (time + first * tick) / MICROSECOND, tick / MICROSECOND
+            lines[f"frame {found[2]}, tag {found[1]}"] = _window(file, name, *clock)
+    return Facts("Wire-Cell frames", lines) if lines else None
+
+
+def _numbers(file: ArrayFile, name: str, count: int) -> list[float]:
+    if (values := file.read(name, count)).size < count:
+        raise InputError(f"{file.path}: '{name}' holds {values.size} numbers, not {count}")
+    return values.ravel().tolist()
+
+
+def _window(file: ArrayFile, name: str, start: float, period: float) -> str:
+    if len(shape := file.shape(name)) != 2:
+        raise InputError(f"{file.path}: '{name}' has the shape {shape}, not (channels, samples)")
+    return (
+        f"{shape[0]:,} channels × {shape[1]:,} samples of {period:g} µs, "
+        f"from {start:.15g} to {start + shape[1] * period:.15g} µs"
+    )

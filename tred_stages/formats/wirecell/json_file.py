@@ -6,6 +6,7 @@ They are slow to parse, and every job of a run resolves the same settings.
 from __future__ import annotations
 
 import contextlib
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
 from tred_stages.files.digests import FileDigests, source_digest, value_digest
-from tred_stages.files.reading import read_json, require_file
+from tred_stages.files.reading import decode, first_bytes, read_json, require_file
 from tred_stages.files.writing import replacing
 
 # Our units in Wire-Cell's, which are mm, ns, MV and the elementary charge.
@@ -27,10 +28,28 @@ FEMTOCOULOMB = 6241.509  # electrons
 Arrays = dict[str, NDArray[Any]]
 Parser = Callable[[Path], Arrays]
 
+# The text from which wire-cell-python makes its JSON: a line of it, and the command that does so.
+_TEXT_TABLES = {
+    "wires": (r"#?\s*chan\w*\s+tpc\s+plane\s+wire\s", "wirecell-util convert-multitpc-wires"),
+    "noise spectra": (r"[\d.]+\s+MHz\s+\d+\s+ticks\s", "wirecell-sigproc convert-noise-spectra"),
+}
+
+
+def refuse_text_table(path: Path) -> None:
+    """Name the tables that lie beside Wire-Cell's files, and that it does not read either."""
+    head = decode(first_bytes(path, 4096))
+    for kind, (line, command) in _TEXT_TABLES.items():
+        if re.search(rf"^{line}", head, re.IGNORECASE | re.MULTILINE):
+            raise InputError(
+                f"{path}: is a text table of {kind}; give Wire-Cell's JSON of it, which "
+                f"`{command}` makes"
+            )
+
 
 @contextmanager
 def wirecell_file(path: Path, kind: str) -> Iterator[Any]:
     """A file's JSON, for a block that takes it apart. What the block trips over is refused."""
+    refuse_text_table(path)
     tree = read_json(path)
     try:
         with np.errstate(all="ignore"):  # the block refuses what is not finite

@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from tred_stages.detector.wires.digitiser import Digitiser
 from tred_stages.sparse import noise
 
+# Random numbers that are drawn together. They then stay in a CPU's cache.
+_CPU_ROUND, _GPU_ROUND = 2**17, 2**23
+
 
 class WireAdc(nn.Module):
     """Digitises rows of samples.
@@ -35,8 +38,11 @@ class WireAdc(nn.Module):
         `row` [n] is each channel's place in the digitiser's table, and `first` its first sample.
         """
         level = signal + self.baseline[row, None]
-        if self.filters.shape[1]:
-            level += self._noise(event, row, first, signal.shape[1])
+        if taps := self.filters.shape[1]:
+            samples = signal.shape[1]
+            size = max(1, (_CPU_ROUND if level.is_cpu else _GPU_ROUND) // (samples + taps))
+            for part in (slice(start, start + size) for start in range(0, len(level), size)):
+                level[part] += self._noise(event[part], row[part], first[part], samples)
         return level.round_().clamp_(0, self.top).int()
 
     def _noise(self, event: Tensor, row: Tensor, first: Tensor, samples: int) -> Tensor:

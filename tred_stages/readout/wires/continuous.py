@@ -19,10 +19,6 @@ from tred_stages.sparse import Blocks
 from tred_stages.sparse.columns import Columns
 from tred_stages.sparse.stream import RunningSum
 
-# Regions that are digitised together. Their random numbers then stay in a CPU's cache.
-_CPU_ROUND = 1024
-_GPU_ROUND = 2**16
-
 
 @dataclass(frozen=True)
 class Regions(Columns):
@@ -118,11 +114,7 @@ class Continuous(nn.Module):
         signal, sag = samples.flat * self.gain, None
         if self.decay:
             signal, sag = drooped(signal, samples.corners[:, :3], first, self.decay)
-        adc = samples.corners.new_empty(len(samples), REGION_SAMPLES, dtype=torch.int32)
-        size = _CPU_ROUND if adc.is_cpu else _GPU_ROUND
-        for part in (slice(start, start + size) for start in range(0, len(samples), size)):
-            adc[part] = self.adc(event[part], row[part], first[part], signal[part])
         collected = samples.flat.sum(1).double().sum() if self.collects else 0
         counts = {"regions": len(samples), "in_hits": float(collected)}
-        columns = event, self.adc.channel[row], first, adc
+        columns = event, self.adc.channel[row], first, self.adc(event, row, first, signal)
         return Regions(*columns) if sag is None else DroopingRegions(*columns, sag), counts
