@@ -37,14 +37,13 @@ def test_like_for_like_hits_agree_within_2_percent_and_their_charge_within_07(
 ):
     source = data / "larndsim_reference" / f"{name}.h5"
     result = run_study("larnd-sim", tmp_path, {"device": "cpu"}, input=source, quick=True)
-    notices = [text for text in result["notices"] if "far_field" not in text]
-    assert (result["hits"]["reference"], notices) == (hits, [])
+    assert (result["hits"]["reference"], result["notices"]) == (hits, [])
     for compared in (result, result["noise_off"]):
         assert compared["hits"]["ratio"] == pytest.approx(1, abs=0.02)
         assert compared["charge"]["ratio"] == pytest.approx(1, abs=0.007)
         assert compared["time_offset"]["median"] == pytest.approx(0, abs=0.05)
     assert result["electrons"]["largest_difference"] < 2
-    assert name != "mips" or result["net_charge"]["rms"] < 0.012
+    assert result["net_charge"]["rms"] < 0.012
 
 
 def test_a_reference_that_lacks_a_part_is_refused(data, tmp_path):

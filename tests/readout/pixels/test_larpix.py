@@ -142,6 +142,12 @@ def test_a_ten_bit_adc_with_a_scale_and_an_offset():
     assert decoded.tolist() == approx([1e4, 2e5], abs=494 / 2)
 
 
+@pytest.mark.parametrize("mistake", [{"adc_offset": 512}, {"pedestal": 1400}])
+def test_an_adc_that_is_always_full_gets_a_notice(mistake):
+    assert any("ADC is full" in notice for notice in module(**mistake)[1].notices)
+    assert module(adc_counts=1024, adc_offset=512)[1].notices == ()
+
+
 def test_a_properties_file_gives_each_module_its_adc(tmp_path):
     files = small_files(tmp_path, {"adc_counts": [256, 1024], "adc_offset": 3})
     current = pulses([1e4], pixels=[(0, 0, 0), (2, 0, 0)])

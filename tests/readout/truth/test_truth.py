@@ -6,6 +6,7 @@ from pytest import approx
 from tests.reference import accumulated, direct_sum
 from tests.support import (
     QUICK,
+    ROOT,
     few_tracks,
     run_in_process,
     segment,
@@ -14,7 +15,10 @@ from tests.support import (
     write_segments,
 )
 from tred_stages import InputError, Simulation, read_hits, read_summary, read_truth
+from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.truth.accumulated import AccumulatedResponse
+from tred_stages.store.layout.tensors import read_columns
+from tred_stages.store.reader import Store
 
 TRUTH = {"export.truth": True, "readout.noise": False}
 
@@ -117,6 +121,13 @@ def test_truth_halves_a_batch_that_finds_no_memory(tmp_path, monkeypatch):
     assert len(sizes) > 2
     assert np.array_equal(halved[["hit", "row"]], whole[["hit", "row"]])
     assert halved["electrons"] == approx(whole["electrons"], abs=0.1)
+
+
+def test_hits_in_a_store_of_version_1_have_no_reset_as_they_lost_no_lag():
+    (path,) = (ROOT / "tests/store/version1/results/cache/readout").glob("*.zarr")
+    store = Store(path, "readout", tidy=False)
+    hits = read_columns(store, "hits", Hits, 0, store.rows("hits/t"), torch.device("cpu"))
+    assert set(hits.reset.tolist()) == {-np.inf}
 
 
 def test_no_tensor_is_made_on_the_default_device(tmp_path):

@@ -49,6 +49,9 @@ def check_pixel_readout(settings: Settings, detector: Detector) -> Iterator[str]
         if getattr(readout, name) != type(readout).model_fields[name].default:
             hint = "; readout.quantum takes its place" if name == "threshold" else ""
             yield f"readout.{name} has no effect on the scheme {scheme}{hint}"
+    fronts = [tpc.electronics for tpc in detector.tpcs]
+    if any(front.decoded(front.adc_counts - 1) <= 0 for front in fronts):
+        yield "the ADC is full without any charge: check readout.pedestal, v_ref and adc_offset"
     if readout.window_period and not readout.window:
         yield "readout.window_period has no effect without readout.window"
     if readout.bad_channels_file or any(getattr(readout, f"{name}s_file") for name in QUANTITIES):

@@ -28,6 +28,7 @@ from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup, resolve
 from tred_stages.results.packets.copied import event_times
 from tred_stages.results.packets.schedule import Schedule, schedule
+from tred_stages.results.summary import loss_notices
 from tred_stages.settings.load import load_settings
 from tred_stages.settings.schema import flatten
 from tred_stages.stages.packets import larnd_constants
@@ -40,6 +41,7 @@ _ELECTRON_BINS = np.linspace(-3, 3, 61)
 _OUTER = " (outer bins hold the rest)"
 _PAIRS = 3000  # drawn, at most
 _RUNS = 5  # of ours for each of a reference's, so that our noise adds little to the error
+_PHYSICS = ("detector.", "response.", "transport.", "readout.")
 _COLLECTING = 5000.0  # electrons on a pixel, above which its net charge is compared
 
 
@@ -95,9 +97,9 @@ def _against_reference(context: Context, file: SegmentFile, reference: Reference
     quiet = simulation.read_out(current, {"readout.noise": False})
     notices = [
         f"{name} is not that of {file.path.name}, so this is not like for like"
-        for name in reference.settings
-        if used.get(name) != matching.get(name)
-    ] + quiet.summary["notices"]
+        for name, value in used.items()
+        if name.startswith(_PHYSICS) and value != matching.get(name)
+    ] + [*setup.notices, *loss_notices(quiet.summary)]
     for notice in notices:
         context.say(f"note: {notice}")
 
