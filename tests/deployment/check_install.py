@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from tests.manual import blocks
 from tests.support import QUICK, ROOT, few_tracks, run_in_process, set_options, write_segments
 from tred_stages import read_hits
 
@@ -37,7 +38,7 @@ def test_a_new_environment_runs_the_workflow_without_the_checkout(source, tmp_pa
     run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
     pins = ROOT / "envs/constraints.txt"
     run(tools / "pip", "install", "--no-compile", "-c", pins, package, cwd=tmp_path)
-    where = "from tred_stages.workflow.launch import snakefile; print(snakefile())"
+    where = "from tred_stages import snakefile; print(snakefile())"
     assert run(tools / "python", "-c", where, cwd=tmp_path).startswith(str(tmp_path / "env"))
 
     path = write_segments(tmp_path / "a.h5", few_tracks())
@@ -53,3 +54,10 @@ def test_a_new_environment_runs_the_workflow_without_the_checkout(source, tmp_pa
     assert (tmp_path / "results/a/report.html").stat().st_size > 0
     run(tools / "tred-stages", "run", path, *options, "--", "--report", "r.html", cwd=tmp_path)
     assert "convolve" in (tmp_path / "results/r.html").read_text()
+
+    (production,) = blocks(ROOT / "docs/snakemake.md", ("snakemake",))
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/Snakefile").write_text(production)
+    run(tools / "snakemake", "--cores", "2", cwd=tmp_path / "mine")
+    counted = int((tmp_path / "mine/counts/10.txt").read_text())
+    assert counted == len(read_hits(tmp_path / "mine/sim/10")) > 5

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from tests.manual import blocks
 from tests.support import QUICK, ROOT, cli, few_tracks, run_in_process, set_options, write_segments
 from tred_stages import read_hits
 
@@ -116,6 +117,21 @@ def test_plain_snakemake_runs_the_scan_that_it_started_with(tmp_path, submitted)
     # The two readouts and the two truths take turns.
     (job,) = submitted("shard")
     assert (job["cores"], job["memory"], job["time"]) == ("1", "2000M", "2:10:00")
+
+
+def test_the_manuals_production_runs_as_a_module(tmp_path, submitted):
+    (production,) = blocks(ROOT / "docs/snakemake.md", ("snakemake",))
+    (tmp_path / "Snakefile").write_text(production)
+    profiles = ["--profile", ROOT / "workflow/profiles/slurm", "--profile", site_profile(tmp_path)]
+    coarse = ["--config", "response={ticks: 128, sub_cells: 4}", "cache={keep: [readout]}"]
+    for _ in range(2):  # The second time, nothing is submitted.
+        with running("snakemake", *profiles, *coarse, cwd=tmp_path) as process:
+            assert process.wait(PATIENCE) == 0
+        # For each input: `generate`, all five stages in memory, `collect` and `count`.
+        assert [job["state"] for job in submitted()] == ["COMPLETED"] * 8
+    for run in ("10", "20"):
+        hits = read_hits(tmp_path / "sim" / run)
+        assert int((tmp_path / f"counts/{run}.txt").read_text()) == len(hits) > 5
 
 
 def test_a_study_has_a_node_and_all_its_cores(tmp_path, submitted):

@@ -1,11 +1,14 @@
 import shutil
 
+import numpy as np
 import pytest
 import xarray
+import zarr
 
 from tests.workflow.support import chunk_of, command, plan_of, run, small, snapshot, stages
 from tred_stages import InputError, read_hits, read_summary
 from tred_stages.results.waveforms import read_waveforms
+from tred_stages.store.reader import Store
 from tred_stages.workflow.running import running
 
 
@@ -103,12 +106,21 @@ def test_a_scan_makes_a_dropped_store_once_for_all_its_points(tmp_path, capsys):
     assert {store.parent.name for store in stores(tmp_path / "out/cache")} == {"readout"}
 
 
-def test_xarray_opens_every_store(original):
+def test_xarray_and_zarr_read_every_array_of_every_store(original):
     trees = {
         path.parent.name: xarray.open_datatree(path, engine="zarr", consolidated=False)
         for path in original.glob("out/cache/*/*-0.zarr")
     }
     assert len(trees) == 5
+    for path in original.glob("out/cache/*/*-0.zarr"):
+        store = Store(path)
+        arrays = [
+            (n, a) for n, a in zarr.open_group(path, mode="r").members(None) if hasattr(a, "shape")
+        ]
+        assert arrays
+        for name, array in arrays:
+            assert np.array_equal(array[:], store.read(name))
+            assert np.array_equal(trees[path.parent.name][name].values, store.read(name))
     assert trees["convolve"]["0/fine/data"].dims == ("block", "tick")
     hits = trees["readout"]["hits"].to_dataset().to_dataframe()
     assert sorted(hits["t"]) == sorted(read_hits(original / "out/a")["t"][: len(hits)])

@@ -151,7 +151,7 @@ def test_run_survives_ctrl_c_a_killed_job_and_its_own_death(case):
     process.kill()
     process.wait()
     case.complete(*RUN)
-    assert not [words for words in members(process).values() if b"snakemake" in words]
+    assert not [words for words in members(process).values() if b"--snakefile" in words]
     results = snapshot(case.out / ODD)
     os.kill(job, signal.SIGCONT)
     while members(process):

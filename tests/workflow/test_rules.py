@@ -102,6 +102,13 @@ def test_on_slurm_only_the_settings_decide_what_a_job_asks(snakemake, three_card
     assert "gpu" not in rules["collect"]
 
 
+def test_what_a_profile_asks_for_a_stage_holds_in_memory_too(snakemake):
+    options = ["-n", "--cores", "8", "--attempt", "2", "--set-threads", "convolve=7"]
+    options += ["--set-resources", "convolve:runtime=600*attempt", "rasterize:mem_mb=9000"]
+    rules = asked(snakemake(*options, device="cpu", **{"cache.keep": "[response, readout]"}))
+    assert rules["readout"] == {"threads": 7, "runtime": 1200 + 2 * (5 + 15 + 15), "mem_mb": 9000}
+
+
 @pytest.mark.parametrize(("options", "limit"), [([], 3), (["--resources", "gpu=6"], 6)])
 def test_local_cards_limit_the_jobs_at_one_time(snakemake, three_cards, options, limit):
     output = snakemake("--cores", "8", "--touch", "--forceall", *options, shards=7, device="cuda")

@@ -11,7 +11,7 @@ from typing import Any
 from tred_stages.errors import InputError
 from tred_stages.files.digests import FileDigests, value_digest
 from tred_stages.files.reading import plain_stem
-from tred_stages.results.folder import RESULT_FILES, file_attribute
+from tred_stages.results.folder import RESULT_FILES, recorded_key
 from tred_stages.results.summary import read_summary
 from tred_stages.settings import Settings
 from tred_stages.workflow.state import RESERVED
@@ -66,5 +66,5 @@ def _same_place(summary: dict[str, Any], path: Path, settings: Settings) -> bool
 
 def _holds_foreign_files(folder: Path) -> bool:
     """Whether a folder without a summary has files of our names that no run of ours began."""
-    begun = any(file_attribute(folder / name, "key") for name in ("hits.h5", "frames.h5"))
+    begun = any(recorded_key(folder / name) for name in RESULT_FILES if name != "summary.json")
     return not begun and any((folder / name).exists() for name in RESULT_FILES)

@@ -26,6 +26,22 @@ _SHORTEST_POLL = 0.1  # s
 _WATCHING_SHARE = 0.05
 # Seconds for Snakemake to end by itself after an interrupt, and then once it has been told to.
 _GRACE, _PATIENCE = 3, 60
+# `python -m snakemake`, without the collector's passes over its imports, and without waiting at the
+# end for its scheduler's timer. These take 1.5 s of every run.
+_SNAKEMAKE = """
+import gc, threading
+gc.disable()
+from snakemake.cli import main
+gc.freeze()
+gc.enable()
+try:
+    main()
+finally:
+    for thread in threading.enumerate():
+        if isinstance(thread, threading.Timer):
+            thread.cancel()
+    gc.freeze()
+"""
 _SLURM_CAUSE = re.compile(r".*SLURM (?:status is|sbatch failed).*")
 
 
@@ -33,7 +49,7 @@ def launch(plan: Plan, arguments: Sequence[str], verbose: bool, watch: Callable[
     """Run the frozen `plan`, calling `watch` now and then."""
     folder = plan.settings.output_dir
     command = [
-        *(sys.executable, "-m", "snakemake", "--snakefile", str(snakefile())),
+        *(sys.executable, "-P", "-c", _SNAKEMAKE, "--snakefile", str(snakefile())),
         *("--config", f"{FROZEN}={os.getpid()}", "--rerun-triggers", "mtime"),
         *("--scheduler", "greedy", "--nolock", *arguments),
     ]

@@ -14,6 +14,7 @@ from tred_stages.files.digests import FileDigests, source_digest, value_digest
 from tred_stages.files.reading import plain_stem, require_file
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup, resolve
+from tred_stages.results.packets.hardware import hardware
 from tred_stages.settings import Settings
 from tred_stages.store.job import STREAMED, UPSTREAM, Job
 from tred_stages.store.keys import Keys, Recipe
@@ -145,6 +146,9 @@ class Planner:
         self.settings, self.points = settings, scan_points(settings)
         self._digests = FileDigests.of_cache(settings.cache_dir)
         self.setups = [resolve(point.settings) for point in self.points]
+        for setup in self.setups:
+            if setup.settings.export.packets:
+                hardware(setup)  # to refuse it before any input is made
         self._keys = [Keys(setup, self._digests) for setup in self.setups]
         self.places: dict[Path, list[tuple[int, Path]]] = defaultdict(list)  # points and folders
         for number, point in enumerate(self.points):

@@ -52,6 +52,7 @@ class Rules:
 
     def __init__(self, workflow: Any, config: Mapping[str, Any], checkpoints: Any) -> None:
         self._workflow, self._checkpoints = workflow, checkpoints
+        self._renamed = workflow.modifier.modify_rulename
         self._session: Session | None = None
         # Snakemake counts nodes only when it submits its jobs.
         cluster = workflow.remote_exec or workflow.nodes is not None
@@ -146,13 +147,16 @@ class Rules:
         """
         return self._study_settings
 
-    def threads(self, stage: str) -> Callable[[Any], int]:
+    def threads(self, stage: str) -> Callable[..., int]:
         """Shards side by side use cores better than threads do, so threads get what is left."""
 
-        def count(wildcards: Any) -> int:
-            inputs = len(self._session.made) if self._session else 0
-            width = max(self._step(stage, wildcards).width, inputs)
-            return 1 if self.machine.cluster else max(1, self.machine.cores // width)
+        def count(wildcards: Any, input: Any, attempt: int) -> int:
+            step, inputs = self._step(stage, wildcards), self._session.made if self._session else ()
+            spare = (
+                1 if self.machine.cluster else self.machine.cores // max(step.width, len(inputs))
+            )
+            job = {"input": input, "attempt": attempt}
+            return max(self._asked(s, "_cores", wildcards, job) or spare or 1 for s in step.stages)
 
         return count
 
@@ -163,12 +167,19 @@ class Rules:
     def resources(self, rule: str) -> dict[str, Any]:
         """A rule's memory, run time and GPU. Each retry doubles the first two."""
 
-        def runtime(wildcards: Any, attempt: int) -> int:
+        def each(name: str, first: Callable[[str], int], wildcards: Any, **job: Any) -> list[int]:
             stages = self._step(rule, wildcards).stages if rule in UPSTREAM else [rule]
-            return sum(MINUTES[stage] for stage in stages) * 2 ** (attempt - 1)
+            factor = 2 ** (job["attempt"] - 1)
+            return [self._asked(s, name, wildcards, job) or first(s) * factor for s in stages]
 
-        def memory(wildcards: Any, attempt: int) -> int:
-            return math.ceil(self._plan.settings.memory_gb * 1000) * 2 ** (attempt - 1)
+        def runtime(wildcards: Any, input: Any, attempt: int, threads: int) -> int:
+            job = {"input": input, "attempt": attempt, "threads": threads}
+            return sum(each("runtime", MINUTES.__getitem__, wildcards, **job))
+
+        def memory(wildcards: Any, input: Any, attempt: int, threads: int) -> int:
+            job = {"input": input, "attempt": attempt, "threads": threads}
+            first = math.ceil(self._plan.settings.memory_gb * 1000)
+            return max(each("mem_mb", lambda stage: first, wildcards, **job))
 
         def gpu(wildcards: Any) -> int | None:
             if rule == "study":
@@ -235,6 +246,18 @@ class Rules:
         if self._workflow.is_main_process:
             write_settings(Path(path), Settings.model_validate_json(plan.row("settings")))
         return path
+
+    def _asked(self, stage: str, name: str, wildcards: Any, job: dict[str, Any]) -> int | None:
+        """What a profile sets for a stage's rule. It also holds when the stage runs in memory."""
+        given, rule = self._workflow.resource_settings, self._renamed(stage)
+        asked = dict(given._parsed_overwrite_resources.get(rule, {}).items())
+        resource = (asked | {"_cores": given._parsed_overwrite_threads.get(rule)}).get(name)
+        if resource is None:
+            return None
+        job = job | {"rulename": rule, "async_run": self._workflow.async_run}
+        return (
+            value if isinstance(value := resource.evaluate(wildcards, **job).value, int) else None
+        )
 
     def _made_as(self, path: Path) -> str | None:
         """The name by which a rule makes an input file, if one does."""

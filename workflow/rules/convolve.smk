@@ -3,7 +3,6 @@ rule convolve:
     input:
         charge=plan.output_of("rasterize", read_by="convolve"),
         response=plan.output_of("response", read_by="convolve"),
-        pieces=plan.output_of("transport", read_by="convolve"),  # for the far field only
     output:
         current=plan.store("convolve"),  # CACHE/convolve/{job}.zarr
     log:
