@@ -62,6 +62,10 @@ def test_a_table_from_a_file_is_said_to_keep_its_own_field(data):
     assert resolve(load_settings(given)).notices == ()
     (notice,) = resolve(load_settings(given, {"transport.field": 0.4})).notices
     assert notice.startswith("transport.field does not change response_44.npy")
+    warmer = {"transport.temperature": 89, "transport.drift_speed": 0.16}
+    assert (
+        "transport.temperature has no effect" in resolve(load_settings(given, warmer)).notices[-1]
+    )
 
 
 def test_boxes_may_each_have_their_own(tmp_path):

@@ -32,7 +32,7 @@ def resolve(settings: Settings) -> Setup:
     else:
         setup = PixelSetup.of(settings, detector, notices)
     contradictions = field_notices([tpc.medium for tpc in detector.tpcs], setup.drift_speeds)
-    return replace(setup, notices=(*setup.notices, *contradictions))
+    return replace(setup, notices=(*setup.notices, *contradictions, *_idle_temperature(setup)))
 
 
 def field_notices(media: Sequence[Medium], speeds: Sequence[float]) -> list[str]:
@@ -45,6 +45,16 @@ def field_notices(media: Sequence[Medium], speeds: Sequence[float]) -> list[str]
                 f"that speed needs a transport.field of {field_for(speed, medium.temperature):.2g}"
             ]
     return []
+
+
+def _idle_temperature(setup: Setup) -> list[str]:
+    transport = setup.settings.transport  # with the speed of a wire response's file
+    if transport.temperature is None or transport.drift_speed is None or setup.solved_at:
+        return []
+    return [
+        "transport.temperature has no effect: the response is a file's, and the drift speed is "
+        f"{transport.drift_speed:.4g} cm/µs; transport.drift_speed sets another"
+    ]
 
 
 def _unit_notices(settings: Settings) -> list[str]:

@@ -67,7 +67,7 @@ def _boxes(settings: DetectorSettings) -> Detector:
 
 
 def overridden(detector: Detector, settings: Settings) -> Detector:
-    """The detector, with the argon and the electronics that the settings give."""
+    """The detector, with the argon, the electronics and the pads that the settings give."""
 
     def overlaid(parts: list[Part], section: str) -> list[Part]:
         for name in (field.name for field in fields(parts[0])):
@@ -78,9 +78,10 @@ def overridden(detector: Detector, settings: Settings) -> Detector:
 
     media = overlaid([tpc.medium for tpc in detector.tpcs], "transport")
     front_ends = overlaid([tpc.electronics for tpc in detector.tpcs], "readout")
+    pads = detector.per_tpc("response.pad", settings.response.pad)
     tpcs = tuple(
-        replace(tpc, medium=medium, electronics=electronics)
-        for tpc, medium, electronics in zip(detector.tpcs, media, front_ends, strict=True)
+        replace(tpc, medium=medium, electronics=front, pad=pad or tpc.pad)
+        for tpc, medium, front, pad in zip(detector.tpcs, media, front_ends, pads, strict=True)
     )
     if any(tpc.electronics.v_ref <= tpc.electronics.v_cm for tpc in tpcs):
         raise InputError("readout.v_ref: must be above readout.v_cm")

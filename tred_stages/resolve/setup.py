@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from tred_stages.detector.distortion import DistortionMap
-from tred_stages.detector.grid import Grid, Group, ResponseSource
+from tred_stages.detector.grid import Grid, Group, ResponseSource, Tabulated
 from tred_stages.detector.model import Detector, Point
 from tred_stages.files.digests import value_digest
 from tred_stages.formats.distortion import read_distortion
@@ -55,8 +55,12 @@ class Setup(ABC):
     @property
     def pads(self) -> list[float]:
         """In each TPC, a pad's side over the pitch, where there are pads."""
-        given = self.detector.per_tpc("response.pad", self.settings.response.pad)
-        return [pad or tpc.pad for pad, tpc in zip(given, self.detector.tpcs, strict=True)]
+        return [tpc.pad for tpc in self.detector.tpcs]
+
+    @property
+    def solved_at(self) -> list[list[float]]:
+        """The field and temperature of each solved response. Its grid need not tell them."""
+        return [[s.field, s.temperature] for s in self.sources if not isinstance(s, Tabulated)]
 
     @property
     def geometry(self) -> str:

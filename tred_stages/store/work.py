@@ -115,6 +115,7 @@ class Work:
             **job.model_dump(include={"stage", "key", "stem", "shard", "shards"}),
             "geometry": setup.geometry,
             "groups": [asdict(group) for group in setup.groups],
+            "solved_at": setup.solved_at,
             "settings": _settings_so_far(job.stage, setup),
             "versions": versions(),
             "stages": stages,
@@ -156,6 +157,11 @@ def _check_fits(store: Store, setup: Setup) -> None:
         made_for = [group["grid"] for group in store.attributes["groups"]]
         grids = [asdict(group.grid) | {"edges": list(group.grid.edges)} for group in setup.groups]
         fits = made_for == grids
+        if (solved := store.attributes.get("solved_at", setup.solved_at)) != setup.solved_at:
+            raise InputError(
+                f"{store.path}: solved at {solved} (kV/cm, K), not {setup.solved_at}; run response "
+                "again with this detector, transport.field and transport.temperature"
+            )
     else:
         fits = setup.fits(store.attributes["geometry"])
     if not fits:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import gc
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -15,11 +16,15 @@ from tred_stages.errors import InputError
 from tred_stages.files.digests import FileDigests
 from tred_stages.files.reading import plain_stem, require_file
 from tred_stages.resolve import Setup, resolve
+from tred_stages.settings import Settings
 from tred_stages.settings.load import Source, load_settings
 from tred_stages.settings.schema import refuse_changes
 from tred_stages.store.job import UPSTREAM, Job, Progress
 from tred_stages.store.keys import Keys, stage_key
 from tred_stages.store.reader import Store
+
+# Defaults, today and in the first release. A config that spells out one suits stores of the other.
+_DEFAULTS = {("response", "pad"): (None, 0.8), ("rasterize", "method"): ("modal", "separable")}
 
 
 def execute(
@@ -70,11 +75,10 @@ def standalone_job(
     # The charge knows the response's grid, and the response's own store knows the rest of it.
     later = {"response": upstream[1]["settings"]["response"]} if upstream[1:] else {}
     settings = load_settings(*(p["settings"] | later for p in upstream[:1]), *sources)
-    if stage in ("convolve", "readout") and settings.convolve.method == "full_fft":
-        # It is too late for that to ask for a grid, and it takes modes as well.
-        method = upstream[0]["settings"]["rasterize"]["method"]
-        settings = load_settings(settings, {"rasterize.method": method})
-    setup = resolve(settings)
+    kept = {name: value for parent in upstream for name, value in _other_defaults(parent, settings)}
+    setup = resolve(load_settings(settings, kept) if kept else settings)
+    said = (f"{name} stays as the stores were made: {v or 'empty'}" for name, v in kept.items())
+    setup = replace(setup, notices=(*setup.notices, *said))
     for store, parent in zip(stores, upstream, strict=True):
         refuse_changes(parent["settings"], setup.settings, parent["stages"], str(store))
     stem, shards = "", setup.settings.shards or 1
@@ -89,3 +93,12 @@ def standalone_job(
     key = stage_key(stage, recipe, [parent["key"] for parent in upstream])
     of_input: dict[str, Any] = {"source": source, "stem": stem, "shard": shard, "shards": shards}
     return Job(stage=stage, key=key, output=output, stores=tuple(stores), **of_input), setup
+
+
+def _other_defaults(store: dict[str, Any], settings: Settings) -> Iterator[tuple[str, Any]]:
+    """The values in a store's attributes for which `settings` has the other of `_DEFAULTS`."""
+    for (stage, name), both in _DEFAULTS.items():
+        if stage in store["stages"]:
+            made, given = store["settings"][stage][name], getattr(getattr(settings, stage), name)
+            if (made, given) in (both, both[::-1]):
+                yield f"{stage}.{name}", made

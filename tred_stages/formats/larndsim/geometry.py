@@ -82,16 +82,12 @@ def larnd_detector(settings: DetectorSettings) -> Detector:
             parts = layout.pitch, anode.pixels, module.medium, module.electronics
             tpcs.append(pixel_tpc((x, y, z), anode.drift, length, *parts))
             owners.append(number)
-    if pair := first_overlap(tpcs):
-        left, right = sorted((tpcs[tpc] for tpc in pair), key=lambda tpc: tpc.low)
-        inset = (left.anode - right.anode) / 2
-        shortest = min(tpc.high[0] - tpc.low[0] for tpc in tpcs)
-        if left.drift > right.drift and 0 < inset <= min(_MOST_INSET, shortest / 2):
-            tpcs = [_with_anode_moved(tpc, inset) for tpc in tpcs]
-            notices.append(
-                f"{properties.path.name}: neighbouring modules overlap at their anodes; every "
-                f"anode is moved {inset:g} cm towards its cathode, which shortens the drift"
-            )
+    if inset := _inset(tpcs):
+        tpcs = [_with_anode_moved(tpc, inset) for tpc in tpcs]
+        notices.append(
+            f"{properties.path.name}: neighbouring modules overlap at their anodes; every "
+            f"anode is moved {inset:g} cm towards its cathode, which shortens the drift"
+        )
     if pair := first_overlap(tpcs):
         first, second = (owners[tpc] for tpc in pair)
         if first == second:
@@ -157,6 +153,16 @@ def _drift_length(stated: float | None, source: Path, layout: Layout, notices: l
             "anodes"
         )
     return min(length, half or length)
+
+
+def _inset(tpcs: Sequence[Tpc]) -> float:
+    """How far to move anodes to part two TPCs that overlap back to back; 0 if that is no cure."""
+    if not (pair := first_overlap(tpcs)):
+        return 0.0
+    left, right = sorted((tpcs[tpc] for tpc in pair), key=lambda tpc: tpc.low)
+    inset = (left.anode - right.anode) / 2
+    most = min(_MOST_INSET, *((tpc.high[0] - tpc.low[0]) / 2 for tpc in tpcs))
+    return inset if left.drift > right.drift and 0 < inset <= most else 0.0
 
 
 def _with_anode_moved(tpc: Tpc, inset: float) -> Tpc:

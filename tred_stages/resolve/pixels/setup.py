@@ -87,11 +87,10 @@ def _responses(
 ) -> list[tuple[Grid, ResponseSource]]:
     """The grid and the response of each plane. What the user should know is added to `notices`."""
     files: list[Path | None] = detector.per_tpc("response.file", settings.response.file)
-    pads = detector.per_tpc("response.pad", settings.response.pad)
     tables = {path: read_response(path, settings.response) for path in set(files) if path}
     responses: list[tuple[Grid, ResponseSource]] = []
     for plane, tpc in zip(detector.planes, detector.plane_tpcs, strict=True):
-        medium = detector.tpcs[tpc].medium
+        medium, pad = detector.tpcs[tpc].medium, detector.tpcs[tpc].pad
         if path := files[tpc]:
             grid = tables[path].grid(plane.pitch)
             read = partial(charge_table, path, settings.response)
@@ -104,7 +103,6 @@ def _responses(
                 for name in settings.transport.changed("field", "temperature")
             ]
         else:
-            pad = pads[tpc] or detector.tpcs[tpc].pad
             responses.append(_solved(settings.response, plane.pitch, pad, medium))
             notices += _speed_notices(settings, medium, responses[-1][0])
         width = (
