@@ -12,7 +12,7 @@ from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.waveform_blocks import Moments, Targets, Waveforms, current_of, phase_of
 from tred_stages.detector.model import Plane
-from tred_stages.response.bands import Band
+from tred_stages.response.bands import Band, folding
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
@@ -26,27 +26,73 @@ _PAIR_BYTES = 60  # of bookkeeping, for a block and a pad that it reaches
 class _Band(nn.Module):
     """A band in the precision and the layout of the products."""
 
-    features: Tensor
     mixing: Tensor
 
     def __init__(self, band: Band, dtype: torch.dtype) -> None:
         super().__init__()
         self.pads, self.width = band.mixing.shape[1:]
-        self.register_buffer("features", band.features.to(dtype))
         self.register_buffer("mixing", band.mixing.flatten(1).to(dtype))
         self.fine, self.coarse = Waveforms.both(band.waveforms.to(dtype), band.sharp)
-
-    def forward(self, charge: Tensor) -> Tensor:
-        """The amplitudes [n * pads, waveforms] of `charge` [n, sub-cells * RUN_TICKS]."""
-        if self.features.numel():
-            charge = tall_product(charge, self.features)
-        return tall_product(charge, self.mixing).view(-1, self.width)
 
     @property
     def run_bytes(self) -> int:
         """The working memory for one run, if it shares no target with another."""
         amplitudes = 2 * self.width * self.mixing.itemsize + _PAIR_BYTES
         return self.pads * (amplitudes + max(self.fine.target_bytes, self.coarse.target_bytes))
+
+
+class _Features(nn.Module):
+    """Charge is split into its four parities, each of which needs a quarter of the products."""
+
+    terms: Tensor  # [2, n] the channel of a parity, and one of the block's that it takes
+    factors: Tensor  # [n]
+    matrices: Tensor  # [features of all bands, by parity; inputs]
+
+    def __init__(self, response: FieldResponse, dtype: torch.dtype) -> None:
+        super().__init__()
+        bands, cells = response.acting.bands, response.acting.grid.sub_cells
+        change = folding(cells, response.table)
+        change = response.modes.to_cells @ change if response.modes else change
+        # What mixes a parity with itself goes into the matrices. The rest is sparse.
+        half = cells // 2
+        within = change[:half, :half], change[half:, half:]
+        across = change @ torch.block_diag(*within).inverse()
+        across = (across * (across.abs() > 1e-6)).unflatten(1, (2, half))
+        sparse = torch.einsum("yai,zbj->abijyz", across, across).reshape(cells**2, -1)
+        self.counts = [band.parities.tolist() for band in bands]
+        by_parity = zip(
+            *(b.features.split(n, 1) for b, n in zip(bands, self.counts, strict=True)), strict=True
+        )
+        matrices = [
+            (
+                torch.kron(within[parity // 2].contiguous(), within[parity % 2].contiguous())
+                @ each.view(half**2, -1)
+            ).view_as(each)
+            for parity, each in enumerate(torch.cat(parts, 1) for parts in by_parity)
+        ]
+        self.register_buffer("terms", sparse.nonzero().T)
+        self.register_buffer("factors", sparse[sparse != 0].to(dtype))
+        self.register_buffer("matrices", torch.cat(matrices, 1).T.to(dtype).contiguous())
+
+    def forward(self, charge: Tensor) -> list[Tensor]:
+        """Each band's features [n, features] of `charge` [n, channels, RUN_TICKS]."""
+        count, channels = charge.shape[:2]
+        firsts = torch.arange(count, device=charge.device)[:, None] * channels
+        sizes = self.terms[0].bincount(minlength=channels).view(4, -1)
+        lengths, widths = sizes.sum(1).tolist(), list(zip(*self.counts, strict=True))
+        parts = []
+        for size, sources, factors, matrix, width in zip(
+            sizes,
+            self.terms[1].split(lengths),
+            self.factors.split(lengths),
+            self.matrices.split(list(map(sum, widths))),
+            widths,
+            strict=True,
+        ):
+            terms = Groups.of_counts(size.repeat(count), (firsts + sources).flatten())
+            rows = terms.weighted_sum(charge.flatten(0, 1), factors.repeat(count))
+            parts.append(tall_product(rows.view(count, matrix.shape[1]), matrix.T).split(width, 1))
+        return [torch.cat(each, 1) for each in zip(*parts, strict=True)]
 
 
 class BandConvolver(Convolver):
@@ -57,10 +103,12 @@ class BandConvolver(Convolver):
     def __init__(
         self, response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
     ) -> None:
-        super().__init__(response, planes, settings)
-        self.bands = [_Band(band, self.dtype) for band in response.bands]
+        super().__init__(response.acting, planes, settings)
+        bands = response.acting.bands
+        self.features = _Features(response, self.dtype)
+        self.bands = [_Band(band, self.dtype) for band in bands]
         self.registered = nn.ModuleList(self.bands)  # so that they follow `.to()`
-        self.register_buffer("offsets", torch.cat([band.pads for band in response.bands]))
+        self.register_buffer("offsets", torch.cat([band.pads for band in bands]))
 
     def cost(self, shape: Sequence[int]) -> int:
         """Bytes for what a block induces on all its neighbours, if none is shared."""
@@ -74,7 +122,7 @@ class BandConvolver(Convolver):
         cells = self.grid.sub_cells
         if charge.shape != (shape := (1, 1, cells, cells, RUN_TICKS, 1)):
             charge = charge.rebin(shape).prune()
-        rows = charge.flat.to(self.dtype)
+        features = self.features(charge.data.to(self.dtype).reshape(-1, cells**2, RUN_TICKS))
         pads, reached = self._pads(charge.corners)
         exists = self.exists(pads)
         times = Groups.of(charge.corners[:, -2:])
@@ -83,14 +131,13 @@ class BandConvolver(Convolver):
         own = pick(moments.phase, moment) * (len(pads) * len(times)) + moment
 
         targets = []
-        for band, near in zip(
-            self.bands, reached.split([b.pads for b in self.bands], 1), strict=True
-        ):
+        nears = reached.split([band.pads for band in self.bands], 1)
+        for band, near, rows in zip(self.bands, nears, features, strict=True):
             keys, near = own[:, None].add(near, alpha=len(times)).flatten(), near.flatten()
             pairs = pick(exists, near).nonzero()[:, 0]
             groups = Groups.of(pick(keys, pairs))
             first = pick(pairs, groups.first)
-            amplitudes = groups.sum(band(rows), pairs)
+            amplitudes = groups.sum(tall_product(rows, band.mixing).view(-1, band.width), pairs)
             targets.append(Targets(pick(near, first), pick(moment, first // band.pads), amplitudes))
         return current_of(targets, [(b.fine, b.coarse) for b in self.bands], moments, pads)
 

@@ -2,22 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+
+from torch import Tensor
 
 from tred_stages.convolve.band_convolver import BandConvolver
 from tred_stages.convolve.base import Convolver
+from tred_stages.convolve.current import Current
 from tred_stages.convolve.fast_convolver import LowRank
 from tred_stages.convolve.paper_convolver import FullFft
 from tred_stages.detector.model import Plane
-from tred_stages.response.field_response import FieldResponse
+from tred_stages.response.field_response import FieldResponse, Modes
 from tred_stages.settings.convolve import ConvolveSettings
+from tred_stages.sparse import Blocks
+from tred_stages.sparse.modes import mixed
+
+
+class _OfModes(Convolver):
+    """A convolver that takes only sub-cells, for charge in modes."""
+
+    to_cells: Tensor
+
+    def __init__(self, inner: Convolver, modes: Modes, planes: Sequence[Plane]) -> None:
+        super().__init__(modes.response, planes, inner.settings)
+        self.inner = inner
+        self.register_buffer("to_cells", modes.to_cells)
+
+    def forward(self, charge: Blocks) -> Current:
+        return self.inner(mixed(charge, self.to_cells))
+
+    def cost(self, shape: Sequence[int]) -> int:
+        return self.inner.cost(shape)
+
+    def stream(self, charge: Iterable[Blocks], batch_bytes: int) -> Iterator[Current]:
+        return self.inner.stream((mixed(part, self.to_cells) for part in charge), batch_bytes)
 
 
 def convolver(
     response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
 ) -> Convolver:
     """The convolver that the settings choose, on the response's device."""
-    response = response.acting
-    fast = BandConvolver if response.bands else LowRank
-    method = fast if settings.method == "low_rank" else FullFft
-    return method(response, planes, settings).to(response.table.device)
+    module: Convolver
+    if settings.method == "low_rank" and response.acting.bands:
+        module = BandConvolver(response, planes, settings)
+    else:
+        method = LowRank if settings.method == "low_rank" else FullFft
+        module = method(response.acting, planes, settings)
+        module = _OfModes(module, response.modes, planes) if response.modes else module
+    return module.to(response.table.device)

@@ -56,7 +56,7 @@ class Waveforms(nn.Module):
     """A band's waveforms as blocks of one kind, for each place that a run can have in a block."""
 
     values: Tensor  # [places, waveforms, blocks * values]
-    steps: Tensor  # [blocks] how many blocks after the run's own each is
+    steps: Tensor  # [places, blocks] how many blocks after the run's own each is
     ends: Tensor  # [places, blocks] ticks from each one's start to its last charge; 0 if empty
 
     def __init__(self, values: Tensor, size: int, ticks: int) -> None:
@@ -65,10 +65,10 @@ class Waveforms(nn.Module):
         self.size, self.ticks = size, ticks
         values = values.unflatten(2, (-1, size))
         ends = ((values != 0).any(1) * torch.arange(1, size + 1, device=values.device)).amax(2)
-        steps = ends.any(0).nonzero()[:, 0]
-        self.register_buffer("values", values[:, :, steps].flatten(2).contiguous())
+        steps = (ends == 0).long().argsort(stable=True)[:, : int((ends > 0).sum(1).max())]
+        self.register_buffer("values", values.take_along_dim(steps[:, None, :, None], 2).flatten(2))
         self.register_buffer("steps", steps)
-        self.register_buffer("ends", ends[:, steps] * ticks)
+        self.register_buffer("ends", ends.gather(1, steps) * ticks)
 
     @classmethod
     def both(cls, waveforms: Tensor, sharp: Tensor) -> tuple[Waveforms, Waveforms]:
@@ -85,7 +85,7 @@ class Waveforms(nn.Module):
     @property
     def target_bytes(self) -> int:
         """The working memory that one target takes."""
-        return len(self.steps) * (self.size * self.values.itemsize + _INDEX_BYTES)
+        return self.steps.shape[1] * (self.size * self.values.itemsize + _INDEX_BYTES)
 
 
 @dataclass(frozen=True)
@@ -158,17 +158,17 @@ def _terms(
     factors: list[tuple[Tensor, Tensor]] = []
     rows = terms = len(values)
     for band, kind in zip(targets, kinds, strict=True):
-        place = moments.phase // (PHASES // len(kind.values))
+        place, blocks = moments.phase // (PHASES // len(kind.values)), kind.steps.shape[1]
         counts = torch.bincount(pick(place, band.moment), minlength=len(kind.values)).tolist()
         factors += zip(band.amplitudes.split(counts), kind.values, strict=True)
 
-        numbers = moments.tick[:, None] // length + kind.steps
+        numbers = moments.tick[:, None] // length + pick(kind.steps, place)
         early = (moments.birth[:, None] - numbers * length).clamp(min=0)
         target, step = pick(pick(kind.ends, place) > early, band.moment).nonzero().unbind(1)
-        entry = step.add(pick(band.moment, target), alpha=len(kind.steps))
+        entry = step.add(pick(band.moment, target), alpha=blocks)
         early = pick(early.flatten(), entry)
         cut = early.nonzero()[:, 0]
-        row = (step + rows).add_(target, alpha=len(kind.steps))
+        row = (step + rows).add_(target, alpha=blocks)
         columns.append(
             (
                 row,
@@ -178,5 +178,5 @@ def _terms(
                 pick(early, cut),
             )
         )
-        rows, terms = rows + len(band.pad) * len(kind.steps), terms + len(row)
+        rows, terms = rows + len(band.pad) * blocks, terms + len(row)
     return _Terms(stacked_products(values, factors), *map(torch.cat, zip(*columns, strict=True)))

@@ -20,12 +20,13 @@ from tred_stages.sparse.index import (
     ragged_product,
     ragged_range,
 )
+from tred_stages.sparse.products import placed
 from tred_stages.transport.tables import Pieces
 
 # Blocks are formed in classes of about equal numbers of points, padded to these sizes.
 _CLASS_SIZES = (2, 4, 8, 12, 16, 24, 32, *(48 * 2**k for k in range(28)))
 # Numbers in the arrays of one matrix product, so that they stay in a CPU's cache.
-_CHUNK_CELLS = 2**21
+_CHUNK_CELLS = 2**19
 
 
 class Separable(Rasterizer):
@@ -37,7 +38,7 @@ class Separable(Rasterizer):
         self, grid: Grid, settings: RasterizeSettings, shapes: Tensor | None = None
     ) -> None:
         super().__init__(grid, settings, shapes)
-        self.line = LineRule(grid.axes)
+        self.line = LineRule(grid.axes, shapes is not None)
         self.register_buffer("class_sizes", torch.tensor(_CLASS_SIZES, device="cpu"))
 
     def cost(self, pieces: Pieces) -> Tensor:
@@ -102,24 +103,30 @@ class Separable(Rasterizer):
         self, groups: Groups, amplitude: Tensor, weights: list[Tensor], rows: list[Tensor]
     ) -> Tensor:
         """Sum the outer products of each group's pairs: [blocks, sub-cells, ticks]."""
-        sub_cells = math.prod(self.block_shape[2:-2])
-        data = amplitude.new_empty(len(groups), sub_cells, self.settings.block_ticks)
+        shape = math.prod(self.block_shape[2:-2]), self.settings.block_ticks
+        # With a column for each pair, a CPU takes the outer products several times faster.
+        columns = [each.T.contiguous() for each in weights[:-1]]
+
+        def factors(chunk: Tensor, size: int) -> tuple[Tensor, Tensor]:
+            count, slots = (
+                pick(groups.counts, chunk)[:, None],
+                torch.arange(size, device=chunk.device),
+            )
+            slot = pick(groups.starts, chunk)[:, None] + torch.minimum(slots, count - 1)
+            pair = pick(groups.order, slot.flatten())
+            across = (pick(amplitude, pair) * (slots < count).flatten())[None]
+            for table, row in zip(columns, rows, strict=False):
+                across = (across[:, None] * pick_columns(table, pick(row, pair))).flatten(0, 1)
+            along = pick(weights[-1], pick(rows[-1], pair))
+            return across.view(-1, len(chunk), size).transpose(0, 1), along.view(
+                len(chunk), size, -1
+            )
+
         classes = Groups.of(torch.bucketize(groups.counts, self.class_sizes))
-        for members in classes.order.split(classes.counts.tolist()):
-            size = int(groups.counts[members].max()) if len(members) else 1
-            slots = torch.arange(size, device=members.device)
-            for chunk in members.split(max(1, _CHUNK_CELLS // (sub_cells * (size + 32)))):
-                count = groups.counts[chunk, None]
-                slot = groups.starts[chunk, None] + torch.minimum(slots, count - 1)
-                pair = pick(groups.order, slot.flatten())
-                across, *others, along = (
-                    pick(w, pick(row, pair)) for w, row in zip(weights, rows, strict=True)
-                )
-                across = across * (pick(amplitude, pair) * (slots < count).flatten())[:, None]
-                for factor in others:
-                    across = (across[:, :, None] * factor[:, None]).flatten(1)
-                product = across.view(len(chunk), size, sub_cells).mT @ along.view(
-                    len(chunk), size, self.settings.block_ticks
-                )
-                data.index_copy_(0, chunk, product)
-        return data
+        chunks = []
+        for members in classes.order.split(classes.counts.tolist()) if len(groups) else ():
+            size = int(pick(groups.counts, members).max())
+            most = _CHUNK_CELLS * (1 if members.is_cpu else 64) // (shape[0] * (size + shape[1]))
+            chunks += [(chunk, size) for chunk in members.split(max(1, most))]
+        products = ((chunk, torch.bmm(*factors(chunk, size))) for chunk, size in chunks)
+        return placed(products, amplitude.new_empty(len(groups), *shape))

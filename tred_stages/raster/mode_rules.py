@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tred_stages.detector.grid import MODE_EDGES
 from tred_stages.raster.quadrature import LOWEST_EXPONENT, Rule
-from tred_stages.sparse.index import pick
+from tred_stages.sparse.index import Groups
 
 # The table of means: its places across and beyond a pixel, and its widths in pitches.
 _PLACES, _WIDTHS, _NARROWEST, _WIDEST = 512, 64, 0.006, 1.5
@@ -59,12 +59,11 @@ class ModeRule(Rule):
         place, width = place.clamp(0, _PLACES - 1.001), width.clamp(0, _WIDTHS - 1.001)
         row = place.long().add_(width.long(), alpha=_PLACES)
         right, wide = place.frac(), width.frac() * share
-        weights = None
-        for level, part in ((0, share - wide), (_PLACES, wide)):
-            for step, factor in ((level, part - part * right), (level + 1, part * right)):
-                term = pick(self.means[step:], row) * factor[:, None]
-                weights = term if weights is None else weights + term
-        assert weights is not None
+        below = share - wide
+        factors = [below - below * right, below * right, wide - wide * right, wide * right]
+        corners = row[:, None] + row.new_tensor([0, 1, _PLACES, _PLACES + 1])
+        terms = Groups.of_counts(torch.full_like(row, 4), corners.flatten())
+        weights = terms.weighted_sum(self.means, torch.stack(factors, 1).flatten())
         return weights.view(len(centre), self.cells)
 
     def least_sigma(self, extent: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ Every approximation is measured on accumulated charge, the quantity that a reado
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,16 +37,18 @@ class Band:
     """What a run of RUN_TICKS ticks of charge induces on some pads."""
 
     pads: Tensor  # [pads, 2] where they are, seen from the charge
-    features: Tensor  # [sub-cells * RUN_TICKS, features]; without any, `mixing` takes the charge
+    features: Tensor  # [a quarter of the sub-cells * RUN_TICKS, features], each of one parity
+    parities: Tensor  # [4] how many features each has: even in y and z, odd in z, in y, in both
     mixing: Tensor  # [features, pads, waveforms]
     waveforms: Tensor  # [waveforms, ticks] from the run's start
     sharp: Tensor  # [2, spans] those that need every tick, for a run in either half of the first
 
 
-def bands_of(table: Tensor, cells: int, tolerance: float) -> tuple[Band, ...]:
+def bands_of(table: Tensor, cells: int, tolerance: float, slack: float = 1) -> tuple[Band, ...]:
     """The bands of a float64 quadrant of charge per tick, or none if transforms serve it better.
 
-    One electron's accumulated charge stays within `tolerance`, on any pad at any tick.
+    One electron's accumulated charge stays within `tolerance`, on any pad at any tick. The
+    errors of low ranks, which diffusion averages away, may be `slack` times larger.
     """
     if tolerance == 0 or cells > _MOST_CELLS:
         return ()
@@ -57,7 +60,7 @@ def bands_of(table: Tensor, cells: int, tolerance: float) -> tuple[Band, ...]:
     kind = (pads.amax(1) > 1) * (2 - sharp.flatten(1).any(1).long())
     bands = []
     for members in (kind == each for each in kind.unique()):
-        band = _band(table, cells, pads[members], sharp[members].any(0), tolerance)
+        band = _band(table, cells, pads[members], sharp[members].any(0), tolerance * slack)
         if band is None:
             return ()
         bands.append(band)
@@ -106,78 +109,85 @@ def _band(table: Tensor, cells: int, pads: Tensor, sharp: Tensor, tolerance: flo
         index = (looks + 1 - tick).clamp(0, table.shape[-1])
         return accumulated.gather(2, index.expand(*accumulated.shape[:2], -1)).mul_(scale)
 
-    probes = torch.stack([seen(tick) for tick in _PROBES]).flatten(0, 2)
-    basis = _principal(reduce(torch.add, (_gram(seen(n).flatten(0, 1)) for n in range(RUN_TICKS))))
-    basis = _leading(
-        basis,
-        lambda kept: probes.addmm(probes @ kept, kept.T, alpha=-1),
-        tolerance * _WAVEFORM_SHARE,
-    )
-    if 4 * len(pads) * cells**2 * RUN_TICKS * basis.shape[1] > _MOST_NUMBERS:
+    basis = _waveform_basis(seen, tolerance * _WAVEFORM_SHARE)
+    if len(pads) * cells**2 * RUN_TICKS * basis.shape[1] > _MOST_NUMBERS:
         return None
     amplitudes = torch.stack([seen(tick) @ basis for tick in range(RUN_TICKS)], 2)
-    pads, mixing = _mirrored(pads, amplitudes.unflatten(1, (cells, cells)))
-    features, mixing = _factored(mixing, (pads >= 0).all(1), basis, tolerance * _FEATURE_SHARE)
+    features, parities, mixing = _factored(amplitudes, basis, tolerance * _FEATURE_SHARE)
     waveforms = table.new_zeros(basis.shape[1], len(ticks))
     waveforms[:, needed] = pad(basis.T / scale, (1, 0)).diff()
-    return Band(pads, features, mixing, waveforms, sharp)
-
-
-def _mirrored(pads: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
-    """All pads, and [inputs, pads, waveforms], from a quadrant's [pads, y, z, tick, waveforms]."""
-    for axis in range(2):
+    for axis, odd in enumerate((parities // 2, parities % 2)):
         off = pads[:, axis] > 0
         images = pads[off]
         images[:, axis] *= -1
         pads = torch.cat([pads, images])
-        amplitudes = torch.cat([amplitudes, amplitudes[off].flip(axis + 1)])
-    return pads, amplitudes.flatten(1, 3).transpose(0, 1).contiguous()
+        mixing = torch.cat([mixing, mixing[:, off] * (1 - 2 * odd)[:, None, None]], 1)
+    return Band(pads, features, parities.bincount(minlength=4), mixing, waveforms, sharp)
 
 
-def _factored(
-    mixing: Tensor, judged: Tensor, basis: Tensor, tolerance: float
-) -> tuple[Tensor, Tensor]:
-    """`features` and `mixing`, where two products are less work than one."""
-    whole = mixing.flatten(1)
-    inputs, outputs = whole.shape
+def _waveform_basis(seen: Callable[[int], Tensor], tolerance: float) -> Tensor:
+    """The few orthonormal columns [looks, waveforms] that span what is `seen` of any tick."""
+    gram = reduce(torch.add, (_gram(seen(tick).flatten(0, 1)) for tick in range(RUN_TICKS)))
+    vectors = torch.linalg.eigh(gram)[1].flip(1)
+    # In terms of the vectors, what is left out is small, so single precision serves.
+    weights = torch.cat([(seen(tick).flatten(0, 1) @ vectors).float() for tick in _PROBES])
+    shapes = vectors.T.float()
+    count = _least(len(shapes), lambda n: (weights[:, n:] @ shapes[n:]).abs_(), tolerance)
+    return vectors[:, :count]
+
+
+def folding(cells: int, like: Tensor) -> Tensor:
+    """The matrix from sub-cells on one axis to the sums of mirror pairs, then their differences."""
+    upper = torch.eye(cells // 2, dtype=like.dtype, device=like.device)
+    return torch.cat([torch.cat([upper.flip(0), -upper.flip(0)], 1), torch.cat([upper, upper], 1)])
+
+
+def _factored(amplitudes: Tensor, basis: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
+    """`amplitudes` [pads, sub-cells, tick, waveforms] as features, their parities, and mixing."""
+    pads, cells, width = len(amplitudes), math.isqrt(amplitudes.shape[1]), basis.shape[1]
+    fold = folding(cells, amplitudes).unflatten(1, (2, -1)) / 2
+    whole = torch.einsum(
+        "pyztw,yai,zbj->abijtpw", amplitudes.unflatten(1, (cells, cells)), fold, fold
+    )
+    whole = whole.reshape(4, -1, pads * width)
     # The singular vectors on the shorter side are the quicker to find.
-    vectors = _principal(_gram(whole if outputs < inputs else whole.T))
-    worthwhile = int(0.9 * inputs * outputs / (inputs + outputs))
-    vectors = vectors[:, : worthwhile + 1]
-    left, right = (whole @ vectors, vectors.T) if outputs < inputs else (vectors, vectors.T @ whole)
-    right = right.unflatten(1, mixing.shape[1:])
+    tall = whole.shape[1] > whole.shape[2]
+    power, vectors = torch.linalg.eigh(whole.mT @ whole if tall else whole @ whole.mT)
+    left, right = (whole @ vectors, vectors.mT) if tall else (vectors, vectors.mT @ whole)
+    ranked = power.flatten().argsort(descending=True)
 
     def probed(rows: Tensor) -> Tensor:
-        return rows.unflatten(0, (-1, RUN_TICKS))[:, list(_PROBES)].flatten(0, 1)
+        return rows.unflatten(1, (-1, RUN_TICKS))[:, :, list(_PROBES)].flatten(1, 2)
 
-    exact, shapes = probed(mixing[:, judged]), basis.T.float()
+    exact, inputs, shapes = probed(whole), probed(left), basis.T.float()
 
-    def residual(kept: Tensor) -> Tensor:
-        return (exact - torch.tensordot(kept, right[: kept.shape[1], judged], 1)).float() @ shapes
+    def error(count: int) -> Tensor:
+        total = shapes.new_zeros(())
+        for parity, kept in enumerate(
+            (ranked[:count] // power.shape[1]).bincount(minlength=4).tolist()
+        ):
+            first = power.shape[1] - kept
+            rest = exact[parity].addmm(inputs[parity, :, first:], right[parity, first:], alpha=-1)
+            total = total + (rest.view(-1, width).float() @ shapes).abs_()
+        return total
 
-    rank = _leading(probed(left), residual, tolerance).shape[1]
-    if rank > worthwhile:
-        return left[:, :0], mixing
-    return left[:, :rank].contiguous(), right[:rank].contiguous()
+    kept = ranked[: _least(len(ranked), error, tolerance)].sort().values
+    features = left.transpose(0, 1).flatten(1)[:, kept]
+    return features, kept // power.shape[1], right.flatten(0, 1)[kept].unflatten(1, (pads, width))
 
 
 def _gram(rows: Tensor) -> Tensor:
     return rows.T @ rows
 
 
-def _principal(gram: Tensor) -> Tensor:
-    """Eigenvectors as columns, the most important first."""
-    return torch.linalg.eigh(gram)[1].flip(1)
-
-
-def _leading(columns: Tensor, residual: Callable[[Tensor], Tensor], tolerance: float) -> Tensor:
-    """As few of `columns` as leave no `residual` above the tolerance; or all."""
+def _least(most: int, error: Callable[[int], Tensor], tolerance: float) -> int:
+    """About the least count, up to `most`, that leaves no `error` above the tolerance."""
 
     def enough(count: int) -> bool:
-        return bool(residual(columns[:, :count]).abs_().max() <= tolerance)
+        return bool(error(count).max() <= tolerance)
 
-    most = 16
-    while most < columns.shape[1] and not enough(most):
-        most *= 2
-    most = min(most, columns.shape[1])
-    return columns[:, : bisect_left(range(most), True, max(1, most // 4), key=enough)]
+    high = 32
+    while high < most and not enough(high):
+        high *= 2
+    counts = range(1 if high == 32 else high // 2, min(high, most), high // 16)
+    return [*counts, min(high, most)][bisect_left(counts, True, key=enough)]

@@ -25,7 +25,8 @@ class Shaping:
 class Modes:
     """The functions across a pitch that take the place of sub-cells, and the response to them."""
 
-    shapes: Tensor  # [cells of MODE_EDGES, modes] float64
+    shapes: Tensor  # [cells of MODE_EDGES, modes] float64. They sum to 1; the even ones are first.
+    to_cells: Tensor  # [modes, modes] takes their weights to those of the response's sub-cells
     response: FieldResponse
 
 
@@ -47,7 +48,7 @@ class FieldResponse:
 
     @property
     def acting(self) -> FieldResponse:
-        """The response that blocks of charge meet: that to the modes, if there are any."""
+        """The response that charge meets: that to the modes, if there are any."""
         return self.modes.response if self.modes else self
 
     @property

@@ -27,7 +27,7 @@ class ResponseSettings(Section):
     """Distance from the anode at which the response begins, cm. A .npy file needs it."""
     bin_size: PerModule = None
     """Size of a sub-cell in the file, cm. A .npy file needs it. These three may be lists too."""
-    pixels: int = Field(default=5, ge=1, le=15)
+    pixels: int = Field(default=5, ge=1, le=25)
     """Width of the solved response, in pixels; odd."""
     reach: int | None = Field(default=None, ge=0)
     """Pixels on each side of the charge that see it, at most. Default: the response's width."""

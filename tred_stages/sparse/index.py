@@ -126,10 +126,16 @@ class Groups:
         return total.view(len(self), *values.shape[1:])
 
     def weighted_sum(self, rows: Tensor, weights: Tensor) -> Tensor:
-        """A sparse matrix times `rows` [n, m]: each entry of `order` has a constant weight."""
-        primal, tangent = unpack_dual(rows)
-        if tangent is not None:
-            return make_dual(*(self.weighted_sum(each, weights) for each in (primal, tangent)))
+        """A sparse matrix times `rows` [n, m]: each entry of `order` has a weight."""
+        (rows, row_tangent), (weights, tangent) = unpack_dual(rows), unpack_dual(weights)
+        changes = [
+            (a, b)
+            for a, b in ((row_tangent, weights), (rows, tangent))
+            if a is not None and b is not None
+        ]
+        if changes:
+            change = torch.stack([self.weighted_sum(*each) for each in changes]).sum(0)
+            return make_dual(self.weighted_sum(rows, weights), change)
         return embedding_bag(self.order, rows, self.starts, mode="sum", per_sample_weights=weights)
 
 

@@ -13,8 +13,12 @@ def in_other_modes(blocks: Blocks, old: Tensor, new: Tensor) -> Blocks:
 
     Charge is kept, since both sets can make up a constant.
     """
-    mixtures = torch.linalg.solve(old.T @ old, old.T @ new)
+    return mixed(blocks, torch.linalg.solve(old.T @ old, old.T @ new))
+
+
+def mixed(blocks: Blocks, mixtures: Tensor) -> Blocks:
+    """Blocks whose weights on either axis of a pixel have been through `mixtures` [m, n]."""
     change = torch.block_diag(*[mixtures] * (blocks.shape[2] // len(mixtures))).to(blocks.data)
     corners = blocks.corners.clone()
-    corners[:, 2:4] = corners[:, 2:4] // old.shape[1] * new.shape[1]
+    corners[:, 2:4] = corners[:, 2:4] // len(mixtures) * mixtures.shape[1]
     return Blocks(corners, torch.einsum("...yztb,yi,zj->...ijtb", blocks.data, change, change))

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 # With fewer multiplications, preparing oneDNN's kernel takes longer than it saves.
 _LEAST_WORK = 2 * 10**7
@@ -14,6 +15,21 @@ _LEAST_WORK = 2 * 10**7
 def tall_product(rows: Tensor, matrix: Tensor) -> Tensor:
     """`rows` [n, k] @ `matrix` [k, m]."""
     return sliding_product(rows, matrix[None])
+
+
+def placed(parts: Iterable[tuple[Tensor, Tensor]], result: Tensor) -> Tensor:
+    """`result` with its rows replaced: each of `parts` has some rows' numbers, and their values."""
+    tracked = []
+    for rows, values in parts:
+        if values.requires_grad or unpack_dual(values).tangent is not None:
+            tracked.append((rows, values))  # Each write would copy the whole of a gradient.
+            continue
+        target, source = result.flatten(1), values.flatten(1)
+        if source.is_cpu and source.shape[1] % 4 == 0:
+            # A CPU copies these number by number, so the widest numbers are the fastest.
+            target, source = target.view(torch.complex128), source.view(torch.complex128)
+        target.index_copy_(0, rows, source)
+    return result.index_copy(0, *map(torch.cat, zip(*tracked, strict=True))) if tracked else result
 
 
 def stacked_products(first: Tensor, factors: Sequence[tuple[Tensor, Tensor]]) -> Tensor:

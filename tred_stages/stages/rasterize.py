@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from tred_stages.chain import Branch, Chain
 from tred_stages.sparse import Blocks
-from tred_stages.store.layout.blocks import write_charge, write_modes
+from tred_stages.store.layout.blocks import write_charge
 from tred_stages.store.layout.response import stored_responses
 from tred_stages.store.layout.tables import whole_events, write_pieces
 from tred_stages.store.layout.tensors import as_stored
@@ -19,10 +19,10 @@ def run(work: Work) -> None:
     """Write the store."""
     for group in range(len(work.setup.groups)):
         branch = _branch(work, group)
-        if work.setup.modal:
-            write_modes(work.writer, group, branch.response.shapes)
-        for blocks in _charge(work, branch):
-            write_charge(work.writer, group, blocks, work.setup.settings.cache.step)
+        shapes = branch.response.shapes if work.setup.modal else None
+        write_charge(
+            work.writer, group, _charge(work, branch), work.setup.settings.cache.step, shapes
+        )
         for pieces in whole_events(work.stores["transport"], group, _SLICE_PIECES, work.device):
             write_pieces(work.writer, group, pieces)  # for the far field
 

@@ -22,7 +22,8 @@ from tred_stages.store.format import FORMAT, VERSION, attribute_checksum, chunk_
 
 # Before compression. One file per chunk is then a few MiB, which suits cluster file systems.
 CHUNK_BYTES = 2**25
-_LEVEL = 5
+# Zstandard is slower, but makes whole numbers much smaller.
+_FLOATS, _INTEGERS = ("lz4", 5), ("zstd", 1)
 
 blosc.use_threads = False  # Jobs side by side have the cores.
 
@@ -111,6 +112,7 @@ class _Table:
         row_bytes = max(1, like.itemsize * int(np.prod(like.shape[1:])))
         shape = max(1, CHUNK_BYTES // row_bytes), *like.shape[1:]
         self._buffer = np.empty(shape, like.dtype.newbyteorder("<"))
+        self._codec, self._level = _INTEGERS if like.dtype.kind in "iu" else _FLOATS
         self._filled = self._chunks = 0
         self._parts: list[int] = []
 
@@ -132,7 +134,12 @@ class _Table:
             self._buffer[self._filled :] = 0  # Zarr's chunks are all of one size.
             self._flush()
         kind, chunk = self._buffer.dtype, [max(1, size) for size in self._buffer.shape]
-        packing = {"cname": "lz4", "clevel": _LEVEL, "shuffle": "shuffle", "blocksize": 0}
+        packing = {
+            "cname": self._codec,
+            "clevel": self._level,
+            "shuffle": "shuffle",
+            "blocksize": 0,
+        }
         metadata = {
             "zarr_format": 3,
             "node_type": "array",
@@ -152,7 +159,7 @@ class _Table:
 
     def _flush(self) -> None:
         if self._buffer.size:
-            packed = blosc.compress(self._buffer, b"lz4", _LEVEL, blosc.SHUFFLE)
+            packed = blosc.compress(self._buffer, self._codec.encode(), self._level, blosc.SHUFFLE)
             self._put(f"{self._name}/{chunk_file(self._chunks, self._buffer.ndim)}", packed)
         self._chunks, self._filled = self._chunks + 1, 0
 

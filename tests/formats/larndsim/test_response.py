@@ -82,7 +82,7 @@ def test_size_is_refused_from_the_header_and_a_pickle_from_its_mark(tmp_path):
     with (tmp_path / "r.npy").open("wb") as file:
         header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6, 100)}
         np.lib.format.write_array_header_1_0(file, header)
-    with pytest.raises(InputError, match="past the limit of 50,000,000 numbers"):
+    with pytest.raises(InputError, match="past the limit of 100,000,000 numbers"):
         setup({"response.file": tmp_path / "r.npy"})
     (tmp_path / "r.npy").write_bytes(pickle.dumps(step_table()))
     with pytest.raises(InputError, match="is a pickle"):

@@ -18,9 +18,9 @@ from tred_stages.settings.response import ResponseSettings
 # larnd-sim pairs one table with pitches that differ by this much.
 PITCH_TOLERANCE = 0.03
 
-MOST_VALUES = 50_000_000
+MOST_VALUES = 100_000_000
 MOST_TICKS = 20_000
-MOST_PIXELS = 15
+MOST_PIXELS = 25
 MOST_SUB_CELLS = 64
 
 # For each setting of the grid: its name in a .npz file, its least and greatest value, and its unit.

@@ -53,7 +53,8 @@ class Matcher(nn.Module):
         super().__init__()
         self.grid, self.reach = response.acting.grid, response.reach
         layout = {"block_pixels": 1, "block_ticks": _BLOCK_TICKS, "precision": "float32"}
-        self.rasterizer = Separable(self.grid, rasterize.model_copy(update=layout), response.shapes)
+        shapes = response.modes.shapes @ response.modes.to_cells if response.modes else None
+        self.rasterizer = Separable(self.grid, rasterize.model_copy(update=layout), shapes)
         self.response = AccumulatedResponse(response.acting, readout, _BLOCK_TICKS)
         device = response.table.device
         self.register_buffer("neighbours", lattice([2 * self.reach + 1] * 2, device) - self.reach)

@@ -1,8 +1,11 @@
 """The few functions across a pitch that describe a response best, on either axis.
 
 They are the constant, and the leading singular vectors of the accumulated response as diffusion
-lets charge see it. They are then mixed so that each is 1 at a point of its own and 0 at the
-others' points. So they sum to 1 and mirror each other, and to every later step they are sub-cells.
+lets charge see it. Each is even or odd. Charge is held in those, each scaled by its importance, so
+that most weights are small and stores compress.
+
+The response is held for mixtures of them that are 1 at a point of their own and 0 at the others'
+points. Those mirror each other as sub-cells do, so whatever takes a grid's table takes this one.
 """
 
 from __future__ import annotations
@@ -22,24 +25,32 @@ Array = NDArray[np.float64]
 # Errors are judged after these blurs across, in pitches: from millimetres of drift to decimetres.
 _BLURS = (0.015, 0.04, 0.1)
 _BLUR_TICKS = 4  # and after a mean over so many ticks
+_LARGEST_MODE = 0.1  # so that rounding a weight does about as little as rounding a sub-cell
 _NEAREST = 1  # Pads further away than this see too smooth a response to matter.
 
 
-def modes_of(samples: Samples, count: int) -> tuple[Tensor, Tensor]:
-    """`count` modes [cells of MODE_EDGES, count], and the response [a, b, ticks] to each pair.
+def modes_of(samples: Samples, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """At most `count` modes: `shapes` and `to_cells` as in `Modes`, and the table of those cells.
 
     Within a pixel the response is read as linear between its points, and as flat beyond them.
     """
     edges, points = np.array(MODE_EDGES), len(samples.centres)
     nodes, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     hats = np.stack([np.interp(nodes, samples.centres, hat) for hat in np.eye(points)], 1)
-    gram = _gram(samples, widths @ hats)
-    modes = weights = np.eye(points)
-    if count < points:
-        metric = hats.T @ _blurred_metric(nodes, widths) @ hats
-        modes = _cardinal(_leading(gram.cpu().numpy(), metric, count // 2))
-        weights = np.linalg.solve(modes.T @ metric @ modes, modes.T @ metric)
-    return gram.new_tensor(hats @ modes), samples.table(gram.new_tensor(weights))
+    gram, metric = _gram(samples, widths @ hats), hats.T @ _blurred_metric(nodes, widths) @ hats
+    products = gram.cpu().numpy()
+    even, odd = _leading(products, metric, min(count, points) // 2)
+
+    def projection(functions: Array) -> Array:
+        return np.linalg.solve(functions.T @ metric @ functions, functions.T @ metric)
+
+    modes, cells = np.block([[even[::-1], -odd[::-1]], [even, odd]]), _cardinal((even, odd))
+    modes /= np.sqrt(widths @ (hats @ modes) ** 2)
+    power = np.einsum("ip,pq,iq->i", projection(modes), products, projection(modes))[1:]
+    modes[:, 1:] *= _LARGEST_MODE * np.sqrt((power / (power.max() + 1e-30)).clip(min=1e-4))
+    modes[:, 0] = 1 - modes[:, 1:].sum(1)  # so that a block's sum is its charge
+    table = samples.table(gram.new_tensor(projection(cells)))
+    return gram.new_tensor(hats @ modes), gram.new_tensor(projection(modes) @ cells), table
 
 
 def _gram(samples: Samples, shares: Array) -> Tensor:

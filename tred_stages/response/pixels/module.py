@@ -23,6 +23,8 @@ from tred_stages.settings.response import ResponseSettings
 
 # Where the response is solved to find its modes: most finely at the borders, where it is steep.
 _FINE_EDGES = graded_edges(48, 0.6)
+# The modes' own points crowd at the borders, and no diffused charge is as hard to compress.
+_SLACK = 10.0
 
 
 class PixelResponse(nn.Module):
@@ -51,11 +53,13 @@ class PixelResponse(nn.Module):
             table = own.table()
         if not modal:
             return self._compressed(grid, table)
-        shapes, projected = modes_of(fine[0], self.settings.modes)
+        shapes, to_cells, projected = modes_of(fine[0], self.settings.modes)
         coarse = grid.of_modes(shapes.shape[1])
-        return FieldResponse(grid, table, modes=Modes(shapes, self._compressed(coarse, projected)))
+        return FieldResponse(
+            grid, table, modes=Modes(shapes, to_cells, self._compressed(coarse, projected, _SLACK))
+        )
 
-    def _compressed(self, grid: Grid, table: Tensor) -> FieldResponse:
-        if bands := bands_of(table, grid.sub_cells, self.settings.tolerance):
+    def _compressed(self, grid: Grid, table: Tensor, slack: float = 1) -> FieldResponse:
+        if bands := bands_of(table, grid.sub_cells, self.settings.tolerance, slack):
             return FieldResponse(grid, table, bands=bands)
         return FieldResponse.of(grid, table, self.settings.tolerance)

@@ -18,6 +18,7 @@ _MESH = 120  # points across a pitch, for the drift field
 _LEVELS = 96  # heights at which it is tabulated
 _TOP = 1.5  # pitches; above this the field is uniform to 1e-4
 _STEP = 0.004  # pitches of nominal drift per Runge-Kutta step, at most
+_NEAR = 0.4  # pitches; above this the field is so smooth that steps may be five times longer
 # Where paths are straight, the potential at this many heights gives all the others to 1e-10.
 _HEIGHTS = 32
 
@@ -119,9 +120,10 @@ def drift_paths(starts: Tensor, grid: Grid, source: SolvedPixels) -> tuple[Tenso
     straight = max(0, math.floor((plane - _TOP) / fall))
     heights = plane - fall * torch.arange(straight + 1, dtype=starts.dtype, device=starts.device)
     positions = [torch.cat([starts, height.expand(len(starts), 1)], 1) for height in heights[-1:]]
-    position, steps = positions[0], math.ceil(fall / _STEP)
+    position = positions[0]
     flying = torch.ones(len(starts), 1, dtype=torch.bool, device=starts.device)
     while straight + len(positions) <= source.ticks and flying.any():
+        steps = math.ceil(fall / (_STEP if position[:, 2].min() < _NEAR + fall else 5 * _STEP))
         for _ in range(steps):
             k1 = velocity(position)
             k2 = velocity(position + k1 / (2 * steps))

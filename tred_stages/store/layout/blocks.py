@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -12,35 +12,37 @@ from tred_stages.convolve.current import Current, electrode_index, part_bytes
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import batches
 from tred_stages.sparse.modes import in_other_modes
+from tred_stages.store.layout.modes import read_packed, write_packed
 from tred_stages.store.layout.tensors import electrode_axes, read_blocks, write_blocks
 from tred_stages.store.reader import Store
 from tred_stages.store.writer import StoreWriter
 
 
-def write_charge(writer: StoreWriter, group: int, blocks: Blocks, step: float) -> None:
-    """Append blocks."""
-    cells = [f"{axis}_cell" for axis in electrode_axes(len(blocks.shape) - 4)]
-    write_blocks(
-        writer, f"{group}/charge", blocks, ["event", "plane", *cells, "tick", "birth"], step
-    )
-
-
-def write_modes(writer: StoreWriter, group: int, shapes: Tensor | None) -> None:
-    """Record the modes that take the place of a group's sub-cells."""
-    assert shapes is not None
-    writer.append(f"{group}/modes", shapes.cpu().numpy(), ["place", "mode"])
+def write_charge(
+    writer: StoreWriter, group: int, parts: Iterable[Blocks], step: float, shapes: Tensor | None
+) -> None:
+    """Append a group's blocks. `shapes` are the modes that take the place of their sub-cells."""
+    if shapes is not None:
+        writer.append(f"{group}/modes", shapes.cpu().numpy(), ["place", "mode"])
+    for blocks in parts:
+        cells = [f"{axis}_cell" for axis in electrode_axes(len(blocks.shape) - 4)]
+        packed = shapes is not None and step > 0 and blocks.data.dtype == torch.float32
+        axes = ["event", "plane", *cells, "tick", "birth"]
+        (write_packed if packed else write_blocks)(writer, f"{group}/charge", blocks, axes, step)
 
 
 def read_charge(
     store: Store, group: int, device: torch.device, shapes: Tensor | None = None
 ) -> Iterator[Blocks]:
-    """A group's blocks, a chunk at a time. With `shapes`, they are given in those modes."""
+    """A group's blocks, a part at a time. With `shapes`, they are given in those modes."""
+    name = f"{group}/charge"
+    parts = (read_blocks(store, name, *rows, device) for rows in store.chunks(f"{name}/data"))
     own = None if shapes is None else shapes.new_tensor(store.read(f"{group}/modes"))
-    for start, stop in store.chunks(f"{group}/charge/data"):
-        blocks = read_blocks(store, f"{group}/charge", start, stop, device)
-        if shapes is not None and own is not None and not torch.equal(own, shapes):
-            blocks = in_other_modes(blocks, own, shapes)
-        yield blocks
+    for blocks in read_packed(store, name, device) if f"{name}/bends" in store else parts:
+        if shapes is None or own is None or torch.equal(own, shapes):
+            yield blocks
+        else:
+            yield in_other_modes(blocks, own, shapes)
 
 
 def write_current(writer: StoreWriter, group: int, current: Current, step: float) -> None:

@@ -28,6 +28,7 @@ def write_response(writer: StoreWriter, group: int | str, response: FieldRespons
             writer.append(f"{group}/{folder}/{name}", tensor[None].cpu().numpy())
     if response.modes is not None:
         writer.append(f"{group}/modes/shapes", response.modes.shapes.cpu().numpy())
+        writer.append(f"{group}/modes/to_cells", response.modes.to_cells.cpu().numpy())
         write_response(writer, f"{group}/modes", response.modes.response)
     if response.shaping is not None:
         writer.append(f"{group}/pulse", response.shaping.pulse.cpu().numpy())
@@ -57,9 +58,8 @@ def _response(store: Store, group: int | str, grid: Grid, device: torch.device) 
     shaping = factors = modes = None
     if f"{group}/modes/shapes" in store:
         shapes = tensor("modes/shapes")
-        modes = Modes(
-            shapes, _response(store, f"{group}/modes", grid.of_modes(shapes.shape[1]), device)
-        )
+        acting = _response(store, f"{group}/modes", grid.of_modes(shapes.shape[1]), device)
+        modes = Modes(shapes, tensor("modes/to_cells"), acting)
     if f"{group}/factors/features" in store:
         factors = Factors(**{f.name: tensor(f"factors/{f.name}") for f in fields(Factors)})
     if f"{group}/pulse" in store:
