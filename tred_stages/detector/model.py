@@ -101,6 +101,11 @@ class Detector:
     flipped: tuple[int, ...] = ()  # the modules whose layouts count the anode at high x first
     assumed: tuple[str, ...] = ()  # values of `Electronics` that its files should give, and do not
 
+    def __post_init__(self) -> None:
+        # Charge in both would be counted twice. Those who build TPCs name the cause before this.
+        if pair := first_overlap(self.tpcs):
+            raise InputError(f"{self.name}: TPCs {pair[0]} and {pair[1]} overlap")
+
     @property
     def larnd_tpcs(self) -> list[int]:
         """larnd-sim's number for each TPC: its `pixel_plane`, and the `tpc` in per-channel keys."""
@@ -108,11 +113,6 @@ class Detector:
         for first in map(self.modules.index, self.flipped):
             numbers[first : first + 2] = first + 1, first
         return numbers
-
-    def __post_init__(self) -> None:
-        # Charge in both would be counted twice. Those who build TPCs name the cause before this.
-        if pair := first_overlap(self.tpcs):
-            raise InputError(f"{self.name}: TPCs {pair[0]} and {pair[1]} overlap")
 
     def per_tpc(self, setting: str, given: Any) -> list[Any]:
         """Each TPC's share of a setting that is one value, or a list with one per module.
