@@ -29,14 +29,31 @@ class WireResponseFile:
     tick: float  # µs
     plane: float  # cm from the collection wires
     speed: float  # cm/µs
-    nets: tuple[float, ...]  # of each view: what a wire keeps of an electron above it
-    collector: int  # the view that keeps most
-    arrival: float  # µs after which half of that has come
-    height: float  # cm from that view to the last
+    heights: NDArray[np.float64]  # of each view, cm from the last
+
+    @property
+    def nets(self) -> NDArray[np.float64]:
+        """What a wire of each view keeps of an electron above it."""
+        return np.array([self._gathered(view)[-1] for view in range(len(VIEWS))])
+
+    @property
+    def collector(self) -> int:
+        """The view that keeps most; of nearly equal ones, the last."""
+        return int(np.flatnonzero(self.nets > self.nets.max() - _NEARLY / 2)[-1])
+
+    @property
+    def arrival(self) -> float:
+        """The time in µs after which that view has half of its charge."""
+        gathered = self._gathered(self.collector)
+        return float((gathered > gathered[-1] / 2).argmax() + 0.5) * self.tick
+
+    def _gathered(self, view: int) -> NDArray[np.float64]:
+        """A wire's charge after each tick, for electrons spread over its own pitch."""
+        return self.tables[view][: self.sub_cells[view] // 2].mean(0).cumsum()
 
     def plane_for(self, speed: float) -> float:
         """The distance from which electrons of this speed arrive when the file's do, in cm."""
-        return self.arrival * speed + self.height
+        return self.arrival * speed + float(self.heights[self.collector])
 
     def collection_notices(self) -> list[str]:
         """A sentence if the last plane does not take each electron, once."""
@@ -56,10 +73,13 @@ def is_wire_response(path: Path) -> bool:
 
 def read_wire_response(path: Path, cache: Path | None = None) -> WireResponseFile:
     """Read a file. A collected electron's charge comes out positive."""
-    arrays = parsed(path, _parse, cache)
-    facts = {name: arrays[name].tolist() for name in arrays if name not in tuple(VIEWS)}
-    facts |= {name: tuple(facts[name]) for name in ("sub_cells", "nets")}
-    return WireResponseFile(tuple(arrays[view] for view in VIEWS), **facts)
+    return _response(parsed(path, _parse, cache))
+
+
+def _response(arrays: Arrays) -> WireResponseFile:
+    tables, sub_cells = tuple(arrays[view] for view in VIEWS), tuple(arrays["sub_cells"].tolist())
+    tick, plane, speed = arrays["grid"].tolist()
+    return WireResponseFile(tables, sub_cells, tick, plane, speed, arrays["heights"])
 
 
 def view_table(path: Path, view: int, cache: Path | None) -> tuple[NDArray[np.float64], float]:
@@ -88,16 +108,11 @@ def _parse(path: Path) -> Arrays:
             raise InputError(f"{path}: 'period', 'speed' and 'origin' must be positive")
         sub_cells, tables, sums = zip(*(_table(path, plane) for plane in planes), strict=True)
         tables = tuple(table * -period for table in tables)
-        heights = [(plane["location"] - planes[COLLECTION]["location"]) / CM for plane in planes]
-    own = [table[: cells // 2].mean(0) for table, cells in zip(tables, sub_cells, strict=True)]
-    nets = np.array([each.sum() for each in own])
-    _check_charge(path, nets, -period * min(sums))
-    collector = int(np.flatnonzero(nets > nets.max() - _NEARLY / 2)[-1])
-    arrival = ((own[collector].cumsum() > nets[collector] / 2).argmax() + 0.5) * tick
-    facts = dict(zip(("tick", "plane", "speed"), grid, strict=True))
-    facts |= {"sub_cells": sub_cells, "nets": nets, "collector": collector, "arrival": arrival}
-    facts |= {"height": heights[collector], **dict(zip(VIEWS, tables, strict=True))}
-    return {name: np.asarray(value) for name, value in facts.items()}
+        heights = np.array([plane["location"] - planes[-1]["location"] for plane in planes]) / CM
+    arrays = dict(zip(VIEWS, tables, strict=True))
+    arrays |= {"sub_cells": np.array(sub_cells), "grid": grid, "heights": heights}
+    _check_charge(path, _response(arrays).nets, -period * min(sums))
+    return arrays
 
 
 def _check_charge(path: Path, nets: NDArray[np.float64], most: float) -> None:

@@ -53,5 +53,6 @@ class WireAdc(nn.Module):
         if taps == 1:
             return white * self.filters[kind]
         length = -(-white.shape[1] // 64) * 64
-        spectrum = torch.fft.rfft(white, length) * torch.fft.rfft(self.filters, length)[kind]
+        used, kind = kind.unique(return_inverse=True)  # A detector may have a thousand.
+        spectrum = torch.fft.rfft(white, length) * torch.fft.rfft(self.filters[used], length)[kind]
         return torch.fft.irfft(spectrum, length)[:, taps - 1 : white.shape[1]]
