@@ -81,7 +81,8 @@ def test_each_side_of_the_cathode_gets_its_share(module0, run):
 def test_each_side_of_a_gap_between_modules_of_two_pitches_gets_its_share(run):
     sim = simulation(QUICK | {"detector.name": "2x2"})
     rows = [segment((-53.931, 0.2, -6), (-53.931, 0.2, 4), energy=210.0)]
-    hits = run(sim, rows, LOSSLESS)
+    # The track's end leaves 4500 e on a pixel, which is below the 2x2's threshold.
+    hits = run(sim, rows, LOSSLESS | {"readout.threshold": 2000})
     assert set(hits["tpc"]) == {4, 6}
     for tpc, inside in ((4, 4 - 33.5 + 80 * 0.387975), (6, 6 - 33.5 + 70 * PITCH)):
         inside -= width(10) / math.sqrt(2 * math.pi)  # which diffuses past the anode's edge
