@@ -151,8 +151,9 @@ def test_a_mistake_that_only_a_node_can_see_stops_the_run(tmp_path, submitted):
     options = set_options(SETTINGS | {"device": "cuda:63"})
     done = cli("run", *options, *on_slurm(tmp_path), cwd=tmp_path, status=2)
     assert "no 'cuda:63' here" in done.stderr
-    (job,) = submitted()
-    assert "gpu" in subprocess.check_output(["scontrol", "show", "job", job["id"]], text=True)
+    commands = [["scontrol", "show", "job", job["id"]] for job in submitted()]
+    described = [subprocess.check_output(command, text=True) for command in commands]
+    assert ["gpu" in text for text in described] == [False, True]  # the response, and a shard
 
 
 def test_a_refusal_by_slurm_is_shown(tmp_path, submitted):

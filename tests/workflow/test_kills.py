@@ -74,6 +74,14 @@ class Interrupted:
         self.config = folder / "c.yaml"
         self.config.write_text(json.dumps(settings, default=str, ensure_ascii=False))
         self.started = []
+        # The readout waits at a pipe in the place of a chunk, so that it cannot finish too soon.
+        (self.store,) = self.out.glob("cache/convolve/*")
+        self.kept, self.chunk = snapshot(self.store), chunk_of(self.store)
+        self.aside = self.chunk.rename(folder / "chunk")
+        os.mkfifo(self.chunk)
+
+    def release(self):
+        self.aside.replace(self.chunk)
 
     def start(self, *command):
         process = subprocess.Popen(
@@ -126,6 +134,10 @@ def members(process):
     return found
 
 
+def parent_of(pid):
+    return int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+
+
 CLIENT = os.fsencode(client.__file__)
 RUN, SNAKEMAKE = ("tred_stages", "run", "-c"), ("snakemake", "--configfile")
 needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="finds processes in /proc")
@@ -133,7 +145,6 @@ needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="finds processes
 
 @needs_proc
 def test_run_survives_ctrl_c_a_killed_job_and_its_own_death(case):
-    kept = snapshot(case.out / "cache/convolve")
     process = case.start_until_readout(*RUN)
     os.killpg(process.pid, signal.SIGINT)
     assert process.communicate()[0].startswith("Interrupted. The same command resumes")
@@ -147,16 +158,28 @@ def test_run_survives_ctrl_c_a_killed_job_and_its_own_death(case):
 
     process = case.start_until_readout(*RUN)
     (job,) = (pid for pid, words in members(process).items() if CLIENT in words)
-    os.kill(job, signal.SIGSTOP)  # so that the orphan outlives the whole of the next run
+    variables = Path(f"/proc/{job}/environ").read_text(errors="replace").split("\0")
+    warm = Path(dict(text.partition("=")[::2] for text in variables)[client.ADDRESS]).parent
+    assert warm.stat().st_mode & 0o077 == 0
+    os.killpg(process.pid, signal.SIGSTOP)
+    # The job, a fork of the warm process, stays stopped and outlives the whole of the next run.
+    forks = [
+        pid for pid, words in members(process).items() if b"tred_stages.workflow.warm" in words
+    ]
+    (fork,) = (pid for pid in forks if parent_of(pid) in forks)
+    for pid in members(process).keys() - {fork}:
+        os.kill(pid, signal.SIGCONT)
     process.kill()
     process.wait()
+    case.release()
     case.complete(*RUN)
     assert not [words for words in members(process).values() if b"--snakefile" in words]
     results = snapshot(case.out / ODD)
-    os.kill(job, signal.SIGCONT)
+    os.kill(fork, signal.SIGCONT)
     while members(process):
         time.sleep(0.02)
-    assert (snapshot(case.out / ODD), snapshot(case.out / "cache/convolve")) == (results, kept)
+    assert (snapshot(case.out / ODD), snapshot(case.out / "cache/convolve")) == (results, case.kept)
+    assert not warm.exists()
 
 
 @needs_proc
@@ -168,6 +191,5 @@ def test_plain_snakemake_holds_the_folder_needs_no_unlock_and_mends_damage(case)
     assert second.returncode == 2
     os.killpg(process.pid, signal.SIGKILL)
     process.wait()
-    (store,) = case.out.glob("cache/convolve/*")
-    chunk_of(store).unlink()
-    assert f"{store}: the store is damaged" in case.complete(*SNAKEMAKE)
+    case.chunk.unlink()
+    assert f"{case.store}: the store is damaged" in case.complete(*SNAKEMAKE)

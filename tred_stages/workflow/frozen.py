@@ -36,7 +36,7 @@ class Step(BaseModel):
     pending: bool
     in_memory: bool
     stages: tuple[str, ...]  # that it runs: those in memory, then its own
-    width: int  # how many such jobs there are to run
+    width: int  # how many jobs may run beside it, with itself
     needs: tuple[str, ...]
     # What Snakemake is told that it needs, by the stage whose store it stands for.
     waits_for: dict[str, list[str]]
@@ -74,6 +74,8 @@ def freeze(
         return {stage: list(names) for stage, names in found.items()}
 
     widths = Counter(plan.jobs[name].stage for name in waiting)
+    # The inputs that are planned at other times have jobs too.
+    others = len(set(plan.settings.inputs) - {result.source for result in plan.results})
     rows = {}
     for name, job in plan.jobs.items():
         device = plan.settings.device if name in placement.leads else "cpu"
@@ -84,7 +86,7 @@ def freeze(
             pending=name in waiting,
             in_memory=name in plan.in_memory,
             stages=plan.stages(name),
-            width=max(widths.values(), default=1),
+            width=max(widths.values(), default=1) + others,
             needs=plan.needs[name],
             waits_for=waits_for(name),
             followers=tuple(followers[name]),

@@ -1,4 +1,4 @@
-"""What each job asks of a machine or of Slurm. No torch here."""
+"""The machine of a run, and which jobs get its cards. No torch here."""
 
 from __future__ import annotations
 
@@ -15,19 +15,6 @@ from tred_stages.errors import InputError
 from tred_stages.store.job import ON_DEVICE, STREAMED
 from tred_stages.workflow.plan import Plan
 
-# A first attempt's run time, generous for a shard of the default size.
-MINUTES = {
-    "response": 10,
-    "transport": 5,
-    "rasterize": 15,
-    "convolve": 30,
-    "readout": 15,
-    "truth": 25,
-    "collect": 10,
-    "packets": 10,
-    "report": 10,
-    "study": 120,
-}
 # On a cluster, the shards that one job takes to its card.
 _SHARDS_PER_CARD = 16
 # The least that a card is projected to be worth, with no store in its way.

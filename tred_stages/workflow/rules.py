@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import shlex
 import sys
@@ -30,14 +29,12 @@ from tred_stages.workflow.launch import FROZEN
 from tred_stages.workflow.layout import UNSPELLABLE, Layout, any_of
 from tred_stages.workflow.plan import Planner
 from tred_stages.workflow.profiles import check_submittable
-from tred_stages.workflow.resources import MINUTES, Machine
+from tred_stages.workflow.requests import Requests
+from tred_stages.workflow.resources import Machine
 from tred_stages.workflow.session import Session
 from tred_stages.workflow.state import STUDY_SETTINGS
 from tred_stages.workflow.worker import when_false
 
-# Later stages go first, so that results come early and few stores wait to be read. Every shard
-# waits for the response.
-_ORDER = "transport rasterize convolve readout truth collect packets report response".split()  # noqa: SIM905
 _EXPORTS = ("packets", "report")
 
 Files = Callable[[Any], list[str]]  # of a job's wildcards
@@ -52,17 +49,16 @@ class Rules:
 
     def __init__(self, workflow: Any, config: Mapping[str, Any], checkpoints: Any) -> None:
         self._workflow, self._checkpoints = workflow, checkpoints
-        self._renamed = workflow.modifier.modify_rulename
         self._session: Session | None = None
         # Snakemake counts nodes only when it submits its jobs.
         cluster = workflow.remote_exec or workflow.nodes is not None
         self.machine = Machine(workflow.resource_settings.cores or 1, cluster, compares=True)
+        self.asks = Requests(workflow, self.machine, lambda: self._plan.settings, self._step)
         with _explained():
             self.layout = self._layout(config)
             if cluster:
                 os.environ.pop(client.ADDRESS, None)  # A job must stay within its allocation.
                 check_submittable(self.layout.folder, snakefile())
-                # Within a group, jobs take turns. Side by side they could ask for more than a node.
                 if workflow.global_resources.get("lane").value is None:
                     workflow.register_resource("lane", 1)
         if self.layout.private:
@@ -86,9 +82,8 @@ class Rules:
             names = self._step(read_by, wildcards).waits_for.get(stage, [])
             if stage in UPSTREAM or self.layout.private:
                 return [ancient(self.layout.receipt(name)) for name in names]
-            return (
-                self.layout.files(stage, wildcards.job)[:1] if stage == "collect" or names else []
-            )
+            needed = stage == "collect" or names
+            return self.layout.files(stage, wildcards.job)[:1] if needed else []
 
         return files
 
@@ -147,48 +142,6 @@ class Rules:
         """
         return self._study_settings
 
-    def threads(self, stage: str) -> Callable[..., int]:
-        """Shards side by side use cores better than threads do, so threads get what is left."""
-
-        def count(wildcards: Any, input: Any, attempt: int) -> int:
-            step, inputs = self._step(stage, wildcards), self._session.made if self._session else ()
-            spare = (
-                1 if self.machine.cluster else self.machine.cores // max(step.width, len(inputs))
-            )
-            job = {"input": input, "attempt": attempt}
-            return max(self._asked(s, "_cores", wildcards, job) or spare or 1 for s in step.stages)
-
-        return count
-
-    def priority(self, stage: str) -> int:
-        """That of a stage's rule."""
-        return _ORDER.index(stage)
-
-    def resources(self, rule: str) -> dict[str, Any]:
-        """A rule's memory, run time and GPU. Each retry doubles the first two."""
-
-        def each(name: str, first: Callable[[str], int], wildcards: Any, **job: Any) -> list[int]:
-            stages = self._step(rule, wildcards).stages if rule in UPSTREAM else [rule]
-            factor = 2 ** (job["attempt"] - 1)
-            return [self._asked(s, name, wildcards, job) or first(s) * factor for s in stages]
-
-        def runtime(wildcards: Any, input: Any, attempt: int, threads: int) -> int:
-            job = {"input": input, "attempt": attempt, "threads": threads}
-            return sum(each("runtime", MINUTES.__getitem__, wildcards, **job))
-
-        def memory(wildcards: Any, input: Any, attempt: int, threads: int) -> int:
-            job = {"input": input, "attempt": attempt, "threads": threads}
-            first = math.ceil(self._plan.settings.memory_gb * 1000)
-            return max(each("mem_mb", lambda stage: first, wildcards, **job))
-
-        def gpu(wildcards: Any) -> int | None:
-            if rule == "study":
-                return 1 if self._plan.settings.device.startswith("cuda") else None
-            on_card = rule in UPSTREAM and self._step(rule, wildcards).job.device != "cpu"
-            return 1 if on_card else None
-
-        return {"mem_mb": memory, "runtime": runtime, "gpu": gpu, "lane": 1}
-
     def command(self, stage: str) -> str:
         """The shell command of a stage's rule."""
         start = _words(sys.executable, "-I", "-S", client.__file__, self.layout.results or ".")
@@ -246,18 +199,6 @@ class Rules:
         if self._workflow.is_main_process:
             write_settings(Path(path), Settings.model_validate_json(plan.row("settings")))
         return path
-
-    def _asked(self, stage: str, name: str, wildcards: Any, job: dict[str, Any]) -> int | None:
-        """What a profile sets for a stage's rule. It also holds when the stage runs in memory."""
-        given, rule = self._workflow.resource_settings, self._renamed(stage)
-        asked = dict(given._parsed_overwrite_resources.get(rule, {}).items())
-        resource = (asked | {"_cores": given._parsed_overwrite_threads.get(rule)}).get(name)
-        if resource is None:
-            return None
-        job = job | {"rulename": rule, "async_run": self._workflow.async_run}
-        return (
-            value if isinstance(value := resource.evaluate(wildcards, **job).value, int) else None
-        )
 
     def _made_as(self, path: Path) -> str | None:
         """The name by which a rule makes an input file, if one does."""

@@ -10,9 +10,9 @@ rule collect:
     log:
         plan.layout.log("collect/{job}"),
     threads: 1
-    priority: plan.priority("collect")
+    priority: plan.asks.priority("collect")
     resources:
-        **plan.resources("collect"),
+        **plan.asks.resources("collect"),
     localrule: not plan.layout.submittable
     group:
         "results" if plan.layout.submittable else None

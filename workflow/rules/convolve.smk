@@ -7,10 +7,10 @@ rule convolve:
         current=plan.store("convolve"),  # CACHE/convolve/{job}.zarr
     log:
         plan.layout.log("convolve/{job}"),
-    threads: plan.threads("convolve")
-    priority: plan.priority("convolve")
+    threads: plan.asks.threads("convolve")
+    priority: plan.asks.priority("convolve")
     resources:
-        **plan.resources("convolve"),
+        **plan.asks.resources("convolve"),
     group:
         "shard"
     conda:

@@ -9,9 +9,9 @@ rule packets:
     log:
         plan.layout.log("packets/{job}"),
     threads: 1
-    priority: plan.priority("packets")
+    priority: plan.asks.priority("packets")
     resources:
-        **plan.resources("packets"),
+        **plan.asks.resources("packets"),
     localrule: not plan.layout.submittable
     group:
         "results" if plan.layout.submittable else None

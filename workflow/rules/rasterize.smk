@@ -7,10 +7,10 @@ rule rasterize:
         charge=plan.store("rasterize"),  # CACHE/rasterize/{job}.zarr
     log:
         plan.layout.log("rasterize/{job}"),
-    threads: plan.threads("rasterize")
-    priority: plan.priority("rasterize")
+    threads: plan.asks.threads("rasterize")
+    priority: plan.asks.priority("rasterize")
     resources:
-        **plan.resources("rasterize"),
+        **plan.asks.resources("rasterize"),
     group:
         "shard"
     conda:

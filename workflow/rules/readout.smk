@@ -6,10 +6,10 @@ rule readout:
         hits=plan.store("readout"),  # CACHE/readout/{job}.zarr
     log:
         plan.layout.log("readout/{job}"),
-    threads: plan.threads("readout")
-    priority: plan.priority("readout")
+    threads: plan.asks.threads("readout")
+    priority: plan.asks.priority("readout")
     resources:
-        **plan.resources("readout"),
+        **plan.asks.resources("readout"),
     group:
         "shard"
     conda:

@@ -10,9 +10,9 @@ rule report:
     log:
         plan.layout.log("report/{job}"),
     threads: 1
-    priority: plan.priority("report")
+    priority: plan.asks.priority("report")
     resources:
-        **plan.resources("report"),
+        **plan.asks.resources("report"),
     localrule: not plan.layout.submittable
     group:
         "results" if plan.layout.submittable else None

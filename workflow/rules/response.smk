@@ -5,9 +5,9 @@ rule response:
     log:
         plan.layout.log("response/{job}"),
     threads: 1
-    priority: plan.priority("response")
+    priority: plan.asks.priority("response")
     resources:
-        **plan.resources("response"),
+        **plan.asks.resources("response"),
     conda:
         "../envs/shell.yaml"
     shell:

@@ -28,7 +28,7 @@ for study in study_names():
             plan.layout.log(f"study/{study}"),
         threads: plan.machine.cores
         resources:
-            **plan.resources("study"),
+            **plan.asks.resources("study"),
             slurm_extra="--exclusive",
         conda:
             "../envs/shell.yaml"

@@ -7,9 +7,9 @@ rule transport:
     log:
         plan.layout.log("transport/{job}"),
     threads: 1
-    priority: plan.priority("transport")
+    priority: plan.asks.priority("transport")
     resources:
-        **plan.resources("transport"),
+        **plan.asks.resources("transport"),
     group:
         "shard"
     conda:

@@ -8,10 +8,10 @@ rule truth:
         truth=plan.store("truth"),  # CACHE/truth/{job}.zarr
     log:
         plan.layout.log("truth/{job}"),
-    threads: plan.threads("truth")
-    priority: plan.priority("truth")
+    threads: plan.asks.threads("truth")
+    priority: plan.asks.priority("truth")
     resources:
-        **plan.resources("truth"),
+        **plan.asks.resources("truth"),
     group:
         "shard"
     conda:
