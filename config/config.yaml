@@ -65,7 +65,7 @@ response:
   far_field: false
   # Waveforms leave out a pad that has only a far signal, if that stays within ± this, e.
   far_field_floor: 10.0
-  # Largest error that compression may cause in one electron's accumulated charge; 0: none.
+  # Largest error that compression may cause in one electron's accumulated charge; 0: none. modal allows up to ten times as much, since diffusion averages it away.
   tolerance: 0.0001
 
 # From deposited energy to electrons at the anode.

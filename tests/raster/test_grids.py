@@ -83,9 +83,10 @@ def test_plain_interpolation_smears_a_border():
     assert split_errors({}) > 0.02
 
 
-def test_the_study_compares_four_kinds_of_grid(tmp_path):
+def test_the_study_compares_modes_and_four_kinds_of_grid(tmp_path):
     result = run_study("grid", tmp_path, QUICK, quick=True)
     errors = {row["kind"]: row["rms_e"] for row in result["grids"]}
-    assert len(errors) == 4
+    assert len(errors) == 5
+    assert errors["modal"] < errors["uniform, boundary-aware"] / 3
     assert 0 < errors["uniform, boundary-aware"] < errors["uniform"]
     assert (tmp_path / "grid.png").exists()

@@ -59,6 +59,13 @@ def test_accuracy_two_points_beat_sampling_and_the_methods_agree(study):
     assert 0 < result["fast_against_paper"]["share_of_allowed"] < 1
 
 
+def test_tables_of_any_shape_give_about_the_same_hits(study):
+    result = study("tables")
+    assert [row["pixels"] for row in result["pixels"]] == [1, 3]
+    for row in result["noise"] + result["ticks"]:
+        assert row["hits"] == approx(result["own"]["hits"], rel=0.1)
+
+
 def test_batching_has_each_scheme_at_each_size(study):
     result = study("batching")
     schemes = result["schemes"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import product
 
 import torch
 from torch import Tensor, nn
@@ -60,16 +61,11 @@ class _Features(nn.Module):
         across = (across * (across.abs() > 1e-6)).unflatten(1, (2, half))
         sparse = torch.einsum("yai,zbj->abijyz", across, across).reshape(cells**2, -1)
         self.counts = [band.parities.tolist() for band in bands]
-        by_parity = zip(
-            *(b.features.split(n, 1) for b, n in zip(bands, self.counts, strict=True)), strict=True
-        )
-        matrices = [
-            (
-                torch.kron(within[parity // 2].contiguous(), within[parity % 2].contiguous())
-                @ each.view(half**2, -1)
-            ).view_as(each)
-            for parity, each in enumerate(torch.cat(parts, 1) for parts in by_parity)
-        ]
+        matrices = []
+        for parity, (y, z) in enumerate(product(within, repeat=2)):
+            parts = [b.features.split(b.parities.tolist(), 1)[parity] for b in bands]
+            features = torch.cat(parts, 1).unflatten(0, (half, half, RUN_TICKS))
+            matrices.append(torch.einsum("yi,zj,ijtf->yztf", y, z, features).flatten(0, 2))
         self.register_buffer("terms", sparse.nonzero().T)
         self.register_buffer("factors", sparse[sparse != 0].to(dtype))
         self.register_buffer("matrices", torch.cat(matrices, 1).T.to(dtype).contiguous())

@@ -1,4 +1,4 @@
-"""The fast convolution: pixel by pixel, with a compressed response. See `response.kernel`."""
+"""The convolution by transforms, for wires and for tables without bands. See `response.kernel`."""
 
 from __future__ import annotations
 

@@ -28,6 +28,7 @@ from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_TICKS, RUN_TICKS, coars
 _COARSE_SHARE, _WAVEFORM_SHARE, _FEATURE_SHARE = 0.5, 0.35, 0.35
 # Beyond these, transforms are faster, or the matrices take too long to find.
 _MOST_CELLS, _MOST_SHARP_TICKS, _MOST_NUMBERS = 12, 768, 2**25
+_NEAR = 2  # pitches
 # The ticks of a run on which errors are measured. They fall differently within a coarse tick.
 _PROBES = (0, 5, 10, 15, 19, 24, 28, 31)
 
@@ -48,7 +49,7 @@ def bands_of(table: Tensor, cells: int, tolerance: float, slack: float = 1) -> t
     """The bands of a float64 quadrant of charge per tick, or none if transforms serve it better.
 
     One electron's accumulated charge stays within `tolerance`, on any pad at any tick. The
-    errors of low ranks, which diffusion averages away, may be `slack` times larger.
+    errors of low ranks, which diffusion averages away, may be up to `slack` times larger.
     """
     if tolerance == 0 or cells > _MOST_CELLS:
         return ()
@@ -60,7 +61,9 @@ def bands_of(table: Tensor, cells: int, tolerance: float, slack: float = 1) -> t
     kind = (pads.amax(1) > 1) * (2 - sharp.flatten(1).any(1).long())
     bands = []
     for members in (kind == each for each in kind.unique()):
-        band = _band(table, cells, pads[members], sharp[members].any(0), tolerance * slack)
+        # The errors of many far pads add up in a shower, and diffusion does nothing to them.
+        ranks = tolerance * (slack if int(pads[members].max()) <= _NEAR else slack**0.5)
+        band = _band(table, cells, pads[members], sharp[members].any(0), ranks)
         if band is None:
             return ()
         bands.append(band)
@@ -163,10 +166,8 @@ def _factored(amplitudes: Tensor, basis: Tensor, tolerance: float) -> tuple[Tens
 
     def error(count: int) -> Tensor:
         total = shapes.new_zeros(())
-        for parity, kept in enumerate(
-            (ranked[:count] // power.shape[1]).bincount(minlength=4).tolist()
-        ):
-            first = power.shape[1] - kept
+        counts = (ranked[:count] // power.shape[1]).bincount(minlength=4)
+        for parity, first in enumerate((power.shape[1] - counts).tolist()):
             rest = exact[parity].addmm(inputs[parity, :, first:], right[parity, first:], alpha=-1)
             total = total + (rest.view(-1, width).float() @ shapes).abs_()
         return total

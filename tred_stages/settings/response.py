@@ -50,7 +50,8 @@ class ResponseSettings(Section):
     far_field_floor: PositiveFloat = 10.0
     """Waveforms leave out a pad that has only a far signal, if that stays within ± this, e."""
     tolerance: float = Field(default=1e-4, ge=0, le=0.01)
-    """Largest error that compression may cause in one electron's accumulated charge; 0: none."""
+    """Largest error that compression may cause in one electron's accumulated charge; 0: none.
+    modal allows up to ten times as much, since diffusion averages it away."""
 
     @field_validator("tick", "plane", "bin_size")
     @classmethod

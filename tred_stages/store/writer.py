@@ -22,8 +22,8 @@ from tred_stages.store.format import FORMAT, VERSION, attribute_checksum, chunk_
 
 # Before compression. One file per chunk is then a few MiB, which suits cluster file systems.
 CHUNK_BYTES = 2**25
-# Zstandard is slower, but makes whole numbers much smaller.
-_FLOATS, _INTEGERS = ("lz4", 5), ("zstd", 1)
+# Codec, level and block size. Zstandard is slower, but makes whole or rounded numbers much smaller.
+_QUICK, _TIGHT = ("lz4", 5, 0), ("zstd", 1, 2**19)
 
 blosc.use_threads = False  # Jobs side by side have the cores.
 
@@ -112,7 +112,8 @@ class _Table:
         row_bytes = max(1, like.itemsize * int(np.prod(like.shape[1:])))
         shape = max(1, CHUNK_BYTES // row_bytes), *like.shape[1:]
         self._buffer = np.empty(shape, like.dtype.newbyteorder("<"))
-        self._codec, self._level = _INTEGERS if like.dtype.kind in "iu" else _FLOATS
+        tight = like.dtype.kind in "iu" or attributes.get("step")
+        self._codec, self._level, self._block = _TIGHT if tight else _QUICK
         self._filled = self._chunks = 0
         self._parts: list[int] = []
 
@@ -138,7 +139,7 @@ class _Table:
             "cname": self._codec,
             "clevel": self._level,
             "shuffle": "shuffle",
-            "blocksize": 0,
+            "blocksize": self._block,
         }
         metadata = {
             "zarr_format": 3,
@@ -159,7 +160,9 @@ class _Table:
 
     def _flush(self) -> None:
         if self._buffer.size:
-            packed = blosc.compress(self._buffer, self._codec.encode(), self._level, blosc.SHUFFLE)
+            packed = blosc.compress(
+                self._buffer, self._codec.encode(), self._level, blosc.SHUFFLE, self._block
+            )
             self._put(f"{self._name}/{chunk_file(self._chunks, self._buffer.ndim)}", packed)
         self._chunks, self._filled = self._chunks + 1, 0
 

@@ -20,14 +20,13 @@ from tred_stages.convolve.wires.general_convolver import GeneralWireConvolver
 from tred_stages.convolve.wires.targets import WireTargets
 from tred_stages.detector.model import Plane
 from tred_stages.response.field_response import FieldResponse
-from tred_stages.response.kernel_matrices import RUN_TICKS
 from tred_stages.response.wires.matrices import run_operator
 from tred_stages.response.wires.shaping import shaping_matrix
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, pick
 from tred_stages.sparse.products import sliding_product, tall_product
-from tred_stages.sparse.ticks import BLOCK_TICKS
+from tred_stages.sparse.ticks import BLOCK_TICKS, RUN_TICKS
 
 # Diffused charge covers at least about this many adjacent wires, whose neighbours are the same.
 _SHARING = 3

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tred_stages.response.kernel_matrices import RUN_TICKS
 from tred_stages.sparse.index import column_keys, inverse, owners, pick, sort
-from tred_stages.sparse.ticks import BLOCK_TICKS
+from tred_stages.sparse.ticks import BLOCK_TICKS, RUN_TICKS
 
 RUNS_PER_BLOCK = BLOCK_TICKS // RUN_TICKS
 

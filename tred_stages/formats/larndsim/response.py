@@ -33,8 +33,8 @@ _SOLVER_SETTINGS = ("pixels", "ticks", "sub_cells", "pad")
 # How far the charge that a pad keeps may be from 1 above its own pixel, and from 0 above another.
 _OWN_TOLERANCE, _NEIGHBOUR_TOLERANCE = 0.1, 0.25
 _ARRIVAL_TOLERANCE = 0.2
-# The response stage's peak memory, measured on a table too noisy to compress.
-_BASE_GB, _TABLE_COPIES = 0.3, 12
+# A job's peak memory, measured on 25 by 25 pixels.
+_BASE_GB, _TABLE_COPIES = 0.3, 3.5
 
 
 @dataclass(frozen=True)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+from itertools import product
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from tred_stages.response.field_response import FieldResponse
-from tred_stages.response.kernel import mixtures, unfold
+from tred_stages.response.kernel import mixtures, table_rows, unfold
 from tred_stages.settings.readout import ReadoutSettings
 from tred_stages.sparse.index import pick
 
 # The error, per electron, of compressing the sub-cells into channels.
 TOLERANCE = 2e-4
+# The channels are those of pads within so many pitches. They span the smoother, further ones too.
+_NEAR = 2
 # The front end's memory is followed until it has fallen to this.
 _SETTLED = 1e-5
 # Numbers per array in one round of products, so that they stay in a CPU's cache.
@@ -35,18 +38,27 @@ class AccumulatedResponse(nn.Module):
         """`block` is the length of the charge blocks, in ticks. It is built on the CPU."""
         super().__init__()
         self.block, self.rise_ticks = block, settings.rise_time / response.grid.tick
-        signals = unfold(response.table.cpu(), response.grid.sub_cells).transpose(0, 1)
-        (basis,) = mixtures(signals[None], TOLERANCE)
+        table, cells = response.table.cpu(), response.grid.sub_cells
+        near = cells // 2 + _NEAR * cells
+        (basis,) = mixtures(unfold(table[:near, :near], cells).transpose(0, 1)[None], TOLERANCE)
         rise = _rise(settings, response.grid.tick)
-        charge = pad(torch.einsum("jc,jpk->pck", basis, signals), (block, block + len(rise)))
-        induced = charge.cumsum(-1)
-        amplified = sum(
-            (weight * pad(induced, (lag, -lag)) for lag, weight in enumerate(rise) if weight),
-            torch.zeros_like(induced),
-        )
-        self.register_buffer("basis", basis.float())
-        for name, table in (("induced", induced), ("amplified", amplified)):
-            self.register_buffer(name, table.flip(-1).mT.float().contiguous())
+        rows = table_rows(torch.arange(-response.reach, response.reach + 1, device="cpu"), cells)
+        shape = 2, len(rows) ** 2, table.shape[-1] + 2 * block + len(rise), basis.shape[1]
+        tables = torch.empty(shape, device="cpu")
+        for number, (y, z) in enumerate(product(rows, repeat=2)):
+            charge = basis.T @ table[y[:, None], z].flatten(0, 1)
+            induced = pad(charge, (block, block + len(rise))).cumsum(-1)
+            amplified = sum(
+                (weight * pad(induced, (lag, -lag)) for lag, weight in enumerate(rise) if weight),
+                torch.zeros_like(induced),
+            )
+            tables[:, number] = torch.stack([induced, amplified]).flip(-1).mT
+        for name, each in (
+            ("basis", basis.float()),
+            ("induced", tables[0]),
+            ("amplified", tables[1]),
+        ):
+            self.register_buffer(name, each)
 
     @property
     def ticks(self) -> int:

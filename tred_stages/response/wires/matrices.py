@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tred_stages.response.kernel import mixtures, unfold
-from tred_stages.response.kernel_matrices import RUN_TICKS, waveform_basis
+from tred_stages.sparse.ticks import RUN_TICKS
 
 # A longer response is better served by a kernel, which keeps its tail at coarse ticks.
 LONGEST_TICKS = 384
@@ -43,3 +43,13 @@ def factorise(table: Tensor, sub_cells: int, tolerance: float) -> Factors:
     weights, waveforms = waveform_basis(operator, tolerance / 2)
     amplitudes = torch.einsum("if,inw->fnw", features, weights)
     return Factors(features, amplitudes.contiguous(), waveforms.unflatten(1, (-1, RUN_TICKS)))
+
+
+def waveform_basis(signals: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """`signals` [..., ticks] as weights [..., n] of waveforms [n, ticks].
+
+    The waveforms span the accumulated charge, on which the tolerance is measured.
+    """
+    accumulated = signals.cumsum(-1)
+    (basis,) = mixtures(accumulated.flatten(0, -2).T[None, :, :, None], tolerance)
+    return accumulated @ basis, pad(basis.T, (1, 0)).diff().contiguous()

@@ -46,7 +46,7 @@ def write_blocks(
         "block",
         *(axis for axis, size in zip(axes, blocks.shape, strict=False) if size > 1),
     ]
-    attributes = {"units": "electrons", "block": list(blocks.shape)}
+    attributes = {"units": "electrons", "block": list(blocks.shape), "step": step}
     writer.append(f"{name}/data", data.cpu().numpy(), dimensions, **attributes)
 
 

@@ -1,14 +1,14 @@
-"""Error of uniform, graded and boundary-aware sub-pixel grids against a much finer one."""
+"""Error of the response's modes, and of sub-pixel grids, against much finer grids."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any
 
-import torch
 from matplotlib.figure import Figure
 
 from tred_stages.api import Simulation
+from tred_stages.detector.grid import graded_edges
 from tred_stages.sparse import Blocks
 from tred_stages.studies.context import Context
 from tred_stages.studies.deviation import deviations
@@ -18,43 +18,51 @@ from tred_stages.studies.workload import Workload, require_pixels
 # Grids differ near the pads only, so a short response shows it all, and lets the finest one fit.
 _COMMON = {
     "response": {"file": None, "bin_size": None, "plane": 1.5, "pixels": 3, "edges": None},
-    "rasterize.method": "separable",
     "convolve.method": "low_rank",
 }
 # The outermost graded cells are about this much narrower than equal ones.
 _GRADING = 0.5
-_KINDS = ("uniform", "uniform, boundary-aware", "graded", "graded, boundary-aware")
-
-
-def graded_edges(cells: int) -> list[float]:
-    """Edges of sub-cells that shrink towards the pixel's borders."""
-    even = torch.linspace(0, 1, cells + 1, dtype=torch.float64, device="cpu")
-    return (
-        torch.lerp(even, (1 - torch.cos(torch.pi * even)) / 2, _GRADING).round(decimals=12).tolist()
-    )
+# The response is so steep at a border that even the first reference is off there. The second shows
+# by how much.
+_STEEP_GRADING = 0.9
+_KINDS = ("uniform", "uniform, boundary-aware", "graded", "graded, boundary-aware", "modal")
 
 
 def measure(context: Context) -> dict[str, Any]:
     """Grids with the same number of cells cost about the same, and are compared as a family."""
-    sizes, finest = ((4,), 12) if context.quick else ((6, 10, 14), 40)
-    context.say(f"the reference, {finest} sub-cells")
-    fine = {"response.sub_cells": finest, "rasterize": {"boundary_aware": True, "quadrature": 4}}
+    sizes, modes, fine, finest = (
+        ((4,), (4,), 12, 14) if context.quick else ((6, 10, 14), (4, 6, 8, 10), 56, 64)
+    )
+    references = {}
+    for prefix, cells, grading in (("", fine, _GRADING), ("finest_", finest, _STEEP_GRADING)):
+        context.say(f"a reference, {cells} sub-cells")
+        exact = {"method": "separable", "boundary_aware": True, "quadrature": "exact"}
+        given = {"response.edges": list(graded_edges(cells, grading)), "rasterize": exact}
+        references[prefix] = _signal(replace(context, repeats=0), given)[0]
     rows: list[dict[str, Any]] = []
-    reference, _, _ = _signal(replace(context, repeats=1), fine)
-    for cells in sizes:
-        for kind in _KINDS:
-            context.say(f"{cells} sub-cells, {kind}")
-            settings: dict[str, Any] = {"rasterize.boundary_aware": "aware" in kind}
-            if "graded" in kind:
-                settings["response.edges"] = graded_edges(cells)
-            else:
-                settings["response.sub_cells"] = cells
-            signal, workload, milliseconds = _signal(context, settings)
-            worst = deviations(signal, reference)
-            errors = {"rms_e": float(worst.square().mean().sqrt()), "max_e": float(worst.max())}
-            rows.append({"kind": kind, "sub_cells": cells, **errors, "ms": milliseconds})
-    edges = {cells: graded_edges(cells) for cells in sizes}
-    return {"reference_sub_cells": finest, "graded_edges": edges, "grids": rows, **workload}
+    for kind in _KINDS:
+        for cells in modes if kind == "modal" else sizes:
+            context.say(f"{cells} per pitch, {kind}")
+            signal, workload, milliseconds = _signal(context, _settings(kind, cells))
+            rows.append({"kind": kind, "sub_cells": cells, "ms": milliseconds})
+            for prefix, reference in references.items():
+                worst = deviations(signal, reference)
+                rows[-1][f"{prefix}rms_e"] = float(worst.square().mean().sqrt())
+                rows[-1][f"{prefix}max_e"] = float(worst.max())
+    edges = {cells: graded_edges(cells, _GRADING) for cells in sizes}
+    return {"reference_sub_cells": fine, "graded_edges": edges, "grids": rows, **workload}
+
+
+def _settings(kind: str, cells: int) -> dict[str, Any]:
+    if kind == "modal":
+        return {"rasterize.method": "modal", "response.modes": cells}
+    grid = (
+        {"edges": list(graded_edges(cells, _GRADING))} if "graded" in kind else {"sub_cells": cells}
+    )
+    return {
+        "response": grid,
+        "rasterize": {"method": "separable", "boundary_aware": "aware" in kind},
+    }
 
 
 def _signal(context: Context, settings: dict[str, Any]) -> tuple[Blocks, dict[str, float], float]:
@@ -65,8 +73,10 @@ def _signal(context: Context, settings: dict[str, Any]) -> tuple[Blocks, dict[st
     workload = Workload.of(simulation, context.input)
     pieces = workload.pieces[: 100 if context.quick else 2000]
     branch = workload.branch(simulation.settings)
-    seconds = timed(lambda: drain(branch.induced(pieces)), context.repeats)
-    return branch.signal(pieces), workload.describe(pieces), 1e3 * seconds["median"]
+    signal, seconds = branch.signal(pieces), 0.0
+    if context.repeats:
+        seconds = timed(lambda: drain(branch.induced(pieces)), context.repeats)["median"]
+    return signal, workload.describe(pieces), 1e3 * seconds
 
 
 def draw(result: dict[str, Any], figure: Figure) -> None:
@@ -77,9 +87,9 @@ def draw(result: dict[str, Any], figure: Figure) -> None:
         "ms": "rasterize + convolve (ms)",
     }
     for axes, (name, label) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        for kind, marker in zip(_KINDS, "os^D", strict=True):
+        for kind, marker in zip(_KINDS, "os^D*", strict=True):
             rows = [row for row in result["grids"] if row["kind"] == kind]
             cells = [row["sub_cells"] for row in rows]
             axes.plot(cells, [row[name] for row in rows], marker=marker, label=kind)
-        axes.set(xlabel="sub-cells per pitch", ylabel=label, xticks=cells, ylim=(0, None))
+        axes.set(xlabel="sub-cells or modes per pitch", ylabel=label, yscale="log")
     figure.axes[0].legend(title=f"against {result['reference_sub_cells']} sub-cells")
