@@ -17,6 +17,7 @@ from tred_stages.errors import InputError
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 
+pytestmark = pytest.mark.filterwarnings("ignore:the far field is off")
 TRUE = {"transport.lifetime": 450, "readout.threshold": 5500, "readout.gain": 4.5}
 
 
@@ -42,7 +43,6 @@ def hits(tmp_path_factory):
     return path
 
 
-@pytest.mark.filterwarnings("ignore:.*outside")
 def test_the_fit_finds_the_true_constants_from_the_presets(hits, tmp_path):
     output = compare(hits, "--fit", "lifetime,readout.threshold", "--fit", "gain", "-o", tmp_path)
     result = json.loads((tmp_path / "comparison.json").read_text())

@@ -150,7 +150,7 @@ def _described(found: Fit, space: Space) -> dict[str, Any]:
             name: {
                 "start": space.given[name],
                 "value": values[name],
-                "error": float(CONSTANTS[name].error(found.position[n], errors[n])) or None,
+                "error": CONSTANTS[name].error(found.position[n], errors[n]),
                 "unit": CONSTANTS[name].unit,
             }
             for n, name in enumerate(space.names)
@@ -167,7 +167,10 @@ def _of_the_fit(described: dict[str, Any], found: Fit, space: Space) -> Iterator
     for name in space.uneven:
         yield f"{name} differs among the TPCs, but one value is fitted for them all"
     for n, (name, each) in enumerate(described["parameters"].items()):
-        if np.isclose(found.position[n], [space.low[n], space.high[n]]).any():
+        if name == "lifetime" and each["error"] is None:
+            least = CONSTANTS[name].value(found.position[n] + 2 * found.resamples[:, n].std())
+            yield f"lifetime is too long to measure: within two errors it is above {least:.0f} µs"
+        elif np.isclose(found.position[n], [space.low[n], space.high[n]]).any():
             yield f"{name} ends at the limit of its range, so its error is only a rough guide"
         elif each["error"] is None or each["error"] > _LOOSE * each["value"]:
             yield f"{name} is barely constrained, so its error is only a rough guide"

@@ -40,16 +40,17 @@ class Constant:
         moved = position * self.stride
         return max(moved, 0) ** (1 / self.power) if self.power else math.exp(moved)
 
-    def error(self, position: float, error: float) -> float:
-        """Of the value, from that of the position."""
+    def error(self, position: float, error: float) -> float | None:
+        """Of the value, from that of the position; None if it has no upper bound, or no scatter."""
+        if error == 0 or (self.power < 0 and error >= position):
+            return None
         if self.power > 1:  # whose slope has no bound at zero
-            return self.value(position + error) - self.value(position)
-        value = self.value(position)
-        return error * self.stride * value ** (1 - self.power)
+            return float(self.value(position + error) - self.value(position))
+        return float(error * self.stride * self.value(position) ** (1 - self.power))
 
 
 CONSTANTS = {
-    "lifetime": Constant("transport", "µs", 10, 1e6, -1, 1.5e-3),
+    "lifetime": Constant("transport", "µs", 10, 1e5, -1, 1.5e-3),
     "threshold": Constant("readout", "electrons", 500, 1e5, 0, 0.15, "thresholds_file"),
     "threshold_spread": Constant("readout", "electrons", 0, 1e4, 2, 1200.0**2),
     "gain": Constant("readout", "mV/ke", 0.1, 100, 0, 0.1, "gains_file"),

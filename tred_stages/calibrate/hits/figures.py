@@ -14,6 +14,8 @@ RESAMPLES = 200
 _EARLY = 0.35  # cm ahead of the line: a hit that charge induced before it arrived
 _FINE_BINS = 128  # between which a quantile is interpolated
 _CELLS_PER_BIN, _MOST_BINS = 60, 6
+# Quantiles of dQ/dx that delta rays hardly touch. Their mean is steadier than the median.
+_LOW_FLANK = np.linspace(0.1, 0.5, 9)
 _RARE = 0.02  # a share of the gaps that does not set the least one
 
 
@@ -99,10 +101,14 @@ class Figures:
     def details(self) -> dict[str, Array]:
         """What else a fit matches [rows, k]: the spectra's flanks, and trends with the drift."""
         hits, times = self._hits, self._slices("time", "dqdx_by_time")
-        return {
-            "dqdx_by_time": self._medians(times),
+        trends = {
+            "dqdx_by_time": self._dqdx_in(times, *_LOW_FLANK),
             "hits_by_time": self._ratios(times, "hits", "length"),
             "pixels_by_time": self._ratios(times, "pixels", "length"),
+        }
+        # Only their shapes count. Their levels are among `numbers`, and would else count again.
+        shapes = {name: divided(v, v.mean(1, keepdims=True)) for name, v in trends.items()}
+        return shapes | {
             "first_hit_quantiles": self._quantiles(
                 hits, hits["charge"], self._first, 0.05, 0.2, 0.8
             ),
@@ -126,8 +132,8 @@ class Figures:
             "lateral": (hits, np.abs(hits["lateral"]), every),
         }
         curves = {
-            "dqdx_by_time": self._medians(self._slices("time", "dqdx_by_time")),
-            "dqdx_by_angle": self._medians(angles),
+            "dqdx_by_time": self._dqdx_in(self._slices("time", "dqdx_by_time"), 0.5),
+            "dqdx_by_angle": self._dqdx_in(angles, 0.5),
             "hits_per_cm_by_angle": self._ratios(angles, "hits", "length"),
         }
         for name, (table, values, chosen) in spectra.items():
@@ -139,8 +145,10 @@ class Figures:
         inner = self._bins.edges[curve][1:-1]
         return [np.digitize(self._cells[column], inner) == n for n in range(len(inner) + 1)]
 
-    def _medians(self, slices: list[Array]) -> Array:
-        return np.hstack([self._quantiles(self._cells, self._dqdx, each, 0.5) for each in slices])
+    def _dqdx_in(self, slices: list[Array], *at: float) -> Array:
+        """The mean of those quantiles of dQ/dx, in each slice."""
+        found = (self._quantiles(self._cells, self._dqdx, each, *at) for each in slices)
+        return np.column_stack([each.mean(1) for each in found])
 
     def _ratios(self, slices: list[Array], above: str, below: str) -> Array:
         cells = self._cells

@@ -75,10 +75,11 @@ def fit(
         if np.abs(step).max() < _NEAR:
             break
 
+    rows = match.differences(position, reweigh=True)
     slopes = match.linear(position, _SLOPES)[1]
     inverse = np.linalg.solve(slopes.T @ slopes + _DAMPING**2 * np.eye(len(position)), slopes.T)
-    for _ in range(_FINE_STEPS):
-        rows = match.differences(position)
+    for number in range(_FINE_STEPS):
+        rows = match.differences(position) if number else rows
         tell(rows[0])
         moves = (rows[0] - rows[1:]) @ inverse.T
         step = _step(slopes, rows[0], position, space, moves.std(0))
@@ -120,9 +121,8 @@ class _Match:
         stretches, seed = measured.stretches, simulator.setup.settings.seed
         self._weights = resampled(stretches["track"], seed)
         self._order = np.random.default_rng(seed).permutation(len(stretches))
-        self._target, trust = self._logs(measured, self._weights)
-        # The twins scatter about as much again.
-        self._errors = np.sqrt(2 * spread(self._target) ** 2 + trust**2)
+        self._target, self._trust = self._logs(measured, self._weights)
+        self._errors = np.hypot(spread(self._target), self._trust)
 
     def linear(self, position: Array, length: float) -> tuple[Array, Array]:
         """The differences [figures] and their slopes [figures, constants], from `length` cm."""
@@ -142,12 +142,18 @@ class _Match:
         slopes = (np.array(moved) - here).T / strides / self._errors[:, None]
         return np.nan_to_num(differences), np.nan_to_num(slopes)
 
-    def differences(self, position: Array) -> Array:
-        """[1 + resamples, figures], from all tracks."""
+    def differences(self, position: Array, reweigh: bool = False) -> Array:
+        """[1 + resamples, figures], from all tracks.
+
+        With `reweigh`, the errors become those of these differences, in which the scatter of the
+        tracks' angles and depths cancels.
+        """
         stretches = self._measured.stretches
         copies = copies_for(stretches, _FINE)
         (twins,) = self._simulator.twins(stretches, copies, [self._space.changes(position)])
         logs = self._logs(twins, twin_weights(twins, copies, self._weights))[0]
+        if reweigh:
+            self._errors = np.hypot(spread(logs - self._target), self._trust)
         rows = (logs - self._target) / self._errors
         return np.nan_to_num(np.where(np.isnan(rows + rows[0]), rows[0], rows))
 
