@@ -4,6 +4,7 @@ import pytest
 import yaml
 
 from tests.support import ROOT
+from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 
 GRIDS = [
@@ -35,3 +36,14 @@ def test_a_grids_option_gives_that_grid_unless_a_method_is_named(section, name, 
     assert method(option, {"seed": 3}) == "separable"
     assert method(option | {"rasterize.method": "modal"}) == "modal"
     assert method({"rasterize.method": "closed_form"}, option) == "closed_form"
+
+
+def test_an_option_of_another_method_is_noted():
+    def notices(**rasterize):
+        return resolve(load_settings({"rasterize": rasterize, "response.modes": 6})).notices
+
+    assert notices() == ()
+    assert notices(quadrature=4) == (
+        "response.modes has no effect with rasterize.method: separable",
+    )
+    assert notices(quadrature=4, method="modal")[0].startswith("rasterize.quadrature has no effect")

@@ -17,6 +17,7 @@ from tred_stages.resolve.pixels.channels import USUAL_SCHEME, check_pixel_readou
 from tred_stages.resolve.setup import Setup, grouped
 from tred_stages.settings import Settings
 from tred_stages.settings.response import ResponseSettings
+from tred_stages.settings.schema import GRID_OPTIONS
 
 _SOLVED_TICK = 0.05  # µs
 # A path that starts between pads is longer: by this many pitches, for the default and least pad.
@@ -79,7 +80,13 @@ def _check_settings(settings: Settings) -> list[str]:
     unused = [f"continuous.{name}" for name in settings.continuous.changed()]
     unused += [f"response.{name}" for name in settings.response.changed("wires", "shaping")]
     unused += [f"detector.{name}" for name in settings.detector.changed("drift_length")]
-    return [f"{name} is for wires, and has no effect on pixels" for name in unused]
+    notices = [f"{name} is for wires, and has no effect on pixels" for name in unused]
+    method = settings.rasterize.method
+    for name in GRID_OPTIONS if method == "modal" else ["response.modes"]:
+        section, _, field = name.partition(".")
+        if getattr(settings, section).changed(field):
+            notices.append(f"{name} has no effect with rasterize.method: {method}")
+    return notices
 
 
 def _responses(
