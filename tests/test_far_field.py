@@ -14,6 +14,7 @@ from tred_stages.chain import Ledger
 from tred_stages.convolve.current import Current
 from tred_stages.errors import InputError
 from tred_stages.store.reader import Store
+from tred_stages.studies.runner import run_study
 from tred_stages.transport.tables import Segments
 from tred_stages.workflow.execute import execute, standalone_job
 
@@ -70,7 +71,7 @@ def test_the_pads_that_are_left_out_could_not_have_fired(readout):
     found = sim.read_out(sim.current(rows), readout).hits
     other = simulation(ON | readout).chain
     (pieces,), branch = other.transport()(rows).pieces, other.branches[0]
-    whole = branch.far_field().for_waveforms(branch.induced(pieces), [pieces], 1e-3)
+    whole = other.far_field(0).for_waveforms(branch.induced(pieces), [pieces], 1e-3)
     (expected,) = other.tables([([pieces], list(branch.read(whole, "", Ledger())))]).values()
     assert len(found) > 50
     assert found[["iy", "iz", "t"]].tolist() == expected[["iy", "iz", "t"]].tolist()
@@ -83,8 +84,13 @@ def test_hits_do_not_depend_on_the_batches():
     parts = [Current.cat(list(branch.induced(pieces)))]
     for _ in range(3):
         parts = [half for part in parts for half in part.halves()]
-    far = replace(branch.far_field(), batch_bytes=10**6), [pieces]
-    hits = sim.chain.tables([([pieces], list(branch.read(parts, "", Ledger(), far)))])["hits"]
+    field, floor = (
+        replace(sim.chain.far_field(0), batch_bytes=10**5),
+        sim.chain.readout(0, "").floor,
+    )
+    found = list(branch.read(field.for_readout(parts, [pieces], floor), "", Ledger()))
+    assert len(found) > 5
+    hits = sim.chain.tables([([pieces], found)])["hits"]
     assert hits[["iy", "iz", "t"]].tolist() == run(ON).hits[["iy", "iz", "t"]].tolist()
 
 
@@ -143,9 +149,10 @@ def test_a_notice_comes_only_when_it_is_off_and_would_matter():
 
     assert notices(QUICK, DENSE)
     assert not notices(ON, DENSE)
-    assert not notices(QUICK | {"readout.threshold": 1e6}, DENSE)
-    muon = segment((-12, -10, -10), (-5, 10, 10), energy=61.0)
-    assert not notices(QUICK | {"response.pixels": 5}, [muon])
+    sim = simulation(QUICK)
+    high = sim.read_out(sim.current(segments(*DENSE)), {"readout.threshold": 1e6})
+    assert not high.summary["notices"]
+    assert not notices(QUICK, [segment((-12, 0, 0), (-11, 1, 1), energy=3.6)])
 
 
 @pytest.mark.parametrize(
@@ -184,3 +191,30 @@ def test_the_workflow_and_the_stages_agree_with_the_simulation(tmp_path):
     assert Store(hits).rows("hits/t") == len(expected.hits)
     with pytest.raises(InputError, match=r"far_field.*run convolve again"):
         standalone_job("readout", tmp_path / "x.zarr", [{"response.far_field": False}], [current])
+
+
+def test_odd_events_pass_in_a_detector_of_two_pitches_and_off_the_default_device():
+    settings = ON | {"detector.name": "2x2", "export.truth": True, "device": "cpu"}
+    tpcs = simulation(settings).setup.detector.tpcs
+    corners = [np.where([tpc.drift > 0, 0, 1], tpc.high, tpc.low) for tpc in (tpcs[0], tpcs[5])]
+    inward = [np.array([-tpc.drift, 1, -1]) for tpc in (tpcs[0], tpcs[5])]
+    rows = [segment(c + 1e-6 * d, c + d, 30.0) for c, d in zip(corners, inward, strict=True)]
+    rows += [segment(corners[0] + 1e-9 * inward[0], event=1), segment((900, 0, 0), event=2)]
+    rows += [segment(corners[0] + inward[0], energy=e, event=3, t0=1e8 * e) for e in (1e-6, 9)]
+    with torch.device("meta"):
+        result = run(settings, rows)
+    assert set(result.hits["tpc"]) == {0, 5}
+    assert result.hits["t"].max() > 9e8
+    assert len(run(settings, rows[3:4]).hits) == 0
+
+
+def test_the_study_counts_the_added_hits(tmp_path):
+    path = write_segments(tmp_path / "a.h5", DENSE)
+    quiet = {"export.truth": True, "readout.noise": False}
+    result = run_study("far-field", tmp_path, QUICK, quiet, input=path)
+    without, found = (run(each | quiet).hits for each in (QUICK, ON))
+    assert result["hits"] == {"without": len(without), "with": len(found)}
+    old = pads_of(without)
+    assert result["added_hits"] == sum(pads_of(hit) - old != set() for hit in found[:, None]) > 10
+    assert result["pads_only_with"] == len(pads_of(found) - pads_of(without))
+    assert (tmp_path / "far-field.png").stat().st_size > 10_000

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from tred_stages.chain import Chain, Ledger
 from tred_stages.convolve.current import Current
+from tred_stages.convolve.far_field.module import Origin
 from tred_stages.devices import choose_device
 from tred_stages.errors import InputError
 from tred_stages.formats.census import Census
@@ -165,12 +166,11 @@ def _slices(segments: Segments) -> list[SegmentArrays]:
 
 def _result(chain: Chain, induced: _Induced) -> Result:
     ledger, export = Ledger({chain.setup.table: 0}), chain.settings.export
-    with_far_field = chain.settings.response.far_field
 
     def read(pieces: list[Pieces], currents: list[Iterable[Current]]) -> Iterator[Any]:
         for branch in chain.branches:
-            far = (branch.far_field(), [pieces[branch.number]]) if with_far_field else None
-            yield from branch.read(currents[branch.number], induced.stem, ledger, far)
+            origin = Origin([pieces[branch.number]])
+            yield from branch.read(currents[branch.number], induced.stem, ledger, origin)
 
     with torch.inference_mode():
         tables = chain.tables(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.far_field.anode import Anode
-from tred_stages.convolve.far_field.module import FarField
+from tred_stages.convolve.far_field.module import FarField, Origin
 from tred_stages.convolve.methods import convolver
 from tred_stages.convolve.wires.fast_convolver import wire_convolver
 from tred_stages.devices import batch_budget
@@ -50,8 +50,7 @@ Ledger = Counter[str]  # where the electrons went, and other totals
 Tables = dict[str, NDArray[np.void]]  # by their names in a result file
 # Whole events, after all earlier ones: each group's pieces, and what the readout made of them.
 Portions = Iterable[tuple[list[Pieces], list[Any]]]
-# A group's far field, with the pieces of the current that it is to join.
-Far = tuple[FarField, Iterable[Pieces]]
+Readings = Iterator[tuple[Hits | Regions, Mapping[str, float]]]  # each with its ledger
 Part = TypeVar("Part", Blocks, Current)
 
 
@@ -111,6 +110,17 @@ class Chain(ABC):
     def anodes(self, group: int, speeds: torch.Tensor | None = None) -> dict[int, Anode]:
         """A group's planes that have a far field. `speeds` replace those of the TPCs' drifts."""
         return {}
+
+    def far_field(self, group: int, anodes: dict[int, Anode] | None = None) -> FarField:
+        """The module for what lies beyond the table, on a group's anodes or on given ones."""
+        dtype = getattr(torch, self.settings.convolve.precision)
+        return FarField(anodes or self.anodes(group), dtype, self.budget)
+
+    def read(
+        self, group: int, currents: Iterable[Current], stem: str, origin: Origin | None
+    ) -> Readings:
+        """A group's current through its readout."""
+        return self.readout(group, stem).stream(currents)
 
     @abstractmethod
     def readout(self, group: int, stem: str) -> PixelReadout | Continuous:
@@ -181,33 +191,25 @@ class Branch:
         """Both of those steps."""
         return self.current(self.charge(pieces, ledger), ledger)
 
-    def far_field(self, anodes: dict[int, Anode] | None = None) -> FarField:
-        """The module for what lies beyond the table, on the chain's anodes unless given others."""
-        chain, dtype = self.chain, getattr(torch, self.chain.settings.convolve.precision)
-        return FarField(anodes or chain.anodes(self.number), dtype, chain.budget)
-
     def left_out(self, pieces: Iterable[Pieces], ledger: Ledger) -> None:
         """If the far field is off, note how large it may be."""
         if not self.chain.settings.response.far_field:
-            ledger[BOUND] = self.far_field().bound(pieces, ledger[BOUND])  # type: ignore[assignment]
+            ledger[BOUND] = round(self.chain.far_field(self.number).bound(pieces, ledger[BOUND]))
 
     def signal(self, pieces: Pieces, speeds: torch.Tensor | None = None) -> Blocks:
         """All that `induced` gives, and any far field, as the electrons in each tick."""
         currents, response = self.induced(pieces), self.chain.settings.response
         if response.far_field:
-            field = self.far_field(self.chain.anodes(self.number, speeds))
+            field = self.chain.far_field(self.number, self.chain.anodes(self.number, speeds))
             currents = field.for_waveforms(currents, [pieces], response.far_field_floor)
         parts = [current.ticks() for current in currents]
         return Blocks.cat(parts) if parts else self.convolver(self.rasterizer(pieces[:0])).ticks()
 
     def read(
-        self, currents: Iterable[Current], stem: str, ledger: Ledger, far: Far | None = None
+        self, currents: Iterable[Current], stem: str, ledger: Ledger, origin: Origin | None = None
     ) -> Iterator[Hits | Regions]:
         """What the readout makes of a current, with the noise of the input file `stem`."""
-        readout = self.chain.readout(self.number, stem)
-        if far:
-            currents = far[0].for_readout(currents, far[1], readout.floor)  # type: ignore[arg-type]
-        for part, counts in readout.stream(currents):
+        for part, counts in self.chain.read(self.number, currents, stem, origin):
             ledger.update(counts)
             yield part
 
@@ -240,12 +242,22 @@ class PixelChain(Chain):
         planes = setup.groups[group].planes
         return {n: Anode.of(setup.detector.tpcs[n], *given, pads[n], speed[n]) for n in planes}
 
+    def read(
+        self, group: int, currents: Iterable[Current], stem: str, origin: Origin | None
+    ) -> Readings:
+        """With the far field of the current's `origin`, if the settings ask for it."""
+        readout = self.readout(group, stem)
+        if origin and self.settings.response.far_field:
+            field = self.far_field(group, origin.anodes())
+            currents = field.for_readout(currents, origin.pieces, readout.floor)
+        return readout.stream(currents)
+
     def truth(self, pieces: Sequence[Iterable[Pieces]], hits: Hits) -> Sources:
         """The segments that made `hits`, among each group's slices of whole events."""
         matchers: Sequence[Callable[..., Sources]] = self._matchers
         if self.settings.response.far_field:
-            pairs = zip(matchers, self.branches, strict=True)
-            matchers = [WithFarField(m, b.far_field(), self.settings.readout) for m, b in pairs]
+            readout = self.settings.readout
+            matchers = [WithFarField(m, self.far_field(n), readout) for n, m in enumerate(matchers)]
         return match_hits(matchers, pieces, hits, self.budget)
 
     def tables(self, portions: Portions) -> Tables:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
-from tred_stages.chain import Branch, Chain, Far
+from tred_stages.chain import Branch, Chain
 from tred_stages.convolve.current import Current
+from tred_stages.convolve.far_field.anode import Anode
+from tred_stages.convolve.far_field.module import Origin
 from tred_stages.stages import convolve
 from tred_stages.store.layout.blocks import read_current
 from tred_stages.store.layout.far_field import passed_on, read_anodes
@@ -17,17 +20,15 @@ def run(work: Work) -> None:
     """Write the store."""
     work.ledger[work.setup.table] = 0
     for branch in Chain.of(work.setup, work.device).branches:
-        currents, far = work.excluded(_current(work, branch)), _far(work, branch)
-        for rows in work.computed(branch.read(currents, work.job.stem, work.ledger, far)):
+        currents = work.excluded(_current(work, branch))
+        origin = Origin(passed_on(work, branch.number), partial(_anodes, work, branch.number))
+        for rows in work.computed(branch.read(currents, work.job.stem, work.ledger, origin)):
             write_readout(work.writer, work.setup.table, branch.number, rows)
 
 
-def _far(work: Work, branch: Branch) -> Far | None:
-    if not work.setup.settings.response.far_field:
-        return None
-    live, group = work.live.get("convolve"), branch.number
-    anodes = convolve.anodes(live, group) if live else read_anodes(work.stores["convolve"], group)
-    return branch.far_field(anodes), passed_on(work, group)
+def _anodes(work: Work, group: int) -> dict[int, Anode]:
+    live = work.live.get("convolve")
+    return convolve.anodes(live, group) if live else read_anodes(work.stores["convolve"], group)
 
 
 def _current(work: Work, branch: Branch) -> Iterator[Current]:

@@ -27,7 +27,9 @@ def beyond_the_table(pieces, anode, centre):
     start, end, sigma = (x.detach().numpy() for x in (pieces.start, pieces.end, pieces.sigma))
     half = (anode.reach + 0.5) * anode.pitch
     margin = abs((start + end)[:, :2] / 2 - centre).max(1) - half
-    counts = np.select([abs(margin) < 0.5, margin < 0, margin < 2], [32, 0, 8], 2)
+    counts = np.select([abs(margin) < 0.5, margin < 0, margin < 2], [32, 0, 8], 2) * (
+        8 if len(pieces) < 30 else 1
+    )
     order = np.argsort(-counts, kind="stable")
     piece = np.repeat(order, counts[order])
     # Runs of a power of 2, in opposite pairs, so that each piece keeps its centroid.
@@ -41,7 +43,7 @@ def beyond_the_table(pieces, anode, centre):
     places = mean[:, :2] + sigma[:, :2] * ndtri(edges[:-1] + shares * draws[:, 1:3])
     share = shares[:, None, :, 0] * shares[:, :, 1]
     share[1, 1] = 0
-    a, b, n = (share > 1e-6).nonzero()
+    a, b, n = (share > 1e-7).nonzero()
     charge = (pieces.electrons.detach().numpy() / counts.clip(1))[piece[n]] * share[a, b, n]
     return charge, places[a, n, 0], places[b, n, 1], arrival[n], pieces.birth.numpy()[piece[n]]
 

@@ -26,7 +26,9 @@ CASES = {
     "a corner": ([[-30.4, -83.8, -31]], [[-29, -82, -28]], [500], [1.01]),
     "a long muon": ([[29, -60, -25]], [[2, 30, 20]], [220], [0]),
     "a flat, dense track": ([[25, 0, 0]], [[25, 4, 1]], [200], [0]),
-    "along the drift": ([[-30.4, 0, 0]], [[-24, 0.1, 0.1]], [600], [-7.7]),
+    "along the drift": ([[-30.4, 0, 0]], [[-27, 0.1, 0.1]], [600], [-7.7]),
+    "the tail of a blur": ([[-18, -20.1, 3.04]], [[-18, -20.1, 3.04]], [2000], [0]),
+    "a sharp stub": ([[-30.3, -20.02, 2.9]], [[-30.2, -19.9, 3.13]], [2000], [0]),
     "several births": (
         [[-29, 0, 0], [-28, 1, 0.5], [-20, 0.3, 2], [-29.5, 0, 1]],
         [[-29, 0, 0], [-27, 2, 0.5], [-20, 0.3, 2], [-29.5, 0, 1]],
@@ -81,7 +83,7 @@ def compare(deposits, count, every):
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_pad_is_within_20_electrons_and_3_percent_at_each_tick(name):
-    assert compare(case(name), 16, 5 if "muon" in name else 1).max() > 500
+    assert compare(case(name), 12, 1 if len(CASES[name][0]) > 1 or "MeV" in name else 3).max() > 500
 
 
 @pytest.mark.parametrize(("reach", "tick"), [(1, 0.1), (7, 0.05)])

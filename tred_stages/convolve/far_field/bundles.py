@@ -20,9 +20,12 @@ from tred_stages.sparse.ticks import BLOCK_TICKS
 
 _MOST_CHARGES = 256
 _EPOCH = 2**13  # ticks; charges that are born in different ones are kept apart
-_STEPS_PER_DISTANCE = 7  # chords then miss a smooth signal by 1% of its peak
+# With n steps to its distance, chords miss a smooth signal by 0.46 / n² of its peak. That may be so
+# many electrons, for a least and a greatest n.
+_CHORDS, _STEPS = 12.0, (2, 8)
+_MOST_SPANS = 8  # in one step
 # The error that the kinks of one step may cause: a share of their signal, and electrons.
-_RELATIVE, _ABSOLUTE, _AT_BIRTH = 0.01, 6.0, 1.0
+_RELATIVE, _ABSOLUTE, _AT_BIRTH = 0.007, 9.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Bundles:
     counts: Tensor  # [bundles] of charges
     moments: Tensor
     steps: Tensor  # [bundles] how many of those
+    signal: Tensor  # [bundles] the most that each can induce, in electrons
 
     @classmethod
     def of(
@@ -48,11 +52,13 @@ class Bundles:
         counts = (pick(groups.counts, group) - number * _MOST_CHARGES).clamp_(max=_MOST_CHARGES)
         plain = Charges(**{name: column.detach() for name, column in vars(charges).items()})
         squares = pick(charges.cells(size), counts.cumsum(0) - counts)
-        return cls(charges, squares, counts, *_moments(plain, counts, anode, timeline, gap))
+        signal = Groups.of_counts(counts).sum(plain.electrons) * anode.potential.peak(gap)
+        moments, steps = _moments(plain, counts, signal, anode, timeline, gap)
+        return cls(charges, squares, counts, moments, steps, signal)
 
 
 def _moments(
-    charges: Charges, counts: Tensor, anode: Anode, timeline: Timeline, gap: float
+    charges: Charges, counts: Tensor, signal: Tensor, anode: Anode, timeline: Timeline, gap: float
 ) -> tuple[Tensor, Tensor]:
     """Each bundle's spans, cut into equal steps: a power of 2 of ticks."""
     fall, bundle = anode.plain_fall, owners(counts)
@@ -67,7 +73,8 @@ def _moments(
     closing, span = span == pick(spans, owner) - 1, span + pick(first, owner)
     height = (pick(soonest, owner) - (span + 1) * BLOCK_TICKS).clamp_(min=0).double() * fall
     distance = (height.square() + gap**2).sqrt().clamp_(max=anode.potential.depth / 2)
-    longest = distance / (_STEPS_PER_DISTANCE * fall)
+    steps = (0.46 * signal / _CHORDS).sqrt().clamp_(*_STEPS)
+    longest = distance / (pick(steps, owner) * fall)
 
     slope = anode.potential.dipole * fall / gap**3  # of one electron's signal, per tick
     for charge, moment, allowed in (
@@ -76,9 +83,18 @@ def _moments(
     ):
         own = pick(bundle, charge)
         place = (moment // BLOCK_TICKS - pick(first, own)).clamp_(min=0)
-        longest.scatter_reduce_(0, place + pick(spans.cumsum(0) - spans, own), allowed, "amin")
+        place += pick(spans.cumsum(0) - spans, own)
+        longest.scatter_reduce_(0, place, allowed.clamp(max=BLOCK_TICKS), "amin")
+    # A span's start is left out if it halves an aligned run of spans that may be one step.
+    run = 2 * (span & -span).masked_fill_(span == 0, _MOST_SPANS)
+    needed = closing | (span == pick(first, owner)) | (run > _MOST_SPANS)
+    numbers = torch.arange(len(span), device=span.device)
+    for shift in range(-_MOST_SPANS // 2, _MOST_SPANS // 2):
+        other = (numbers + shift).clamp_(0, len(span) - 1)
+        inside = (abs(2 * shift + 1) < run) & (pick(owner, other) == owner)
+        needed |= inside & (pick(longest, other) < run * BLOCK_TICKS)
     step = longest.clamp_(1, BLOCK_TICKS).log2().floor().exp2().long()
-    item, number = ragged_range(BLOCK_TICKS // step.masked_fill_(closing, BLOCK_TICKS))
+    item, number = ragged_range(BLOCK_TICKS // step.masked_fill_(closing, BLOCK_TICKS) * needed)
     step, owner = pick(step, item), pick(owner, item)
     moments, begin = pick(span, item) * BLOCK_TICKS + number * step, pick(begin, owner)
     kept = (moments + step > begin) & (moments - step.roll(1) <= pick(end, owner))
@@ -90,7 +106,7 @@ def _arrivals(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Some charges, their moments, and the longest steps there. `gap` is in ticks of drift."""
     rising = gap * 2 / 27**0.5  # in this time the slope would reach the peak
-    step = 2 ** math.floor(math.log2(min(max(gap / _STEPS_PER_DISTANCE, 1), BLOCK_TICKS)))
+    step = 2 ** math.floor(math.log2(min(max(gap / _STEPS[1], 1), BLOCK_TICKS)))
     around = round(rising / step)
     keys = bundle * (moment.max() // step + around + 1) + moment // step
     groups = Groups.of(keys)

@@ -14,11 +14,14 @@ from tred_stages.sparse.index import Groups, column_keys, pick, ragged_product, 
 from tred_stages.transport.tables import Pieces
 
 _CELLS_PER_GAP = 5  # pieces are cut into cells this much smaller than the nearest pad's distance
-_SIGMAS = 3  # the outermost cells take what diffuses further
+# Electrons of signal on the nearest pad: of the tail that a piece's outermost cell takes in, and of
+# a stretch that becomes one Gaussian though it is longer than its blur.
+_TAIL, _STRETCH, _MOST_STRETCHES = 0.5, 100.0, 1024
+_STRONG = 2000.0  # electrons of signal, from which on a piece gets cells of half the size
 _LEAST_SIGMA = 1e-4
 # Charges merge if that changes their signal on the nearest pad by this share, or these electrons.
-_RELATIVE, _ABSOLUTE = 0.007, 2.5
-_HALVINGS = 3
+_RELATIVE, _ABSOLUTE = 0.006, 7.0
+_HALVINGS = 4
 
 
 @dataclass(frozen=True)
@@ -35,19 +38,27 @@ class Charges(Columns):
     @classmethod
     def of(cls, pieces: Pieces, anode: Anode) -> Charges:
         """What diffuses into each cell, at its centroid. So the table's edge divides it exactly."""
-        cells = math.ceil(_CELLS_PER_GAP / anode.gap)  # to a pitch
         start, end, sigma = anode.lines(pieces)
         length = ((end - start).detach() * start.new_tensor([1, 1, anode.plain_fall])).norm(dim=1)
-        counts = (2 * cells * length).long() + 1
+        signal = pieces.electrons.detach() * anode.potential.peak(anode.gap)
+        cells = math.ceil(_CELLS_PER_GAP / anode.gap) * (1 + (signal > _STRONG))  # to a pitch
+        blurs = ((end - start) / sigma).detach()[:, :2].abs().amax(1).nan_to_num(0)
+        sharp = torch.minimum(blurs, signal / _STRETCH).clamp(max=_MOST_STRETCHES)
+        counts = torch.maximum(2 * cells * length, sharp).long() + 1
+        sigmas = -torch.special.ndtri((_TAIL / signal).clamp(max=0.02))
         piece, number = ragged_range(counts)
         step = pick((end - start) / counts[:, None], piece)
         centre = pick(start, piece) + step * (number[:, None].double() + 0.5)
         variance = pick(sigma, piece).square() + step.square() / 12 + _LEAST_SIGMA**2
 
+        cells = pick(cells, piece)[:, None]
         mean, width = centre[:, :2] * cells, variance[:, :2].sqrt() * cells
-        first, last = ((mean + side * _SIGMAS * width).detach().floor() for side in (-1, 1))
+        extent = pick(sigmas, piece)[:, None] * width
+        first, last = ((mean + side * extent).detach().floor() for side in (-1, 1))
         point, steps = ragged_product((last - first + 1).long().unbind(1))
-        mean, width, first, last = (pick(each, point) for each in (mean, width, first, last))
+        mean, width, first, last, cells = (
+            pick(x, point) for x in (mean, width, first, last, cells)
+        )
         cell = first + torch.stack(steps, 1)
         low = ((cell - mean) / width).masked_fill(cell == first, -10)
         high = ((cell + 1 - mean) / width).masked_fill(cell == last, 10)

@@ -24,10 +24,9 @@ from tred_stages.convolve.far_field.charges import Charges
 from tred_stages.convolve.far_field.potential import Factored
 from tred_stages.convolve.far_field.timeline import Timeline
 from tred_stages.sparse.index import Groups, owners, pick, pick_columns, ragged_range
-from tred_stages.sparse.products import tall_product
 
 _FIRST_SQUARE, _GROWTH = 8, 4  # the first must exceed the reach of any table
-_NODES = 6  # on each axis of a square
+_FIRST_NODES, _NODES = 5, 6  # on each axis of a square; its pads lie further inside a small one
 _NEGLIGIBLE = 0.5  # electrons; a tier that cannot induce more is left out
 _UNSEEN = 1e15  # a squared distance
 
@@ -50,12 +49,11 @@ class Induction:
 
     def __call__(self, pads: Tensor) -> Tensor:
         """The electrons [n, intervals] induced on `pads` [n, 2] between `edges`."""
-        starts = self.edges[:-1]
-        first, *others = (
-            pick_columns(tier(pads), torch.searchsorted(tier.edges, starts, right=True) - 1)
-            for tier in self.tiers
-        )
-        return sum(others, first) * self.edges.diff()
+        induced = pads.new_zeros(len(pads), len(self.edges) - 1, dtype=self.tiers[0].dtype)
+        for tier in self.tiers:
+            columns = torch.searchsorted(tier.edges, self.edges[:-1], right=True) - 1
+            induced += pick_columns(tier(pads), columns)
+        return induced.mul_(self.edges.diff())
 
     def current(self, places: Tensor, induced: Tensor) -> Current:
         """Rows of that, for the pads `places` [n, 4]."""
@@ -77,9 +75,14 @@ class _Tier:
         self.parent, self.skip, gap = (
             (_FIRST_SQUARE, anode.reach, anode.gap) if size == 1 else (size * _GROWTH, 1, size)
         )
+        if size > _FIRST_SQUARE and size * _GROWTH**2 >= max(anode.rows, anode.columns):
+            self.parent *= _GROWTH  # so few squares are left that this tier takes them all
         most, device = 2 * math.sqrt(2) * self.parent, charges.y.device
-        self.factored = Factored.of(anode.potential, gap, most, dtype, device)
         bundles = Bundles.of(charges, anode, timeline, self.parent, gap)
+        self.factored = [
+            Factored.of(anode.potential, gap, most, _tolerance(signal), dtype, device)
+            for signal in bundles.signal.tolist()
+        ]
         self.parents, charges, moments = bundles.squares, bundles.charges, bundles.moments
         self.edges, columns = pad(moments, (1, 0)).unique(return_inverse=True)
 
@@ -111,8 +114,9 @@ class _Tier:
         )
         at_nodes = self._at(squares, *(squares.T[:, :, None] * size + nodes))
         y, z = weights[pads % size].unbind(1)
-        rows = groups.labels[:, None] * _NODES**2 + torch.arange(_NODES**2, device=device)
-        terms = Groups.of_counts(torch.full_like(pads[:, 0], _NODES**2), rows.flatten())
+        count = len(nodes) ** 2
+        rows = groups.labels[:, None] * count + torch.arange(count, device=device)
+        terms = Groups.of_counts(torch.full_like(pads[:, 0], count), rows.flatten())
         return terms.weighted_sum(at_nodes, (y[:, :, None] * z[:, None]).flatten())
 
     def _at(self, squares: Tensor, y: Tensor, z: Tensor) -> Tensor:
@@ -138,7 +142,7 @@ class _Tier:
             change = self._jumps(number, own_cells, own_y, own_z)
             index = own_rows.view(-1, 1) + self.times[number][2]
             jumps.scatter_add_(0, index.view(-1), change.view(-1))
-        return jumps.view(-1, width).cumsum(1).to(self.dtype)
+        return jumps.view(-1, width).cumsum_(1).to(self.dtype)
 
     def _jumps(self, bundle: int, cells: Tensor, y: Tensor, z: Tensor) -> Tensor:
         """By how much a bundle's current changes at each of its moments [points, moments]."""
@@ -146,20 +150,25 @@ class _Tier:
         skipped = (cells - charges[2:4].detach()).abs_().amax(1, keepdim=True) <= self.skip
         y = (y[:, :, None] - charges[0]).square().masked_fill_(skipped, _UNSEEN)
         squared = y[:, :, None] + (z[:, None, :, None] - charges[1]).square()
-        across = self.factored.across(squared.flatten(0, 2)).flatten(1)
+        across = self.factored[bundle].across(squared.flatten(0, 2)).flatten(1)
 
         arrival, birth, spread, electrons = charges[4:, :, None]
         left = arrival - torch.maximum(ticks, birth)
         # The mean over an even arrival, in which those that have landed stay at 0.
-        left = left.relu() + (spread - left.abs()).relu().square() / (4 * spread)
-        along = self.factored.along(left * self.fall)
-        current = tall_product(across, (along.diff() * (electrons / lengths[:-1])).flatten(0, 1))
-        return pad(current.double(), (1, 1)).diff()
+        rounding = (spread - left.abs()).relu_()
+        left = torch.addcmul(left.relu(), rounding, rounding / spread, value=0.25)
+        along = self.factored[bundle].along(left * self.fall).diff() * (electrons / lengths[:-1])
+        return pad((across @ along.flatten(0, 1)).double(), (1, 1)).diff()
+
+
+def _tolerance(signal: float) -> float:
+    """The relative error that a bundle's potential may have, if it can induce `signal`."""
+    return 0.06 if signal < 50 else 0.02 if signal < 400 else 0.008 if signal < 5000 else 0.004
 
 
 @cache
 def _interpolation(size: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Chebyshev nodes across a square, and their weights [size, nodes] at its pads' centres."""
-    nodes, centres = np.polynomial.chebyshev.chebpts1(_NODES), np.linspace(-1, 1, size)
-    weights = np.vander(centres, _NODES) @ np.linalg.inv(np.vander(nodes))
+    nodes = np.polynomial.chebyshev.chebpts1(_FIRST_NODES if size == _FIRST_SQUARE else _NODES)
+    weights = np.vander(np.linspace(-1, 1, size), len(nodes)) @ np.linalg.inv(np.vander(nodes))
     return size / 2 + nodes * (size - 1) / 2, weights

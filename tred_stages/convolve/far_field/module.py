@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +15,7 @@ from tred_stages.convolve.far_field.bounds import largest_signal, pad_bounds
 from tred_stages.convolve.far_field.charges import Charges
 from tred_stages.convolve.far_field.induction import Induction
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, count_before, lattice, pick
+from tred_stages.sparse.index import Groups, column_keys, count_before, lattice, pick
 from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.transport.tables import Pieces
 
@@ -23,8 +23,18 @@ Floor = Callable[[Tensor], Tensor]  # electrons for each of some pads [n, 4]: ev
 
 _SLACK = 0.9  # for the errors of a bound, and for coarse ticks that overshoot
 _NEGLIGIBLE = 1.0  # electrons; a pad that cannot get more gets nothing
-_INTERVAL_BYTES, _SPAN_BYTES = 40, 400  # of working memory, for each pad
-_HELD = 1 / 8  # of the working memory, for the current that goes in, and for what comes out
+_INTERVAL_BYTES, _SPAN_BYTES = 20, 300  # of working memory, for each pad
+_PIECES = 4096  # that are cut into charges at once
+_STRIP = 32  # rows of pads, which a sweep finishes together
+_HELD = 1 / 4  # of the working memory, for the current that goes in, and for what comes out
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a current came from. Both are asked for only if the far field is on."""
+
+    pieces: Iterable[Pieces]
+    anodes: Callable[[], dict[int, Anode]] = dict  # for a chain that has no response to tell by
 
 
 class Deposits:
@@ -38,7 +48,8 @@ class Deposits:
     @cached_property
     def charges(self) -> Charges:
         """As points."""
-        return Charges.of(self.pieces, self.anode)
+        slices = (self.pieces[n : n + _PIECES] for n in range(0, len(self.pieces), _PIECES))
+        return Charges.cat([Charges.of(each, self.anode) for each in slices])
 
     @cached_property
     def induction(self) -> Induction:
@@ -49,15 +60,14 @@ class Deposits:
         """Pads [n, 2] with their event and plane."""
         return torch.cat([pads.new_tensor(self.key).expand(len(pads), 2), pads], 1)
 
-    def batches(self, count: int) -> Iterator[slice]:
-        """As many of `count` pads at a time as fit in memory."""
-        if count:
-            induction = self.induction
-            cost = (
-                len(induction.edges) * _INTERVAL_BYTES + len(induction.timeline.spans) * _SPAN_BYTES
-            )
-            size = max(1, self.field.batch_bytes // cost)
-            yield from (slice(start, start + size) for start in range(0, count, size))
+    def batches(self, pads: Tensor) -> Sequence[Tensor]:
+        """Rows of `pads` [n, 2], as many at a time as fit in memory, and close together."""
+        if not len(pads):
+            return []
+        induction = self.induction
+        cost = len(induction.edges) * _INTERVAL_BYTES + len(induction.timeline.spans) * _SPAN_BYTES
+        order = column_keys([pads[:, 0] // (2 * _STRIP), pads[:, 1]]).argsort(stable=True)
+        return order.split(max(1, self.field.batch_bytes // cost))
 
 
 @dataclass(frozen=True)
@@ -105,27 +115,31 @@ class _Join:
 
     def stream(self, currents: Iterable[Current], pieces: Iterable[Pieces]) -> Iterator[Current]:
         """Parts that hold whole pads."""
-        size = self.field.batch_bytes * _HELD
-        for part in _gathered(self._parts(_gathered(currents, size), pieces), size):
+        size = self.field.batch_bytes * _HELD / 2
+        for part in _gathered(self._parts(filter(_bytes, currents), pieces), size):
             yield Current(part.fine.reduce(), part.coarse.reduce())
 
     def _parts(self, currents: Iterator[Current], pieces: Iterable[Pieces]) -> Iterator[Current]:
-        held = next(currents, None)
+        held, size = next(currents, None), self.field.batch_bytes * _HELD
         for deposits in self.field.deposits(pieces):
             anode, (event, plane) = deposits.anode, deposits.key
             numbers, bounds = pad_bounds(deposits.charges, anode, self._least(deposits) * _SLACK)
+            parts = [_nothing(numbers, self.field.dtype)]
             while held is not None:
                 near, held = _split(held, [event, plane + 1])
+                parts.append(near)
                 if _bytes(held):
                     break
-                # The next part may hold more pads of this TPC, but none before these.
-                last = max(anode.numbers(each.corners[-1:, 2:4]).sum() for each in _both(near))
-                cut = int(torch.searchsorted(numbers, last, right=True))
-                yield from self._joined(deposits, near, numbers[:cut], bounds[:cut])
-                numbers, bounds, held = numbers[cut:], bounds[cut:], next(currents, None)
-            else:
-                near = _nothing(numbers, self.field.dtype)
-            yield from self._joined(deposits, near, numbers, bounds)
+                if sum(map(_bytes, parts)) > size:
+                    # The next part may hold more pads of this TPC, but none in earlier rows.
+                    row = max(int(each.corners[-1:, 2].sum()) for each in _both(near))
+                    row -= row % _STRIP
+                    done, rest = _split(Current.cat(parts), [event, plane, row])
+                    cut = int(torch.searchsorted(numbers, row * anode.columns))
+                    yield from self._joined(deposits, done, numbers[:cut], bounds[:cut])
+                    numbers, bounds, parts = numbers[cut:], bounds[cut:], [parts[0], rest]
+                held = next(currents, None)
+            yield from self._joined(deposits, Current.cat(parts), numbers, bounds)
 
     def _least(self, deposits: Deposits) -> float:
         anode, plane = deposits.anode, deposits.key[1]
@@ -159,7 +173,7 @@ class _Join:
 
         yield table(((needed < 0) & (bounds <= _NEGLIGIBLE)).nonzero()[:, 0])
         candidates = ((bounds > needed * _SLACK) & (bounds > _NEGLIGIBLE)).nonzero()[:, 0]
-        for batch in deposits.batches(len(candidates)):
+        for batch in deposits.batches(places[candidates, 2:]):
             pads = candidates[batch]
             induced = deposits.induction(places[pads, 2:])
             level = induced.detach().cumsum(1)

@@ -16,10 +16,8 @@ from tred_stages.sparse.index import pick_columns
 Array = NDArray[np.float64]
 
 _IMAGES = 8  # on each side; an integral stands for the others
-# A factored potential is within this share of the most that it reaches up to the same height,
-# plus 2 e for each 10⁸ that drift.
-_RELATIVE, _ABSOLUTE = 0.004, 2e-8
-_RADII, _HEIGHTS, _MOST_TERMS = 64, 256, 16
+_ABSOLUTE = 2e-8  # the error of a factored potential, besides a relative one
+_RADII, _HEIGHTS, _MOST_TERMS = 40, 192, 16
 
 
 @dataclass(frozen=True)
@@ -67,18 +65,29 @@ class Factored:
     @staticmethod
     @cache
     def of(
-        potential: Potential, least: float, most: float, dtype: torch.dtype, device: torch.device
+        potential: Potential,
+        least: float,
+        most: float,
+        relative: float,
+        dtype: torch.dtype,
+        device: torch.device,
     ) -> Factored:
-        """A least-squares fit for radii from `least` to `most`, with as few terms as will do."""
+        """A least-squares fit for radii from `least` to `most`, with as few terms as will do.
+
+        Its error is `relative` to the most that the potential reaches up to the same height.
+        """
         radius = np.geomspace(least, most, _RADII)
         height = least * np.expm1(np.linspace(0, math.log1p(potential.depth / least), _HEIGHTS))
         exact = potential(radius, height[:, None])
-        allowed = _RELATIVE * np.maximum.accumulate(exact) + _ABSOLUTE
-        for terms in range(3, _MOST_TERMS + 1):
-            poles = np.geomspace(least / 2, min(2 * most, most / 2 + potential.depth), terms) ** 2
+        allowed = relative * np.maximum.accumulate(exact) + _ABSOLUTE
+        for terms in range(2, _MOST_TERMS + 1):
+            poles = (
+                np.geomspace(least / 2, min(2 * most, 4 * least + 2 * potential.depth), terms) ** 2
+            )
             weighted = (poles / (radius[:, None] ** 2 + poles)) ** 2 / allowed[..., None]
             wanted = (exact / allowed)[..., None]
-            fit = np.linalg.pinv(weighted) @ wanted
+            basis, triangle = np.linalg.qr(weighted)
+            fit = np.linalg.solve(triangle, basis.swapaxes(1, 2) @ wanted)
             if np.abs(weighted @ fit - wanted).max() < 1:
                 break
         with torch.inference_mode(False):  # a later call may want gradients

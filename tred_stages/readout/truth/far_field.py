@@ -35,7 +35,7 @@ class WithFarField:
             event, plane = deposits.key
             first, stop = torch.searchsorted(hits.event_id, hits.tpc.new_tensor([event, event + 1]))
             rows = (hits.tpc[first:stop] == plane).nonzero()[:, 0] + first
-            for batch in deposits.batches(len(rows)):
+            for batch in deposits.batches(torch.stack([hits.iy[rows], hits.iz[rows]], 1)):
                 electrons[rows[batch]] = self._integrated(deposits, hits[rows[batch]])
         hit = (electrons.abs() >= 1).nonzero()[:, 0]
         none = torch.full_like(hit, NO_SEGMENT)
