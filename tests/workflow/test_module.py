@@ -31,6 +31,8 @@ def test_the_manuals_production_reruns_what_a_change_reaches(tmp_path):
     assert snakemake(tmp_path, *COARSE) == set()
     higher = [*COARSE, "readout={threshold: 1e6}"]
     assert snakemake(tmp_path, *higher) == {"tred_readout", "tred_collect", "count"}
+    # A rule that Snakemake repeats for reasons of its own hides no later one that is due.
+    assert "count" in snakemake(tmp_path, "-n", "--forcerun", "tred_transport", *COARSE)
     assert (tmp_path / "counts/10.txt").read_text() == "0\n"
 
 

@@ -24,7 +24,7 @@ from tred_stages.settings import Settings
 from tred_stages.store.job import Job
 from tred_stages.workflow.plan import Plan, makes_store
 from tred_stages.workflow.resources import Placement
-from tred_stages.workflow.state import LATER_PLANS, PLAN, RECEIPTS, receipt
+from tred_stages.workflow.state import LATER_PLANS, PLAN, RECEIPTS, make_old, receipt
 
 
 class Step(BaseModel):
@@ -68,9 +68,7 @@ def freeze(
         found: dict[str, dict[str, None]] = defaultdict(dict)
         for needed in (n for member in (name, *followers[name]) for n in plan.needs[member]):
             for read in plan.reads(needed) if needed in plan.in_memory else [needed]:
-                # Snakemake would repeat a finished job whose input is made again.
-                if name in waiting or leads[read] not in waiting:
-                    found[plan.jobs[needed].stage][leads[read]] = None
+                found[plan.jobs[needed].stage][leads[read]] = None
         return {stage: list(names) for stage, names in found.items()}
 
     widths = Counter(plan.jobs[name].stage for name in waiting)
@@ -128,14 +126,10 @@ def receipts(folder: Path) -> set[str]:
 
 def set_receipts(folder: Path, done: set[str], among: set[str] | None = None) -> None:
     """Of all jobs, or of those `among`, leave a receipt for exactly those that are `done`."""
-    present = (
-        receipts(folder) if among is None else {n for n in among if (folder / receipt(n)).exists()}
-    )
-    for name in present - done:
+    for name in (receipts(folder) if among is None else among) - done:
         (folder / receipt(name)).unlink(missing_ok=True)
-    for name in (done if among is None else done & among) - present:
-        (folder / receipt(name)).parent.mkdir(parents=True, exist_ok=True)
-        (folder / receipt(name)).touch()
+    for name in done if among is None else done & among:
+        make_old(folder / receipt(name))
 
 
 class FrozenPlan:

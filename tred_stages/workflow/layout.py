@@ -20,9 +20,10 @@ from typing import Any
 from pydantic import BaseModel
 
 from tred_stages.files.digests import value_digest
+from tred_stages.files.writing import write_text
 from tred_stages.results.folder import PACKETS_FILE
 from tred_stages.workflow.plan import Planner
-from tred_stages.workflow.state import DUE, log_file, receipt
+from tred_stages.workflow.state import DUE, log_file, make_old, receipt
 
 # What Snakemake takes for a wildcard or a path variable, or cannot list in a lock.
 UNSPELLABLE = re.compile(r"[{}<>\x00-\x1f]")
@@ -81,11 +82,10 @@ class Layout(BaseModel):
     def set_ticket(self, name: str, due: bool) -> None:
         """Make a job's ticket new, in time and in content, or older than any output."""
         path = Path(self.ticket(name))
-        if due or not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(os.urandom(8).hex())
-        if not due and path.stat().st_mtime > 1:
-            os.utime(path, (1, 1))
+        if due:
+            write_text(path, os.urandom(8).hex())
+        else:
+            make_old(path)
 
 
 def result_names(planner: Planner) -> dict[str, tuple[Path, int]]:

@@ -81,7 +81,7 @@ class Rules:
         def files(wildcards: Any) -> list[str]:
             names = self._step(read_by, wildcards).waits_for.get(stage, [])
             if stage in UPSTREAM or self.layout.private:
-                return [ancient(self.layout.receipt(name)) for name in names]
+                return [self.layout.receipt(name) for name in names]
             needed = stage == "collect" or names
             return self.layout.files(stage, wildcards.job)[:1] if needed else []
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from tred_stages.errors import InputError
+from tred_stages.files.writing import write_text
 from tred_stages.results.summary import read_summary
 from tred_stages.settings import Settings
 from tred_stages.workflow.frozen import FrozenPlan, arrival, freeze, set_receipts
@@ -18,7 +19,7 @@ from tred_stages.workflow.locks import BusyError, locked
 from tred_stages.workflow.plan import Plan, Planner, makes_store
 from tred_stages.workflow.resources import Machine, local_cards, place
 from tred_stages.workflow.running import clear_marks, extend, running
-from tred_stages.workflow.state import LOCK, failure_cause
+from tred_stages.workflow.state import LOCK, failure_cause, receipt
 from tred_stages.workflow.warm import warm_process
 
 
@@ -56,7 +57,8 @@ class Session:
             # With a receipt, Snakemake plans the input at once unless its rule is to run. Without
             # a file, which may have been temporary, the settings alone tell whether it is needed.
             name, there = arrival(path), path.is_file()
-            set_receipts(self.state, {name} if there else set(), {name})
+            if there:
+                write_text(self.state / receipt(name), "")
             self.layout.set_ticket(name, due=not there and not self._settled(path))
         return FrozenPlan(self._scratch or settings.output_dir)
 

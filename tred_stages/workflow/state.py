@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -35,6 +36,20 @@ _LOG_LINES = 5
 def receipt(name: str) -> str:
     """The output of the job `name`, which may be a pattern."""
     return f"{RECEIPTS}/{name}"
+
+
+def make_old(path: Path) -> None:
+    """See that there is a file at `path`, too old to make Snakemake run anything.
+
+    Its flag `ancient` would not do: behind such a file, Snakemake may overlook a job that is due.
+    """
+    with suppress(FileNotFoundError):
+        if path.stat().st_mtime == 1:
+            return
+        path.unlink()  # Only its owner may set a file's time.
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch()
+    os.utime(path, (1, 1))
 
 
 def log_file(name: str) -> str:
