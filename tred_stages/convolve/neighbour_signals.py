@@ -56,8 +56,11 @@ class ByTransforms(nn.Module):
         projection = torch.cat([kernel.packing, kernel.tail_basis, spare], 1)
         self.register_buffer("projection", projection.to(dtype))
         # The factors of the separation and of the inverse transform are paid here, once.
-        spectra = torch.stack([kernel.spectra[0] / 2, kernel.spectra[1] / 2j]) / self.length
-        self.register_buffer("spectra", spectra.to(dtype.to_complex()).contiguous())
+        spectra = kernel.spectra.new_empty(kernel.spectra.shape, dtype=dtype.to_complex())
+        for channel in range(spectra.shape[2]):  # one by one, since they may be large
+            even, odd = kernel.spectra[:, :, channel]
+            spectra[:, :, channel] = torch.stack([even / 2, odd / 2j]) / self.length
+        self.register_buffer("spectra", spectra)
         self.register_buffer("tail_in", kernel.tail_in.to(dtype))
         self.register_buffer("tail_out", kernel.tail_out[:, order].to(dtype).contiguous())
 

@@ -64,7 +64,7 @@ def with_value(index, value):
         ({"response": with_value((3, 4, 5), np.nan)}, r"not a finite number at \[3, 4, 5\]"),
         ({"response": step_table()[:12, :12]}, "do not end at a pixel's edge"),
         ({"response": step_table()[0]}, r"shape \(n, n, ticks\)"),
-        ({"response": np.zeros((85, 85, 1))}, "is 17 pixels wide"),
+        ({"response": np.zeros((135, 135, 1))}, "is 27 pixels wide"),
         ({"response": np.zeros((1, 1, 20_001))}, "past the limit of 20,000"),
         ({"response": np.array([[[{}]]])}, "pickles are never loaded"),
         ({"response": step_table() + 0j}, "not real numbers"),
@@ -111,7 +111,7 @@ def test_a_setting_beside_a_file_agrees_with_it_or_is_remarked_on(tmp_path):
 
 
 def test_a_table_that_may_outgrow_the_memory_setting_is_remarked_on(tmp_path):
-    table = np.pad(step_table().astype("f2"), [(0, 30), (0, 30), (0, 4000)])
+    table = np.pad(step_table().astype("f2"), [(0, 30), (0, 30), (0, 6400)])
     file = {"response.file": table_file(tmp_path / "r.npz", response=table)}
     (notice,) = setup(file | {"memory_gb": 1}).notices
     assert "more than memory_gb" in notice

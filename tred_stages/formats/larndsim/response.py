@@ -33,8 +33,8 @@ _SOLVER_SETTINGS = ("pixels", "ticks", "sub_cells", "pad")
 # How far the charge that a pad keeps may be from 1 above its own pixel, and from 0 above another.
 _OWN_TOLERANCE, _NEIGHBOUR_TOLERANCE = 0.1, 0.25
 _ARRIVAL_TOLERANCE = 0.2
-# A job's peak memory, measured on 25 by 25 pixels.
-_BASE_GB, _TABLE_COPIES = 0.3, 3.5
+# The response stage's peak memory, measured on a table too rough to compress.
+_BASE_GB, _TABLE_COPIES = 0.35, 7.5
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,9 @@ class ResponseFile:
                 "difference"
             )
         if (needed := _BASE_GB + _TABLE_COPIES * self.current.nbytes / 1e9) > memory_gb:
-            found.append(f"a table this large may take {needed:.1f} GB, more than memory_gb")
+            found.append(
+                f"if it is rough all along, it may take {needed:.1f} GB, more than memory_gb"
+            )
         return [f"{self.path.name}: {text}" for text in found]
 
     def _check_integrals(self, cells: int) -> None:
