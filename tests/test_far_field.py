@@ -13,6 +13,8 @@ from tred_stages import Simulation, read_hits, read_summary, read_truth, read_wa
 from tred_stages.chain import Ledger
 from tred_stages.convolve.current import Current
 from tred_stages.errors import InputError
+from tred_stages.resolve import resolve
+from tred_stages.settings.load import load_settings
 from tred_stages.store.reader import Store
 from tred_stages.studies.runner import run_study
 from tred_stages.transport.tables import Segments
@@ -67,9 +69,9 @@ def test_pads_that_collect_nothing_fire_and_truth_says_why():
 )
 def test_the_pads_that_are_left_out_could_not_have_fired(readout):
     """The readout gives the same hits from the whole waveform of every pad."""
-    sim, rows = simulation(ON | {"response.far_field_floor": 1e-3}), segments(*DENSE)
+    sim, rows = simulation(ON), segments(*DENSE)
     found = sim.read_out(sim.current(rows), readout).hits
-    other = simulation(ON | readout).chain
+    other = sim.chain.sharing(resolve(load_settings(sim.settings, readout)))
     (pieces,), branch = other.transport()(rows).pieces, other.branches[0]
     whole = other.far_field(0).for_waveforms(branch.induced(pieces), [pieces], 1e-3)
     (expected,) = other.tables([([pieces], list(branch.read(whole, "", Ledger())))]).values()
