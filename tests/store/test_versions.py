@@ -1,7 +1,9 @@
-"""Files of format version 1, which every release must open. Never write them anew."""
+"""Files of each format version, which every release must open. Never write them anew."""
 
+import lzma
 import re
 import shutil
+import zlib
 from pathlib import Path
 
 import h5py
@@ -11,7 +13,7 @@ from pytest import approx
 
 from tests.support import ROOT
 from tests.workflow.support import command
-from tred_stages import InputError, read_hits, read_summary
+from tred_stages import InputError, read_frame, read_hits, read_summary
 from tred_stages.results.hits import read_truth
 from tred_stages.results.summary import result_stores
 from tred_stages.results.waveforms import read_waveforms
@@ -22,9 +24,9 @@ from tred_stages.store.reader import Store
 IONIZED = 3 / 23.6e-6
 
 
-@pytest.fixture
-def result(tmp_path):
-    shutil.copytree(Path(__file__).parent / "version1", tmp_path, dirs_exist_ok=True)
+@pytest.fixture(params=["version1", "version2"])
+def result(request, tmp_path):
+    shutil.copytree(Path(__file__).parent / request.param, tmp_path, dirs_exist_ok=True)
     return tmp_path / "results/a"
 
 
@@ -42,7 +44,10 @@ def test_the_stores_hold_the_charge_that_the_summary_states(result, capsys):
     electrons = read_summary(result)["electrons"]
     assert electrons["ionized"] == approx(IONIZED)
     assert "6 stores" in command(capsys, "cache", "verify", result.parent)
-    assert store_of(result, "response").read("0/table").sum(-1) == approx(1, abs=0.05)
+    net = store_of(result, "response").read("0/table").sum(-1)
+    expected = np.zeros_like(net)
+    expected[:5, :5] = 1  # above the pad's own pixel
+    assert net == approx(expected, abs=0.05)
     pieces = store_of(result, "transport").read("0/pieces/electrons")
     assert pieces.sum() == approx(electrons["arrived"])
     charge = store_of(result, "rasterize").read("0/charge/data")
@@ -55,7 +60,8 @@ def test_the_hits_and_their_truth_still_open(result):
     assert len(hits) == summary["hits"] > 0
     assert hits["charge"].sum() == approx(summary["electrons"]["in_hits"])
     assert sorted(store_of(result, "readout").read("hits/t")) == list(hits["t"])
-    assert np.array_equal(read_truth(result)["hit"], np.arange(len(hits)))
+    truth = read_truth(result)
+    assert np.array_equal(truth["hit"][truth["row"] == 0], np.arange(len(hits)))
 
 
 def test_a_stage_still_runs_on_an_old_store(result, tmp_path, capsys):
@@ -67,6 +73,12 @@ def test_a_stage_still_runs_on_an_old_store(result, tmp_path, capsys):
 def test_an_old_result_is_still_drawn(result, tmp_path, capsys):
     command(capsys, "show", result, "-o", tmp_path / "e.png")
     assert (tmp_path / "e.png").stat().st_size > 10_000
+
+
+def test_frames_with_droop_still_render_as_when_they_were_written(tmp_path):
+    packed = Path(__file__).parent / "version2/wires/frames.h5.xz"
+    (tmp_path / "frames.h5").write_bytes(lzma.decompress(packed.read_bytes()))
+    assert zlib.crc32(read_frame(tmp_path, 7).adc.tobytes()) == 2876434527
 
 
 def test_newer_results_are_refused(result):
