@@ -52,8 +52,15 @@ def test_the_workflows_waveforms_give_a_fragment_of_the_true_values(files, tmp_p
     record = json.loads((tmp_path / "calibration.json").read_bytes())
     assert record["events"] == [2, 7, 11]
     assert record["parameters"]["lifetime"]["value"] == approx(found.lifetime, rel=1e-8)
-    assert record["history"][-1]["loss"] < 1e-4 * record["history"][0]["loss"]
     assert (tmp_path / "calibration.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_waveforms_that_were_not_rounded_leave_no_loss(tmp_path):
+    source = simulate(tmp_path, few_tracks(), (2, 7, 11), QUICK | TRUE | {"cache.step": 0})
+    options = ("--fit", "lifetime,transverse_diffusion")
+    assert calibrate(source, tmp_path.glob("*.npz"), tmp_path / "fit", *options).exit_code == 0
+    first, *_, last = json.loads((tmp_path / "fit/calibration.json").read_bytes())["history"]
+    assert last["loss"] < 1e-6 * first["loss"]
 
 
 def test_rows_may_be_split_shuffled_and_of_any_length(files, tmp_path):

@@ -74,7 +74,10 @@ class Estimate:
         # [p] each error over what it would be with the other constants held.
         self.entanglement = np.linalg.norm(white, axis=1) * size
         measured, axes = np.linalg.eigh(white.T @ sums.scatter @ white)
-        variances = np.maximum(measured, max(sums.variance, _LEAST_VARIANCE))
+        least = max(sums.variance, _LEAST_VARIANCE)
+        # A small excess is mostly chance, and so counts in proportion to its share.
+        excess = np.maximum(measured - least, 0)
+        variances = least + excess**2 / (least + excess)
         self._errors = white @ axes * np.sqrt(variances)  # [p, seen] independent displacements
         self._pulls = (white @ axes).T @ sums.curvature / np.sqrt(variances)[:, None]
         # By how much residuals that run together widen the errors, at most.
