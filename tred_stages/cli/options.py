@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 Config = Annotated[
     list[Path] | None,
     typer.Option(
-        "--config", "-c", help="A YAML file of settings. Later ones overlay earlier ones."
+        "--config",
+        "-c",
+        metavar="FILE",
+        help="A YAML file of settings. Later ones overlay earlier ones.",
     ),
 ]
 DetectorName = Annotated[

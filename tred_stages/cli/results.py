@@ -12,8 +12,6 @@ import typer
 from tred_stages.cli.options import Event, ResultFolder
 from tred_stages.errors import InputError
 
-NpzFile = Annotated[Path, typer.Option("--output", "-o", help="The .npz file to write.")]
-
 
 class FrameFormat(StrEnum):
     """Whose arrays a frame's file holds."""
@@ -55,7 +53,11 @@ def _pixel(text: str) -> tuple[int, int, int]:
     return tpc, iy, iz
 
 
-def waveforms(result: ResultFolder, event: Event, output: NpzFile) -> None:
+def waveforms(
+    result: ResultFolder,
+    event: Event,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The .npz file to write.")],
+) -> None:
     """Write one event's noiseless induced signal."""
     from tred_stages.results.waveforms import read_waveforms
 
@@ -79,7 +81,9 @@ def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
 def frame(
     result: ResultFolder,
     event: Event,
-    output: NpzFile,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The file to write: .npz, or as --format says.")
+    ],
     start: Annotated[
         float | None, typer.Option(help="In µs. Default: where the event's signal begins.")
     ] = None,
