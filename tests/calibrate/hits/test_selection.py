@@ -131,3 +131,13 @@ def test_the_real_singlecubes_figures_are_near_those_of_all_its_rows():
     assert len(sample.stretches) > 0.8 * 857
     assert found["hits_per_pixel"][0] == pytest.approx(len(order) / len(first), rel=0.03)
     assert found["first_hit_median"][0] == pytest.approx(np.median(file.charge[order][first]), 0.03)
+
+
+def test_each_pixels_own_pedestal_is_taken_off_its_adc(tmp_path):
+    pedestals = np.random.default_rng(3).normal(600, 25, (70, 70))
+    np.savez(tmp_path / "p.npz", keys=np.arange(4900), values=pedestals.ravel(), default=580.0)
+    settings = {"detector.name": "singlecube", "readout.pedestals_file": tmp_path / "p.npz"}
+    adc = np.round((20 * 4 + pedestals[:, 3] - 288) * 256 / (1300 - 288))
+    hits = clean(file_of(row(0, 3), adc=adc), Anodes(resolve(load_settings(settings)))).hits
+    # Rounding and dithering each move a hit by up to half a count of 988 electrons.
+    assert hits["charge"] == pytest.approx(20e3, abs=990)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.detector.pixels import first_pixels
-from tred_stages.resolve import Setup
+from tred_stages.resolve import PixelSetup, Setup
 from tred_stages.resolve.detector import build_detector
 
 Array = NDArray[Any]
@@ -38,6 +39,8 @@ class Anodes:
             [t.electronics.gain / d.electronics.gain for t, d in zip(tpcs, designed, strict=True)]
         )
         self._floored = settings.readout.adc_rounding == "floor"
+        values = setup.files.values if isinstance(setup, PixelSetup) else {}
+        self._pedestals = values.get("pedestal")  # of each pixel, if a file gives them
 
     def __len__(self) -> int:
         return len(self.pitch)
@@ -57,11 +60,14 @@ class Anodes:
         parts = np.split(values, self.first[1:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self.shape, strict=True)]
 
-    def charge(self, tpc: Array, adc: Array) -> Array:
-        """What ADC values stand for, in electrons at the nominal gain."""
-        charge, counts = np.zeros(len(adc)), adc + 0.5 * self._floored
+    def charge(self, hits: Array, adc: Array) -> Array:
+        """What the hits' ADC values stand for, in electrons at the nominal gain."""
+        tpc, charge, counts = hits["tpc"], np.zeros(len(adc)), adc + 0.5 * self._floored
         for number in np.unique(tpc):
-            charge[tpc == number] = self.electronics[number].decoded(counts[tpc == number])
+            own, front = tpc == number, self.electronics[number]
+            if self._pedestals is not None:
+                front = replace(front, pedestal=self._pedestals[hits["pixel"][own]])
+            charge[own] = front.decoded(counts[own])
         return charge * self.gain_ratio[tpc]
 
     def dithered(self, tpc: Array, charge: Array) -> Array:

@@ -43,7 +43,7 @@ def clean(file: HitFile, anodes: Anodes) -> Cleaned:
     hits["event"], hits["tpc"], hits["pixel"] = file.event[inside], tpc[inside], pixel[inside]
     hits["t"], hits["charge"] = file.t[inside], file.charge[inside]
     if file.adc is not None:
-        hits["charge"] = anodes.charge(hits["tpc"], file.adc[inside])
+        hits["charge"] = anodes.charge(hits, file.adc[inside])
     if (usual := np.median(hits["charge"])) < _LEAST_CHARGE:
         raise InputError(f"{file.path}: the median charge is {usual:.3g}; it must be in electrons")
 

@@ -88,7 +88,7 @@ class Simulator:
         hits, tpc = np.zeros(len(table), HIT), table["tpc"]
         hits["event"], hits["tpc"], hits["t"] = table["event_id"], tpc, table["t"]
         hits["pixel"] = anodes.pixel(tpc, np.column_stack([table["iy"], table["iz"]]))
-        hits["charge"] = anodes.dithered(tpc, anodes.charge(tpc, table["adc"]))
+        hits["charge"] = anodes.dithered(tpc, anodes.charge(hits, table["adc"]))
         sample = select(hits[~self._masked[hits["pixel"]]], anodes)
         if sample is None or not len(sample.stretches):
             tried = "".join(f", {name} = {value:.4g}" for name, value in changes.items())
