@@ -8,6 +8,7 @@ from tests.support import DATA
 from tred_stages.cli.inspection.kinds import describe
 from tred_stages.errors import InputError
 from tred_stages.formats.hits.reader import read_hit_file
+from tred_stages.results.hits import FORMAT_VERSION, HIT
 
 PLAIN = "event_id,y,z,t,charge\n3,0.2217,-0.6651,12.5,16000\n4,1.1085,0.2217,80.25,-300\n"
 measured = pytest.mark.skipif(not (DATA / "measured").exists(), reason="needs ../shared/data")
@@ -53,6 +54,17 @@ def test_a_csv_is_read_as_people_save_it(tmp_path, content):
 def test_a_bad_csv_is_refused_with_its_cause(tmp_path, old, new, cause):
     with pytest.raises(InputError, match=cause):
         read_hit_file(written(tmp_path, PLAIN.replace(old, new)))
+
+
+def test_our_own_hits_are_read_up_to_todays_version(tmp_path):
+    def of_version(version):
+        with h5py.File(tmp_path / "hits.h5", "w") as file:
+            file["hits"], file.attrs["format_version"] = np.zeros(3, HIT), version
+        return read_hit_file(tmp_path)
+
+    assert len(of_version(FORMAT_VERSION).t) == 3
+    with pytest.raises(InputError, match="newer tred-stages"):
+        of_version(FORMAT_VERSION + 1)
 
 
 def flow_file(path, name, rows, links):

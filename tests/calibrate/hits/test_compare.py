@@ -1,6 +1,8 @@
 """The command, on the hits of muons that were simulated with known constants."""
 
 import json
+import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -18,6 +20,7 @@ from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:the far field is off")
+STORE = Path(__file__).parents[2] / "store"
 TRUE = {"transport.lifetime": 450, "readout.threshold": 5500, "readout.gain": 4.5}
 
 
@@ -80,6 +83,42 @@ def test_a_mistake_is_refused_with_its_cause(hits, tmp_path, options, cause):
     with pytest.raises(InputError, match=cause):
         compare(hits, "-o", tmp_path, *options)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("version", ["version1", "version2"])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("v_ref", 1568.0), ("pedestal", 600.0), ("adc_counts", 128), ("adc_rounding", "floor")],
+)
+def test_our_own_hits_are_decoded_only_with_the_adc_that_made_them(tmp_path, version, name, value):
+    path = shutil.copy(STORE / version / "results/a/hits.h5", tmp_path)
+    with h5py.File(path, "a") as file:
+        settings = json.loads(file.attrs["settings"])
+        if "detector" in file.attrs and name != "adc_rounding":
+            detector = json.loads(file.attrs["detector"])
+            for tpc in detector["tpcs"]:
+                tpc["electronics"][name] = value
+            file.attrs["detector"] = json.dumps(detector)
+        else:
+            settings["readout"][name] = value
+            file.attrs["settings"] = json.dumps(settings)
+    given = {"detector.name": settings["detector"]["name"]}
+    with pytest.raises(InputError, match=f"made with readout.{name}={value};"):
+        compare(path, "-o", tmp_path, settings=given)
+    with pytest.raises(InputError, match="too few tracks"):
+        compare(path, "-o", tmp_path, settings=given | {f"readout.{name}": value})
+
+
+@pytest.mark.parametrize(
+    ("readout", "cause"),
+    [({"scheme": "qpix"}, "these are qpix's"), ({"pedestals_file": "p.npz"}, "_file=p.npz")],
+)
+def test_our_own_hits_of_another_readout_are_refused(hits, tmp_path, readout, cause):
+    path = shutil.copy(hits, tmp_path)
+    with h5py.File(path, "a") as file:
+        file.attrs["settings"] = json.dumps({"readout": readout})
+    with pytest.raises(InputError, match=cause):
+        compare(path, "-o", tmp_path)
 
 
 def test_a_fitted_hold_keeps_the_measured_least_gap():

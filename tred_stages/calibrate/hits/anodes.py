@@ -38,9 +38,9 @@ class Anodes:
         self.gain_ratio = np.array(
             [t.electronics.gain / d.electronics.gain for t, d in zip(tpcs, designed, strict=True)]
         )
-        self._floored = settings.readout.adc_rounding == "floor"
+        self.rounding = settings.readout.adc_rounding
         values = setup.files.values if isinstance(setup, PixelSetup) else {}
-        self._pedestals = values.get("pedestal")  # of each pixel, if a file gives them
+        self.pedestals = values.get("pedestal")  # of each pixel, if a file gives them
 
     def __len__(self) -> int:
         return len(self.pitch)
@@ -62,11 +62,12 @@ class Anodes:
 
     def charge(self, hits: Array, adc: Array) -> Array:
         """What the hits' ADC values stand for, in electrons at the nominal gain."""
-        tpc, charge, counts = hits["tpc"], np.zeros(len(adc)), adc + 0.5 * self._floored
+        tpc, charge = hits["tpc"], np.zeros(len(adc))
+        counts = adc + 0.5 * (self.rounding == "floor")
         for number in np.unique(tpc):
             own, front = tpc == number, self.electronics[number]
-            if self._pedestals is not None:
-                front = replace(front, pedestal=self._pedestals[hits["pixel"][own]])
+            if self.pedestals is not None:
+                front = replace(front, pedestal=self.pedestals[hits["pixel"][own]])
             charge[own] = front.decoded(counts[own])
         return charge * self.gain_ratio[tpc]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 from scipy import ndimage
@@ -22,6 +23,7 @@ _HOT_FACTOR, _HOT_EXCESS = 4, 40
 _DEAD_SIDES, _DEAD_EXPECTED = (1, 2, 4, 7), 5.0
 _RIM = 4  # pixels; a track that begins this near to an edge or a hole may have come from there
 _MOSTLY_LIVE = 0.9
+_ADC = ("pedestal", "v_cm", "v_ref", "adc_counts", "adc_scale_factor", "adc_offset")
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ def clean(file: HitFile, anodes: Anodes) -> Cleaned:
     if not len(file.t):
         raise InputError(f"{file.path}: holds no hits, and so too few tracks")
     tpc, pixel = _locate(file, anodes)
+    _check_readout(file, anodes)
     inside = pixel >= 0
     hits = np.zeros(inside.sum(), HIT)
     hits["event"], hits["tpc"], hits["pixel"] = file.event[inside], tpc[inside], pixel[inside]
@@ -104,6 +107,27 @@ def _locate(file: HitFile, anodes: Anodes) -> tuple[Array, Array]:
             f"'{anodes.name}', whose pitch is {anodes.pitch[0]:g} cm; check its pitch and position"
         )
     return tpc, pixel
+
+
+def _check_readout(file: HitFile, anodes: Anodes) -> None:
+    """Refuse simulated hits whose ADC values the settings would decode wrongly."""
+    for made, front in zip(cycle(file.readouts), anodes.electronics, strict=False):
+        if (scheme := made.get("scheme")) not in (None, "larpix"):
+            raise InputError(f"{file.path}: hits are compared for larpix, but these are {scheme}'s")
+        ours = {name: getattr(front, name) for name in _ADC} | {"adc_rounding": anodes.rounding}
+        if anodes.pedestals is not None:
+            ours = {name: value for name, value in ours.items() if name != "pedestal"}
+        elif made.get("pedestals_file"):
+            ours["pedestals_file"] = None
+        if differing := [
+            f"readout.{name}={made[name]}"
+            for name, value in ours.items()
+            if made.get(name) not in (None, value)
+        ]:
+            raise InputError(
+                f"{file.path}: its ADC values were made with {', '.join(differing)}; "
+                "give compare the same settings, so that it can decode them"
+            )
 
 
 def _tpcs(file: HitFile, place: Array, anodes: Anodes) -> Array:

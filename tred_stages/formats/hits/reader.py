@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from tred_stages.formats.hits.table import HitFile, read_fields
 
 _MEASURES = ("y", "z", "t", "charge")
 _LARGEST = 1e15  # of any of them
+_NEWEST_VERSION = 1  # of `hits.h5`
 _UNITS = {"event_id": "", "tpc": "", "y": "cm", "z": "cm", "t": "us", "charge": "electrons"}
 
 
@@ -44,12 +47,7 @@ def read_hit_file(path: Path) -> HitFile:
         if flow.MODULE0_HITS in file:
             return flow.module0_flow_hits(path, file)
         if "hits" in file:
-            rows = read_fields(file, "hits", "event_id", "tpc", *_MEASURES, optional="adc")
-            if not all((np.abs(rows[name]) < _LARGEST).all() for name in _MEASURES):
-                raise InputError(f"{path}: 'hits' holds a value that is not a finite number")
-            return _plain(
-                path, "tred-stages results (HDF5), with no segments to simulate", rows, []
-            )
+            return _simulated(path, file)
     raise InputError(
         f"{path}: holds no hits: expected '{flow.NDLAR_HITS}' (ndlar_flow), "
         f"'{flow.MODULE0_HITS}' (module0_flow) or 'hits' (tred-stages)"
@@ -65,6 +63,20 @@ def names_hits(path: Path) -> bool:
     """Whether a CSV begins like one of hits, and not like one of segments."""
     head = decode(first_bytes(path, 2**16)).lower()
     return "charge" in head and not re.search(r"[xyz][\s_-]*start", head)
+
+
+def _simulated(path: Path, file: h5py.File) -> HitFile:
+    """Our own `hits.h5`. That of the first release records its settings, but not its detector."""
+    if file.attrs.get("format_version", 0) > _NEWEST_VERSION:
+        raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
+    rows = read_fields(file, "hits", "event_id", "tpc", *_MEASURES, optional="adc")
+    if not all((np.abs(rows[name]) < _LARGEST).all() for name in _MEASURES):
+        raise InputError(f"{path}: 'hits' holds a value that is not a finite number")
+    settings, detector = (json.loads(file.attrs.get(n, "{}")) for n in ("settings", "detector"))
+    readout = settings.get("readout", {})
+    readouts = tuple(readout | tpc["electronics"] for tpc in detector.get("tpcs", ()))
+    hits = _plain(path, "tred-stages results (HDF5), with no segments to simulate", rows, [])
+    return replace(hits, readouts=readouts or (readout,))
 
 
 def _csv(table: CsvHits) -> HitFile:

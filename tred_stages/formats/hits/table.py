@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,8 @@ class HitFile:
     tpc: NDArray[np.int64] | None = None
     anode: NDArray[np.float64] | None = None  # its x, where that tells the TPC
     adc: NDArray[np.int64] | None = None  # where `charge` is from before the amplifier's gain
+    # The readout settings that a simulated file records: for each TPC, or one set for all.
+    readouts: tuple[Mapping[str, Any], ...] = ()
     centred: bool = False  # y and z may count from the middle of the anode
     disabled: NDArray[np.float64] | None = None  # [n, 2] y and z of pixels that were switched off
     left_out: int = 0  # rows that are no hits; the notices say why
