@@ -56,6 +56,15 @@ def test_a_bad_csv_is_refused_with_its_cause(tmp_path, old, new, cause):
         read_hit_file(written(tmp_path, PLAIN.replace(old, new)))
 
 
+@pytest.mark.parametrize(
+    ("header", "cause"),
+    [("event_id,y,z,t,Q", "no column 'charge'"), ("event_id,y,z,t,dE", "no field 'x_start'")],
+)
+def test_inspect_tells_hits_that_lack_a_column_from_segments(tmp_path, header, cause):
+    with pytest.raises(InputError, match=cause):
+        describe(written(tmp_path, f"{header}\n1,2,3,4,5\n"))
+
+
 def test_our_own_hits_are_read_up_to_todays_version(tmp_path):
     def of_version(version):
         with h5py.File(tmp_path / "hits.h5", "w") as file:

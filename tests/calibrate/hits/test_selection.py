@@ -70,6 +70,10 @@ def test_without_a_start_time_only_a_track_through_the_anode_is_kept():
         (CUBE, lambda f: {"y": f.y * 0.9}, "between the pixels"),
         (CUBE, lambda f: {"t": f.t * 10}, "in time"),
         (CUBE, lambda f: {"charge": f.charge / 1e3}, "must be in electrons"),
+        (CUBE, lambda f: {"charge": f.charge * 1e3}, "must be in electrons"),
+        (CUBE, lambda f: {"t": f.t / 1e3}, "within 0.05 of zero.* must be in µs"),
+        (CUBE, lambda f: {"t": f.t * 0}, "must be in µs"),
+        (CUBE, lambda f: {"anode": f.t * 0 + 64}, "outside .* anodes at x 64 to 64 cm; it has"),
         (MODULE0, lambda f: {}, "no column 'tpc'"),
     ],
 )
@@ -77,6 +81,19 @@ def test_hits_of_another_detector_or_unit_are_refused(anodes, change, cause):
     file = file_of(row(0, 3))
     with pytest.raises(InputError, match=cause):
         clean(replace(file, **change(file)), anodes)
+
+
+def test_a_file_whose_rows_are_all_left_out_says_why():
+    file = file_of(np.zeros((0, 5)), left_out=3, notices=("hits in no event are left out: 3",))
+    with pytest.raises(InputError, match=r"holds no hits.*; hits in no event are left out: 3"):
+        clean(file, CUBE)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_disabled_channel_without_a_position_masks_nothing():
+    disabled = np.array([[np.nan, np.nan], [0.5 * PITCH, -0.5 * PITCH]])
+    masked = clean(file_of(row(0, 3), disabled=disabled), CUBE).masked
+    assert np.argwhere(masked.reshape(70, 70)).tolist() == [[35, 34]]
 
 
 def test_an_anodes_place_tells_the_tpc():

@@ -15,7 +15,8 @@ from tred_stages.formats.hits.table import HitFile
 
 _MOST_ASTRAY = 0.1  # of the hits; with more, the settings describe another detector
 _OFF_CENTRE = 0.3  # pitches
-_LEAST_CHARGE = 100.0  # electrons; a lower median is in another unit
+_LEAST_CHARGE, _MOST_CHARGE = 100.0, 1e6  # electrons; a median beyond these is in another unit
+_INSTANT = 0.002  # full drifts; times that all lie this near to zero are in another unit
 _EARLIEST, _LATEST = -10.0, 1.2  # a hit's time: µs, and full drifts
 # A pixel is hot with this many times its neighbours' hits, plus some.
 _HOT_FACTOR, _HOT_EXCESS = 4, 40
@@ -38,7 +39,8 @@ class Cleaned:
 def clean(file: HitFile, anodes: Anodes) -> Cleaned:
     """The usable hits, and a count of all the others."""
     if not len(file.t):
-        raise InputError(f"{file.path}: holds no hits, and so too few tracks")
+        causes = "".join(f"; {notice}" for notice in file.notices if file.left_out)
+        raise InputError(f"{file.path}: holds no hits, and so too few tracks{causes}")
     tpc, pixel = _locate(file, anodes)
     _check_readout(file, anodes)
     inside = pixel >= 0
@@ -47,7 +49,7 @@ def clean(file: HitFile, anodes: Anodes) -> Cleaned:
     hits["t"], hits["charge"] = file.t[inside], file.charge[inside]
     if file.adc is not None:
         hits["charge"] = anodes.charge(hits, file.adc[inside])
-    if (usual := np.median(hits["charge"])) < _LEAST_CHARGE:
+    if not _LEAST_CHARGE <= (usual := np.median(hits["charge"])) <= _MOST_CHARGE:
         raise InputError(f"{file.path}: the median charge is {usual:.3g}; it must be in electrons")
 
     order = np.lexsort([hits[name] for name in ("charge", "t", "pixel", "event")])
@@ -95,11 +97,17 @@ def _locate(file: HitFile, anodes: Anodes) -> tuple[Array, Array]:
     if (share := (pixel < 0).mean()) > _MOST_ASTRAY:
         (y0, z0), (y1, z1) = anodes.origin.min(0), anodes.end.max(0)
         tpcs = "" if file.tpc is None else f", TPCs {file.tpc.min()} to {file.tpc.max()}"
+        theirs, ours = "", ""
+        if file.anode is not None:
+            theirs, ours = (
+                f", anodes at x {x.min():.4g} to {x.max():.4g} cm" for x in (file.anode, anodes.x)
+            )
         raise InputError(
             f"{file.path}: {share:.0%} of the hits lie outside the detector '{anodes.name}'. They "
             f"span y {file.y.min():.4g} to {file.y.max():.4g}, z {file.z.min():.4g} to "
-            f"{file.z.max():.4g} cm{tpcs}; it has y {y0:.4g} to {y1:.4g}, z {z0:.4g} to {z1:.4g} "
-            f"cm, TPCs 0 to {len(anodes) - 1}. Name their detector with --detector or -c"
+            f"{file.z.max():.4g} cm{tpcs}{theirs}; it has y {y0:.4g} to {y1:.4g}, "
+            f"z {z0:.4g} to {z1:.4g} cm, TPCs 0 to {len(anodes) - 1}{ours}. "
+            "Name their detector with --detector or -c"
         )
     if (share := 1 - centred[pixel >= 0].mean()) > _MOST_ASTRAY:
         raise InputError(
@@ -142,7 +150,7 @@ def _tpcs(file: HitFile, place: Array, anodes: Anodes) -> Array:
                 "TPCs behind one another; add it, or name another detector with --detector or -c"
             )
         distance = np.zeros(len(tpc)) if file.anode is None else abs(file.anode - anodes.x[number])
-        over &= distance < nearest
+        over &= distance < np.minimum(nearest, anodes.depth[number])
         tpc[over], nearest[over] = number, distance[over]
     return tpc
 
@@ -152,7 +160,8 @@ def _pixels(place: Array, tpc: Array, anodes: Anodes) -> tuple[Array, Array]:
     known = tpc.clip(0, len(anodes) - 1)
     index, within = np.divmod((place - anodes.origin[known]) / anodes.pitch[known, None], 1)
     inside = (tpc == known) & ((index >= 0) & (index < anodes.shape[known])).all(1)
-    pixel = np.where(inside, anodes.pixel(known, (index * inside[:, None]).astype(np.int64)), -1)
+    whole = np.where(inside[:, None], index, 0).astype(np.int64)
+    pixel = np.where(inside, anodes.pixel(known, whole), -1)
     return pixel, inside & (np.abs(within - 0.5) < _OFF_CENTRE).all(1)
 
 
@@ -182,6 +191,11 @@ def _in_time(file: HitFile, hits: Array, timed: Array, anodes: Anodes) -> Array:
             f"{file.path}: {share:.0%} of the hits lie outside the detector '{anodes.name}' in "
             f"time: their median t is {np.median(hits['t'][timed]):.6g}, and a full drift takes "
             f"{drift.max():.0f} µs; t must be in µs from the event's start"
+        )
+    if timed.any() and (usual := np.quantile(abs(hits["t"][timed]), 0.9)) < _INSTANT * drift.min():
+        raise InputError(
+            f"{file.path}: nine in ten hits have a t within {usual:.3g} of zero, and a full drift "
+            f"takes {drift.max():.0f} µs; t must be in µs from the event's start"
         )
     event = np.unique(hits["event"], return_inverse=True)[1]
     return (2 * np.bincount(event, within) >= np.bincount(event))[event]

@@ -62,7 +62,9 @@ def holds_hits(file: h5py.File) -> bool:
 def names_hits(path: Path) -> bool:
     """Whether a CSV begins like one of hits, and not like one of segments."""
     head = decode(first_bytes(path, 2**16)).lower()
-    return "charge" in head and not re.search(r"[xyz][\s_-]*start", head)
+    words = (set(re.findall("[a-z]+", line)) for line in head.splitlines())
+    placed = any({"y", "z", "t"} <= each and "de" not in each for each in words)
+    return (placed or "charge" in head) and not re.search(r"[xyz][\s_-]*start", head)
 
 
 def _simulated(path: Path, file: h5py.File) -> HitFile:
