@@ -1,6 +1,7 @@
 """The command, on the hits of muons that were simulated with known constants."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -119,6 +120,13 @@ def test_our_own_hits_of_another_readout_are_refused(hits, tmp_path, readout, ca
         file.attrs["settings"] = json.dumps({"readout": readout})
     with pytest.raises(InputError, match=cause):
         compare(path, "-o", tmp_path)
+
+
+def test_any_seed_and_any_files_name_will_do(hits, tmp_path):
+    path = shutil.copy(hits, tmp_path / os.fsdecode(b"\xe9t\xe9 $x^$.h5"))
+    compare(path, "--tracks", 5, "--set", "seed=-1", "-o", tmp_path)
+    assert json.loads((tmp_path / "comparison.json").read_text())["compared"]["tracks"] == 5
+    assert (tmp_path / "comparison.png").stat().st_size > 50_000
 
 
 def test_a_fitted_hold_keeps_the_measured_least_gap():

@@ -118,7 +118,7 @@ class _Match:
 
     def __init__(self, measured: Sample, bins: Bins, space: Space, simulator: Simulator) -> None:
         self._measured, self._bins, self._space, self._simulator = measured, bins, space, simulator
-        stretches, seed = measured.stretches, simulator.setup.settings.seed
+        stretches, seed = measured.stretches, simulator.seed
         self._weights = resampled(stretches["track"], seed)
         self._order = np.random.default_rng(seed).permutation(len(stretches))
         self._target, self._trust = self._logs(measured, self._weights)
