@@ -70,6 +70,10 @@ def test_without_a_start_time_only_a_track_through_the_anode_is_kept():
         (CUBE, lambda f: {"y": f.y * 0.9}, "between the pixels"),
         (CUBE, lambda f: {"t": f.t * 10}, "in time"),
         (CUBE, lambda f: {"charge": f.charge / 1e3}, "must be in electrons"),
+        (CUBE, lambda f: {"charge": f.charge * 1e3}, "must be in electrons"),
+        (CUBE, lambda f: {"t": f.t / 1e3}, "within 0.05 of zero.* must be in µs"),
+        (CUBE, lambda f: {"t": f.t * 0}, "must be in µs"),
+        (CUBE, lambda f: {"anode": f.t * 0 + 64}, "outside .* anodes at x 64 to 64 cm; it has"),
         (MODULE0, lambda f: {}, "no column 'tpc'"),
     ],
 )
@@ -77,6 +81,19 @@ def test_hits_of_another_detector_or_unit_are_refused(anodes, change, cause):
     file = file_of(row(0, 3))
     with pytest.raises(InputError, match=cause):
         clean(replace(file, **change(file)), anodes)
+
+
+def test_a_file_whose_rows_are_all_left_out_says_why():
+    file = file_of(np.zeros((0, 5)), left_out=3, notices=("hits in no event are left out: 3",))
+    with pytest.raises(InputError, match=r"holds no hits.*; hits in no event are left out: 3"):
+        clean(file, CUBE)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_disabled_channel_without_a_position_masks_nothing():
+    disabled = np.array([[np.nan, np.nan], [0.5 * PITCH, -0.5 * PITCH]])
+    masked = clean(file_of(row(0, 3), disabled=disabled), CUBE).masked
+    assert np.argwhere(masked.reshape(70, 70)).tolist() == [[35, 34]]
 
 
 def test_an_anodes_place_tells_the_tpc():
@@ -131,3 +148,13 @@ def test_the_real_singlecubes_figures_are_near_those_of_all_its_rows():
     assert len(sample.stretches) > 0.8 * 857
     assert found["hits_per_pixel"][0] == pytest.approx(len(order) / len(first), rel=0.03)
     assert found["first_hit_median"][0] == pytest.approx(np.median(file.charge[order][first]), 0.03)
+
+
+def test_each_pixels_own_pedestal_is_taken_off_its_adc(tmp_path):
+    pedestals = np.random.default_rng(3).normal(600, 25, (70, 70))
+    np.savez(tmp_path / "p.npz", keys=np.arange(4900), values=pedestals.ravel(), default=580.0)
+    settings = {"detector.name": "singlecube", "readout.pedestals_file": tmp_path / "p.npz"}
+    adc = np.round((20 * 4 + pedestals[:, 3] - 288) * 256 / (1300 - 288))
+    hits = clean(file_of(row(0, 3), adc=adc), Anodes(resolve(load_settings(settings)))).hits
+    # Rounding and dithering each move a hit by up to half a count of 988 electrons.
+    assert hits["charge"] == pytest.approx(20e3, abs=990)
