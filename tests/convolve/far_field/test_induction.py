@@ -64,9 +64,10 @@ def some_pads(deposits, count):
     return torch.tensor(np.unique(pads.clip(0, [anode.rows - 1, anode.columns - 1]), axis=0))
 
 
-def compare(deposits, count, every):
-    """Insist on the stated error, and on the bound. Returns each pad's largest signal."""
-    anode, pads, induction = deposits.anode, some_pads(deposits, count), deposits.induction
+def compare(deposits, pads, every):
+    """Insist on the stated error, and on the bound, on `pads` or on so many. Returns each peak."""
+    anode, induction = deposits.anode, deposits.induction
+    pads = some_pads(deposits, pads) if isinstance(pads, int) else pads
     blocks = induction.current(deposits.places(pads), induction(pads)).ticks()
     numbers, bounds = pad_bounds(deposits.charges, anode, 1.0)
     bounds, peaks = dict(zip(numbers.tolist(), bounds.tolist(), strict=True)), []
@@ -90,6 +91,15 @@ def test_each_pad_is_within_20_electrons_and_3_percent_at_each_tick(name):
 @pytest.mark.parametrize("name", ["2000 MeV just above the anode", "a flat, dense track"])
 def test_it_holds_for_other_tables(name, reach, tick):
     assert compare(case(name, reach=reach, tick=tick), 12, 1).max() > 500
+
+
+@pytest.mark.parametrize("reach", [8, 9, 12])
+def test_it_leaves_out_all_the_pads_of_a_wide_table(reach):
+    deposits = case("the tail of a blur", reach=reach)
+    pixel = (deposits.pieces.start[0, :2] / deposits.anode.pitch).long()
+    steps = torch.tensor([-14, -11, -9, -8, 8, 9, 11, 14])[:, None]
+    pads = pixel + torch.cat([steps * torch.tensor(axis) for axis in ([1, 0], [0, 1])])
+    assert compare(deposits, pads, 7).max() > 500
 
 
 def test_it_holds_for_a_real_shower():

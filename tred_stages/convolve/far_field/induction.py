@@ -25,7 +25,7 @@ from tred_stages.convolve.far_field.potential import Factored
 from tred_stages.convolve.far_field.timeline import Timeline
 from tred_stages.sparse.index import Groups, owners, pick, pick_columns, ragged_range
 
-_FIRST_SQUARE, _GROWTH = 8, 4  # the first must exceed the reach of any table
+_FIRST_SQUARE, _GROWTH = 8, 4
 _FIRST_NODES, _NODES = 5, 6  # on each axis of a square; its pads lie further inside a small one
 _NEGLIGIBLE = 0.5  # electrons; a tier that cannot induce more is left out
 _UNSEEN = 1e15  # a squared distance
@@ -72,8 +72,10 @@ class _Tier:
         self, charges: Charges, anode: Anode, timeline: Timeline, size: int, dtype: torch.dtype
     ) -> None:
         self.size, self.dtype, self.fall = size, dtype, anode.fall
+        # Only the first tier leaves out the table's pads, so it must hold all of them.
+        first = max(_FIRST_SQUARE, 1 << (anode.reach - 1).bit_length())
         self.parent, self.skip, gap = (
-            (_FIRST_SQUARE, anode.reach, anode.gap) if size == 1 else (size * _GROWTH, 1, size)
+            (first, anode.reach, anode.gap) if size == 1 else (size * _GROWTH, 1, size)
         )
         if size > _FIRST_SQUARE and size * _GROWTH**2 >= max(anode.rows, anode.columns):
             self.parent *= _GROWTH  # so few squares are left that this tier takes them all
