@@ -93,6 +93,13 @@ def test_it_holds_for_other_tables(name, reach, tick):
     assert compare(case(name, reach=reach, tick=tick), 12, 1).max() > 500
 
 
+@pytest.mark.parametrize("delay", [1e7, -1e8, 1e10])
+def test_it_holds_for_births_that_are_seconds_or_hours_apart(delay):
+    places = [[-28, 0, 0], [-28, 0.3, 0.2]]
+    deposits = deposits_of(Segments.of(places, places, 300.0, 2.1, [0, delay + 0.77]))
+    assert compare(deposits, 12, 1).max() > 500
+
+
 @pytest.mark.parametrize("reach", [8, 9, 12])
 def test_it_leaves_out_all_the_pads_of_a_wide_table(reach):
     deposits = case("the tail of a blur", reach=reach)

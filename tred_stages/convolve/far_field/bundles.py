@@ -19,7 +19,8 @@ from tred_stages.sparse.index import Groups, column_keys, owners, pick, ragged_r
 from tred_stages.sparse.ticks import BLOCK_TICKS
 
 _MOST_CHARGES = 256
-_EPOCH = 2**13  # ticks; charges that are born in different ones are kept apart
+_EPOCH = 2**13  # moments; charges that are born in different ones are kept apart
+_ERA = 2**17  # ticks, silences included; likewise, so that float32 resolves a bundle's times
 # With n steps to its distance, chords miss a smooth signal by 0.46 / n² of its peak. That may be so
 # many electrons, for a least and a greatest n.
 _CHORDS, _STEPS = 12.0, (2, 8)
@@ -46,7 +47,8 @@ class Bundles:
         """For squares of `size`, and pads that are at least `gap` away."""
         charges = charges[charges.end.argsort(stable=True)]
         epoch = timeline.moments(charges.birth) // _EPOCH
-        groups = Groups.of(column_keys([*charges.cells(size).unbind(1), epoch]))
+        era = ((charges.birth - charges.birth.min()).detach() / _ERA).long()
+        groups = Groups.of(column_keys([*charges.cells(size).unbind(1), epoch, era]))
         charges = charges[groups.order]
         group, number = ragged_range(-(-groups.counts // _MOST_CHARGES))
         counts = (pick(groups.counts, group) - number * _MOST_CHARGES).clamp_(max=_MOST_CHARGES)
