@@ -12,6 +12,7 @@ from tests.support import QUICK, run_in_process, segment, segments, simulation, 
 from tred_stages import Simulation, read_hits, read_summary, read_truth, read_waveforms
 from tred_stages.chain import Ledger
 from tred_stages.convolve.current import Current
+from tred_stages.convolve.far_field.induction import Induction
 from tred_stages.errors import InputError
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
@@ -94,6 +95,24 @@ def test_hits_do_not_depend_on_the_batches():
     assert len(found) > 5
     hits = sim.chain.tables([([pieces], found)])["hits"]
     assert hits[["iy", "iz", "t"]].tolist() == run(ON).hits[["iy", "iz", "t"]].tolist()
+
+
+def test_hits_and_truth_come_in_halves_from_a_card_that_runs_out_of_memory(monkeypatch):
+    settings = ON | {"export.truth": True}
+    expected, whole, refused = run(settings), Induction.__call__, []
+
+    def cramped(induction, pads):
+        if len(pads) > 20:
+            refused.append(len(pads))
+            raise torch.OutOfMemoryError
+        return whole(induction, pads)
+
+    monkeypatch.setattr(Induction, "__call__", cramped)
+    found = run(settings)
+    assert refused
+    assert found.hits[["iy", "iz", "t"]].tolist() == expected.hits[["iy", "iz", "t"]].tolist()
+    assert found.truth[["hit", "row"]].tolist() == expected.truth[["hit", "row"]].tolist()
+    np.testing.assert_allclose(found.truth["electrons"], expected.truth["electrons"], atol=0.05)
 
 
 def test_waveforms_hold_every_pad_above_the_floor_and_few_others():

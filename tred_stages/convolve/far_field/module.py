@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -16,10 +17,12 @@ from tred_stages.convolve.far_field.charges import Charges
 from tred_stages.convolve.far_field.induction import Induction
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, column_keys, count_before, lattice, pick
+from tred_stages.sparse.stream import fitted
 from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.transport.tables import Pieces
 
 Floor = Callable[[Tensor], Tensor]  # electrons for each of some pads [n, 4]: event, plane, iy, iz
+Result = TypeVar("Result")
 
 _SLACK = 0.9  # for the errors of a bound, and for coarse ticks that overshoot
 _NEGLIGIBLE = 1.0  # electrons; a pad that cannot get more gets nothing
@@ -60,14 +63,20 @@ class Deposits:
         """Pads [n, 2] with their event and plane."""
         return torch.cat([pads.new_tensor(self.key).expand(len(pads), 2), pads], 1)
 
-    def batches(self, pads: Tensor) -> Sequence[Tensor]:
-        """Rows of `pads` [n, 2], as many at a time as fit in memory, and close together."""
+    def batched(
+        self, step: Callable[[Tensor], Result], rows: Tensor, pads: Tensor
+    ) -> Iterator[tuple[Tensor, Result]]:
+        """Batches of `rows` [n] whose `pads` [n, 2] are close together, each with its `step`.
+
+        A batch is halved if the device runs out of memory.
+        """
         if not len(pads):
-            return []
+            return
         induction = self.induction
         cost = len(induction.edges) * _INTERVAL_BYTES + len(induction.timeline.spans) * _SPAN_BYTES
         order = column_keys([pads[:, 0] // (2 * _STRIP), pads[:, 1]]).argsort(stable=True)
-        return order.split(max(1, self.field.batch_bytes // cost))
+        for batch in rows[order].split(max(1, self.field.batch_bytes // cost)):
+            yield from fitted(step, batch, lambda each: each.chunk(2))
 
 
 @dataclass(frozen=True)
@@ -171,16 +180,17 @@ class _Join:
             wanted = torch.zeros_like(needed, dtype=torch.bool).index_fill_(0, pads, True)
             return Current(*(b[pick(wanted, o)] for b, o in zip(_both(near), owners, strict=True)))
 
-        yield table(((needed < 0) & (bounds <= _NEGLIGIBLE)).nonzero()[:, 0])
-        candidates = ((bounds > needed * _SLACK) & (bounds > _NEGLIGIBLE)).nonzero()[:, 0]
-        for batch in deposits.batches(places[candidates, 2:]):
-            pads = candidates[batch]
+        def whole(pads: Tensor) -> Current:
             induced = deposits.induction(places[pads, 2:])
             level = induced.detach().cumsum(1)
             down, up = -level.amin(1).clamp(max=0), level.amax(1).clamp(min=0)
             kept = (torch.maximum(down, up) if self.every else down + up) > needed[pads]
             far = deposits.induction.current(places[pads[kept]], induced[kept])
-            yield Current.cat([table(pads[kept]), far])
+            return Current.cat([table(pads[kept]), far])
+
+        yield table(((needed < 0) & (bounds <= _NEGLIGIBLE)).nonzero()[:, 0])
+        candidates = ((bounds > needed * _SLACK) & (bounds > _NEGLIGIBLE)).nonzero()[:, 0]
+        yield from (part for _, part in deposits.batched(whole, candidates, places[candidates, 2:]))
 
 
 def _both(current: Current) -> tuple[Blocks, Blocks]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -35,8 +36,10 @@ class WithFarField:
             event, plane = deposits.key
             first, stop = torch.searchsorted(hits.event_id, hits.tpc.new_tensor([event, event + 1]))
             rows = (hits.tpc[first:stop] == plane).nonzero()[:, 0] + first
-            for batch in deposits.batches(torch.stack([hits.iy[rows], hits.iz[rows]], 1)):
-                electrons[rows[batch]] = self._integrated(deposits, hits[rows[batch]])
+            pads = torch.stack([hits.iy[rows], hits.iz[rows]], 1)
+            step = partial(self._integrated, deposits, hits)
+            for batch, gained in deposits.batched(step, rows, pads):
+                electrons[batch] = gained
         hit = (electrons.abs() >= 1).nonzero()[:, 0]
         none = torch.full_like(hit, NO_SEGMENT)
         far = Sources(hit, none, none, electrons[hit], electrons[hit])
@@ -47,9 +50,9 @@ class WithFarField:
         sources = sources[sources.fraction.argsort(descending=True, stable=True)]
         return sources[sources.hit.argsort(stable=True)]
 
-    def _integrated(self, deposits: Deposits, hits: Hits) -> Tensor:
-        """What the amplifier's output gained during each hit, of the current since its reset."""
-        clock, rise = self.settings.clock, self.settings.rise_time
+    def _integrated(self, deposits: Deposits, hits: Hits, rows: Tensor) -> Tensor:
+        """What the amplifier's output gained during some hits, of the current since its reset."""
+        hits, clock, rise = hits[rows], self.settings.clock, self.settings.rise_time
         lags = torch.arange(1 + math.ceil(-math.log(_SETTLED) * rise / clock), device=hits.t.device)
         weights = (math.exp(-clock / rise) if rise else 0.0) ** lags.double()
         times = torch.stack([hits.since, hits.t], 1)[:, :, None] - lags.double() * clock
