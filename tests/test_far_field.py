@@ -13,6 +13,7 @@ from tred_stages import Simulation, read_hits, read_summary, read_truth, read_wa
 from tred_stages.chain import Ledger
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.far_field.induction import Induction
+from tred_stages.convolve.far_field.module import Origin
 from tred_stages.errors import InputError
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
@@ -183,6 +184,14 @@ def test_a_notice_comes_only_when_it_is_off_and_would_matter():
 def test_it_is_refused_where_it_cannot_work(settings, cause):
     with pytest.raises(InputError, match=f"response.far_field.*{cause}"):
         Simulation(settings | {"response.far_field": True})
+
+
+def test_a_current_without_its_pieces_is_refused_and_not_dropped():
+    """A store of version 1 holds none, and does not record that the far field was off."""
+    sim = simulation(ON)
+    (pieces,), branch = sim.transport()(segments(*DENSE)).pieces, sim.chain.branches[0]
+    with pytest.raises(InputError, match=r"far_field.*convolve again"):
+        list(branch.read(branch.induced(pieces), "", Ledger(), Origin([])))
 
 
 def test_the_workflow_and_the_stages_agree_with_the_simulation(tmp_path):

@@ -15,6 +15,7 @@ from tred_stages.convolve.far_field.anode import Anode
 from tred_stages.convolve.far_field.bounds import largest_signal, pad_bounds
 from tred_stages.convolve.far_field.charges import Charges
 from tred_stages.convolve.far_field.induction import Induction
+from tred_stages.errors import InputError
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, column_keys, count_before, lattice, pick
 from tred_stages.sparse.stream import fitted
@@ -149,6 +150,11 @@ class _Join:
                     numbers, bounds, parts = numbers[cut:], bounds[cut:], [parts[0], rest]
                 held = next(currents, None)
             yield from self._joined(deposits, Current.cat(parts), numbers, bounds)
+        if held is not None:
+            raise InputError(
+                "response.far_field: the current was made without it, and lacks the pieces that "
+                "it needs; run rasterize and convolve again"
+            )
 
     def _least(self, deposits: Deposits) -> float:
         anode, plane = deposits.anode, deposits.key[1]
