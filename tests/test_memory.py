@@ -33,6 +33,22 @@ def test_a_failed_attempt_is_freed_before_the_next():
     assert len(list(fitted(step, slice(0, 4), halves))) == 4
 
 
+def test_a_failed_attempt_is_freed_before_a_split_that_needs_memory():
+    attempts = []
+
+    def step(rows):
+        held = torch.zeros(1)
+        attempts.append(weakref.ref(held))
+        if rows.stop - rows.start > 1:
+            raise torch.OutOfMemoryError
+
+    def split(rows):
+        assert all(attempt() is None for attempt in attempts)
+        return halves(rows)
+
+    assert len(list(fitted(step, slice(0, 4), split))) == 4
+
+
 @pytest.mark.parametrize(("error", "tries"), [(torch.OutOfMemoryError, 4), (RuntimeError, 1)])
 def test_what_a_smaller_batch_cannot_cure_is_raised(error, tries):
     tried = []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from traceback import clear_frames
 from typing import TypeVar
 
 import torch
@@ -45,11 +46,13 @@ def fitted(
     """
     try:
         results = [(batch, step(batch))]
-    except torch.OutOfMemoryError:
+    except torch.OutOfMemoryError as error:
+        # The traceback holds the failed attempt's tensors, and `split` may need their memory.
+        clear_frames(error.__traceback__)
         results, parts = [], split(batch)
         if len(parts) < 2:
             raise
-    # Only outside the handler are the failed attempt's tensors free: its traceback held them.
+    # Only outside the handler is all of the failed attempt free.
     if results:
         yield results.pop()
     else:
