@@ -12,6 +12,8 @@ from tests.support import QUICK, run_in_process, segment, segments, simulation, 
 from tred_stages import Simulation, read_hits, read_summary, read_truth, read_waveforms
 from tred_stages.chain import Ledger
 from tred_stages.convolve.current import Current
+from tred_stages.convolve.far_field.induction import Induction
+from tred_stages.convolve.far_field.module import Origin
 from tred_stages.errors import InputError
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
@@ -96,6 +98,24 @@ def test_hits_do_not_depend_on_the_batches():
     assert hits[["iy", "iz", "t"]].tolist() == run(ON).hits[["iy", "iz", "t"]].tolist()
 
 
+def test_hits_and_truth_come_in_halves_from_a_card_that_runs_out_of_memory(monkeypatch):
+    settings = ON | {"export.truth": True}
+    expected, whole, refused = run(settings), Induction.__call__, []
+
+    def cramped(induction, pads):
+        if len(pads) > 20:
+            refused.append(len(pads))
+            raise torch.OutOfMemoryError
+        return whole(induction, pads)
+
+    monkeypatch.setattr(Induction, "__call__", cramped)
+    found = run(settings)
+    assert refused
+    assert found.hits[["iy", "iz", "t"]].tolist() == expected.hits[["iy", "iz", "t"]].tolist()
+    assert found.truth[["hit", "row"]].tolist() == expected.truth[["hit", "row"]].tolist()
+    np.testing.assert_allclose(found.truth["electrons"], expected.truth["electrons"], atol=0.05)
+
+
 def test_waveforms_hold_every_pad_above_the_floor_and_few_others():
     rows, floor = segments(segment((-13, 1, 2), energy=20.0)), 100
     sim = simulation(ON | {"response.far_field_floor": floor})
@@ -164,6 +184,14 @@ def test_a_notice_comes_only_when_it_is_off_and_would_matter():
 def test_it_is_refused_where_it_cannot_work(settings, cause):
     with pytest.raises(InputError, match=f"response.far_field.*{cause}"):
         Simulation(settings | {"response.far_field": True})
+
+
+def test_a_current_without_its_pieces_is_refused_and_not_dropped():
+    """A store of version 1 holds none, and does not record that the far field was off."""
+    sim = simulation(ON)
+    (pieces,), branch = sim.transport()(segments(*DENSE)).pieces, sim.chain.branches[0]
+    with pytest.raises(InputError, match=r"far_field.*convolve again"):
+        list(branch.read(branch.induced(pieces), "", Ledger(), Origin([])))
 
 
 def test_the_workflow_and_the_stages_agree_with_the_simulation(tmp_path):
