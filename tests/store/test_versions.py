@@ -73,6 +73,14 @@ def test_a_stage_still_runs_on_an_old_store(result, tmp_path, capsys):
     assert charge.sum() == approx(read_summary(result)["electrons"]["in_hits"], rel=0.1)
 
 
+@pytest.mark.parametrize("change", ["transport.field=0.3", "transport.max_events=1"])
+def test_a_setting_that_an_old_store_lacks_is_not_ignored(result, tmp_path, capsys, change):
+    current, hits = store_of(result, "convolve").path, tmp_path / "hits.zarr"
+    said = command(capsys, "readout", current, "-o", hits, "--set", change, status=2)
+    assert change.partition("=")[0] in said
+    assert not hits.exists()
+
+
 def test_an_old_result_is_still_drawn(result, tmp_path, capsys):
     command(capsys, "show", result, "-o", tmp_path / "e.png")
     assert (tmp_path / "e.png").stat().st_size > 10_000

@@ -74,9 +74,12 @@ ACTS_IN = {"response.far_field": "convolve", "response.far_field_floor": "wavefo
 def refuse_changes(
     old: Mapping[str, Any], new: Settings, among: Collection[str], made: str
 ) -> None:
-    """Refuse to change a setting or section `among` those that `made` has been through."""
-    now = flatten(new.model_dump(mode="json"))
-    for name, value in flatten(old).items():
+    """Refuse to change a setting or section `among` those that `made` has been through.
+
+    A setting that `old` lacks came with a later release, and its default is what was done before.
+    """
+    defaults, now = (flatten(each.model_dump(mode="json")) for each in (Settings(), new))
+    for name, value in (defaults | flatten(old)).items():
         stage = ACTS_IN.get(name, name.partition(".")[0])
         if now[name] != value and (name in among or stage in among):
             advice = f"run {stage} again" if "." in name else "make it again"
