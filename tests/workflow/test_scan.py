@@ -35,6 +35,17 @@ def test_a_scan_shares_stages_and_compares_its_points(tmp_path, capsys):
     assert read_hits(tmp_path / "out/a").tobytes() == read_hits(point).tobytes()
 
 
+def test_a_notice_is_given_once_for_all_the_points_that_have_it(tmp_path, capsys):
+    scan = {"scan.transport.lifetime": [200, 5000], "scan.readout.threshold": [1000, 1500, 1e6]}
+    run(small(tmp_path), scan)
+    summaries = [read_summary(folder) for folder in tmp_path.glob("out/*=*/a")]
+    own = {summary["notices"][-1] for summary in summaries if "far_field_bound" in summary}
+    assert len(own) == 2
+    worst = max(summaries, key=lambda summary: summary.get("far_field_bound", 0))["notices"][-1]
+    said = command(capsys, "run", *options(small(tmp_path) | scan)).splitlines()
+    assert [line for line in said if "far field" in line] == [f"note: a, at 4 of 6 points: {worst}"]
+
+
 def test_points_with_the_same_results_each_get_them(finished, tmp_path):
     assert len(run(finished, {"scan.readout.scheme": [None, "larpix"]})) == 2
     assert len(list(tmp_path.glob("out/readout.scheme=*/a/hits.h5"))) == 2

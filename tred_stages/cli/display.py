@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
-from tred_stages.results.far_field import far_field_notices
+from tred_stages.results.far_field import BOUND, far_field_notices
 from tred_stages.results.folder import RESULT_FILES, packet_notices
 from tred_stages.results.summary import loss_notices, read_summary
 from tred_stages.workflow.frozen import receipts
@@ -158,16 +159,21 @@ def _show_result(plan: Plan, result: Result, ran: set[str]) -> None:
 
 
 def _result_notices(plan: Plan, results: Sequence[Result]) -> list[str]:
-    """What was lost on the way to the results, or left out of them."""
+    """What was lost on the way to the results, or left out of them: once for each input."""
+    summaries = [read_summary(result.folder) for result in results]
+    bounds: dict[Path, int] = defaultdict(int)  # the largest of a scan's, which holds for them all
+    for result, summary in zip(results, summaries, strict=True):
+        bounds[result.source] = max(bounds[result.source], summary.get(BOUND, 0))
+    folders: dict[tuple[Path, str], list[Path]] = defaultdict(list)
+    for result, summary in zip(results, summaries, strict=True):
+        far = far_field_notices({BOUND: bounds[result.source]} if BOUND in summary else {})
+        for text in (*far, *loss_notices(summary), *packet_notices(result.folder)):
+            folders[result.source, text].append(result.folder)
     return [
-        f"{result.folder.relative_to(plan.settings.output_dir)}: {text}"
-        for result in results
-        for summary in [read_summary(result.folder)]
-        for text in (
-            *far_field_notices(summary),
-            *loss_notices(summary),
-            *packet_notices(result.folder),
-        )
+        f"{first.name}, at {len(others) + 1:,} of {len(plan.points):,} points: {text}"
+        if others
+        else f"{first.relative_to(plan.settings.output_dir)}: {text}"
+        for (_, text), (first, *others) in folders.items()
     ]
 
 
