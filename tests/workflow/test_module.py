@@ -8,7 +8,11 @@ import pytest
 
 from tests.manual import blocks
 from tests.support import ROOT
+from tests.workflow.support import small
 from tred_stages import read_hits, read_summary
+from tred_stages.settings.load import load_settings
+from tred_stages.workflow.resources import Machine
+from tred_stages.workflow.session import Session
 
 (PRODUCTION,) = blocks(ROOT / "docs/snakemake.md", ("snakemake",))
 COARSE = ["--config", "response={ticks: 128, sub_cells: 4}", "device=cpu"]
@@ -20,6 +24,7 @@ def snakemake(folder, *arguments, status=0):
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     said = done.stdout + done.stderr
     assert done.returncode == status, said
+    assert "Traceback" not in said, said
     ran = re.findall(r"^ *(?:local)?(?:rule|checkpoint) (\w+):$", said, re.MULTILINE)
     return said if status else set(ran) - {"all"}
 
@@ -60,10 +65,33 @@ def test_a_result_of_the_command_is_a_target_from_a_checkout(finished, tmp_path)
     assert read_hits(tmp_path / "out/a").tobytes() == hits
 
 
+def test_the_default_output_is_that_of_the_working_directory(finished, tmp_path):
+    hits = read_hits(tmp_path / "out/a")
+    (tmp_path / "out").rename(tmp_path / "results")
+    (tmp_path / "c.yaml").write_text(
+        "".join(f"{k}: {v}\n" for k, v in finished.items() if k not in ("inputs", "output"))
+    )
+    options = ["--directory", tmp_path, "--configfile", tmp_path / "c.yaml"]
+    options += ["--config", "inputs=a.h5", "scan={seed: [0]}"]
+    assert snakemake(ROOT, *options) == {"collect"}
+    assert f"a,0,3,{len(hits)}," in (tmp_path / "results/scan.csv").read_text()
+    assert [*tmp_path.rglob(".lock")] == [tmp_path / "results/cache/.lock"]
+
+
+def test_a_notice_is_given_once_however_many_inputs_arrive(tmp_path, capsys):
+    settings = small(tmp_path) | {"inputs": [*small(tmp_path, "b.h5")["inputs"], tmp_path / "a.h5"]}
+    session = Session(load_settings(settings, {"readout.threshold": 7}), None, Machine(), True)
+    session.start(lambda path: path.name)
+    for path in settings["inputs"]:
+        session.add([path])
+    assert capsys.readouterr().err.count("readout.threshold is in electrons") == 1
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("hits.h5", "packets.h5", "sim/10/packets.h5: is written only with export.packets"),
+        ("rule count:", 'workdir: "w"\nrule count:', "workdir: put it before the module"),
         ('"sim"', '"taken"', "taken/10: holds other results than those of"),
     ],
 )
@@ -73,5 +101,4 @@ def test_a_mistake_is_named_before_any_job(tmp_path, old, new, message):
     (tmp_path / "Snakefile").write_text(PRODUCTION.replace(old, new))
     said = snakemake(tmp_path, *COARSE, status=2)
     assert message in said
-    assert "Traceback" not in said
     assert not (tmp_path / "made").exists()

@@ -143,6 +143,8 @@ class Planner:
     """
 
     def __init__(self, settings: Settings, scratch: Path | None = None) -> None:
+        # The default follows the current folder, which is another in a job and as Snakemake ends.
+        settings = settings.model_copy(update={"output": settings.output_dir})
         self.settings, self.points = settings, scan_points(settings)
         self._digests = FileDigests.of_cache(settings.cache_dir)
         self.setups = [resolve(point.settings) for point in self.points]

@@ -63,6 +63,7 @@ class Rules:
                     workflow.register_resource("lane", 1)
         if self.layout.private:
             workflow.workdir(self._session.state if self._session else self.layout.folder)
+        self._workdir = Path.cwd()
 
     def store(self, stage: str) -> Any:
         """The output that stands for the store `CACHE/stage/{job}.zarr`."""
@@ -186,6 +187,8 @@ class Rules:
     def _plan(self) -> FrozenPlan:
         session, workflow = self._session, self._workflow
         with _explained():
+            if Path.cwd() != self._workdir:
+                raise InputError("workdir: put it before the module, whose paths start from it")
             plan = session.start(self._made_as) if session else FrozenPlan(self.layout.folder)
         self._forget_listings()
         cards = session.cards() if session and session.made else int(plan.row("cards"))

@@ -45,6 +45,7 @@ class Session:
         self.awaited: set[Path] = set()  # those of them that are yet to be planned
         self.present: list[Path] = []  # those whose files were there at the start
         self._plan: Plan | None = None
+        self._said: set[str] = set()  # Inputs that are planned in turn have the same notices.
 
     def start(self, made_as: Callable[[Path], str | None]) -> FrozenPlan:
         """Plan all inputs but those that `made_as` names as some rule's output."""
@@ -87,7 +88,9 @@ class Session:
                 self.layout.set_ticket(f"{job.stage}/{result}", name in due)
         for kind, texts in (("note", plan.notices), ("warning", plan.warnings)):
             for text in texts:
-                print(f"{kind}: {text}", file=sys.stderr)
+                if text not in self._said:
+                    self._said.add(text)
+                    print(f"{kind}: {text}", file=sys.stderr)
 
     def cards(self) -> int:
         """How many of this machine's cards the jobs of inputs that are yet to come may use."""
