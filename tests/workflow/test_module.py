@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -18,9 +19,9 @@ from tred_stages.workflow.session import Session
 COARSE = ["--config", "response={ticks: 128, sub_cells: 4}", "device=cpu"]
 
 
-def snakemake(folder, *arguments, status=0):
+def snakemake(folder, *arguments, status=0, python=sys.executable):
     """The rules that ran, or would; or after a failure, what was said."""
-    command = [sys.executable, "-m", "snakemake", "--cores", "1", *map(str, arguments)]
+    command = [python, "-m", "snakemake", "--cores", "1", *map(str, arguments)]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     said = done.stdout + done.stderr
     assert done.returncode == status, said
@@ -34,6 +35,11 @@ def test_the_manuals_production_reruns_what_a_change_reaches(tmp_path):
     assert len(snakemake(tmp_path, *COARSE)) == 9
     assert int((tmp_path / "counts/10.txt").read_text()) == len(read_hits(tmp_path / "sim/10")) > 5
     assert snakemake(tmp_path, *COARSE) == set()
+    # Neither the stores that are kept nor the path of Python can change a result.
+    (tmp_path / "environment").symlink_to(sys.prefix)
+    other = tmp_path / "environment" / Path(sys.executable).relative_to(sys.prefix)
+    keep = "cache={keep: [response, convolve, readout]}"
+    assert snakemake(tmp_path, "-n", *COARSE, keep, python=other) == set()
     higher = [*COARSE, "readout={threshold: 1e6}"]
     assert snakemake(tmp_path, *higher) == {"tred_readout", "tred_collect", "count"}
     # A rule that Snakemake repeats for reasons of its own hides no later one that is due.

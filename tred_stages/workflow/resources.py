@@ -35,8 +35,6 @@ class Machine:
 
     cores: int = 1
     cluster: bool = False
-    # Whether Snakemake compares each job's inputs with the last run's, even if nothing is pending.
-    compares: bool = False
 
 
 @dataclass(frozen=True)

@@ -50,9 +50,10 @@ class Rules:
     def __init__(self, workflow: Any, config: Mapping[str, Any], checkpoints: Any) -> None:
         self._workflow, self._checkpoints = workflow, checkpoints
         self._session: Session | None = None
+        self._stages: dict[str, str] = {}  # by their rules' commands
         # Snakemake counts nodes only when it submits its jobs.
         cluster = workflow.remote_exec or workflow.nodes is not None
-        self.machine = Machine(workflow.resource_settings.cores or 1, cluster, compares=True)
+        self.machine = Machine(workflow.resource_settings.cores or 1, cluster)
         self.asks = Requests(workflow, self.machine, lambda: self._plan.settings, self._step)
         with _explained():
             self.layout = self._layout(config)
@@ -146,7 +147,9 @@ class Rules:
     def command(self, stage: str) -> str:
         """The shell command of a stage's rule."""
         start = _words(sys.executable, "-I", "-S", client.__file__, self.layout.results or ".")
-        return f"{start} {stage}/{{wildcards.job:q}} {{threads}} > {{log:q}} 2>&1"
+        command = f"{start} {stage}/{{wildcards.job:q}} {{threads}} > {{log:q}} 2>&1"
+        self._stages[command] = stage
+        return command
 
     def study_command(self) -> str:
         """The shell command of a study's rule."""
@@ -191,6 +194,10 @@ class Rules:
                 raise InputError("workdir: put it before the module, whose paths start from it")
             plan = session.start(self._made_as) if session else FrozenPlan(self.layout.folder)
         self._forget_listings()
+        if session:
+            records = workflow.persistence
+            records.input_changed = self._unless_finished(records.input_changed)
+            records.code_changed = self._unless_finished(records.code_changed)
         cards = session.cards() if session and session.made else int(plan.row("cards"))
         if cards and workflow.global_resources.get("gpu").value is None:
             workflow.register_resource("gpu", cards)
@@ -202,6 +209,22 @@ class Rules:
         if self._workflow.is_main_process:
             write_settings(Path(path), Settings.model_validate_json(plan.row("settings")))
         return path
+
+    def _unless_finished(self, changed: Callable[..., Any]) -> Callable[..., Any]:
+        """One of Snakemake's tests for a change, which passes over the jobs that the plan has done.
+
+        Their inputs' names follow `cache.keep` and the cards, and their command has the path of
+        Python. None of these changes a result, so none may repeat the user's later rules.
+        """
+
+        def finished(job: Any) -> bool:
+            if (stage := self._stages.get(job.rule.shellcmd)) in (None, "survey"):
+                return stage is not None
+            with suppress(KeyError):  # Its input is yet to be planned.
+                return not self._plan.step(f"{stage}/{job.wildcards.job}").pending
+            return False
+
+        return lambda job, file=None: () if finished(job) else changed(job, file)
 
     def _made_as(self, path: Path) -> str | None:
         """The name by which a rule makes an input file, if one does."""

@@ -92,7 +92,7 @@ def _publish(plan: Plan, machine: Machine, among: set[str] | None) -> list[str]:
     plan.digests.save()
     plan.surveys.save()
     pending = plan.pending()
-    placement = place(plan, machine, pending) if pending or machine.compares else Placement({})
+    placement = place(plan, machine, pending) if pending else Placement({})
     if pending and plan.settings.scan:
         (folder / state.SCAN_TABLE).unlink(missing_ok=True)
     for result in plan.collected():  # A report may be all that runs, and it reads this.

@@ -36,7 +36,7 @@ class Session:
         self.results = result_names(self.planner)
         self.layout = Layout.of(self.planner, output)
         self.state = settings.output_dir  # the folder with the receipts
-        # Snakemake reruns a job whose inputs have other names than last time. So a dry run uses
+        # Snakemake has its records of our jobs under their receipts' names. So a dry run uses
         # the real receipts if it can, which say nothing that the next run does not work out anew.
         if self._scratch is not None and (self.layout.private or not self._borrow()):
             self.state = self._scratch
