@@ -97,6 +97,19 @@ def test_a_run_that_keeps_nothing_spares_the_stores_of_other_results(finished, t
     assert stores(cache) == before
 
 
+def test_a_run_that_drops_stores_spares_those_of_a_run_under_way(tmp_path):
+    cache, lean = tmp_path / "out/cache", {"output": tmp_path / "lean", "cache.keep": ["readout"]}
+
+    def interlude(job):
+        if job.stage == "convolve":
+            before = stores(cache)
+            run(small(tmp_path), lean, {"cache.dir": cache})
+            assert stores(cache) > before
+
+    run(small(tmp_path), after=interlude)
+    assert len(stores(cache)) == 5
+
+
 def test_a_scan_makes_a_dropped_store_once_for_all_its_points(tmp_path, capsys):
     run(small(tmp_path), {"cache.keep": ["readout"], "scan.seed": [1, 2]})
     jobs = [

@@ -42,6 +42,10 @@ def running(plan: Plan, machine: Machine | None = None) -> Iterator[list[str]]:
                     _finish(plan)
                 raise
             _finish(plan)
+        # This run wrote none of these. While another uses the cache, they may be that one's.
+        if any(plan.jobs[name].output.exists() for name in plan.in_memory):
+            with suppress(BusyError), locked(cache_lock(cache), refusal="in use"):
+                _remove_unwanted(plan, plan.in_memory)
 
 
 def extend(plan: Plan, more: Plan, machine: Machine) -> list[str]:
@@ -50,6 +54,7 @@ def extend(plan: Plan, more: Plan, machine: Machine) -> list[str]:
     plan.results += more.results
     for table in ("jobs", "needs", "recipes", "serves"):
         getattr(plan, table).update(getattr(more, table))
+    plan.in_memory.update(more.in_memory)
     return pending
 
 
@@ -135,6 +140,14 @@ def _unwanted(plan: Plan, jobs: Iterable[str]) -> set[str]:
     return {name for name in names if store_label(plan.jobs[name].output) not in spared}
 
 
+def _remove_unwanted(plan: Plan, jobs: Iterable[str]) -> None:
+    """Remove the unwanted stores of `jobs`, unless a job that is yet to run needs them."""
+    if unwanted := _unwanted(plan, (name for name in jobs if plan.jobs[name].output.exists())):
+        needed = {name for waiting in plan.pending() for name in plan.needs[waiting]}
+        for name in unwanted - needed:
+            remove_store(plan.jobs[name].output)
+
+
 def _finish(plan: Plan) -> None:
     folder = plan.settings.output_dir
     for text in reports(folder, "note").values():
@@ -143,10 +156,7 @@ def _finish(plan: Plan) -> None:
     for result in plan.collected():
         _refresh_summary(result)
         record_recipes(plan, result)
-    if unwanted := _unwanted(plan, (n for n, job in plan.jobs.items() if job.output.exists())):
-        needed = {name for waiting in plan.pending() for name in plan.needs[waiting]}
-        for name in unwanted - needed:
-            remove_store(plan.jobs[name].output)
+    _remove_unwanted(plan, plan.jobs.keys() - plan.in_memory)
     if rows := scan_rows(plan):
         write_text(folder / state.SCAN_TABLE, table_text(rows))
 
