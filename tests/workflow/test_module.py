@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.manual import blocks
@@ -50,13 +51,18 @@ def test_the_manuals_production_reruns_what_a_change_reaches(tmp_path):
 def test_a_temporary_input_is_made_again_only_for_new_settings(tmp_path):
     text = PRODUCTION.replace('output: "made/{run}.csv"', 'output: temp("made/{run}.csv")')
     (tmp_path / "Snakefile").write_text(text)
-    settings = [*COARSE, "cache={keep: [readout]}"]
+    settings = [*COARSE, "cache={keep: [readout]}", "readout={thresholds_file: t.npz}"]
+    np.savez(tmp_path / "t.npz", keys=[0], values=[7000.0], default=[7000.0])
     ran = snakemake(tmp_path, "sim/20/summary.json", *settings)
     assert ran == {"generate", "tred_survey", "tred_readout", "tred_collect"}
     assert read_summary(tmp_path / "sim/20")["hits"] > 5
     assert not list(tmp_path.glob("made/*"))
     assert snakemake(tmp_path, "-n", "sim/20/summary.json", *settings) == set()
+    assert snakemake(tmp_path, "-n", "sim/20/summary.json", *settings, "memory_gb=8") == set()
     assert "generate" in snakemake(tmp_path, "-n", "sim/20/summary.json", *settings, "seed=1")
+    np.savez(tmp_path / "t.npz", keys=[0], values=[1e6], default=[1e6])
+    assert snakemake(tmp_path, "sim/20/summary.json", *settings) == ran
+    assert read_summary(tmp_path / "sim/20")["hits"] == 0
 
 
 def test_a_result_of_the_command_is_a_target_from_a_checkout(finished, tmp_path):

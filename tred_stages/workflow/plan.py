@@ -151,7 +151,7 @@ class Planner:
         for setup in self.setups:
             if setup.settings.export.packets:
                 hardware(setup)  # to refuse it before any input is made
-        self._keys = [Keys(setup, self._digests) for setup in self.setups]
+        self.keys = [Keys(setup, self._digests) for setup in self.setups]
         self.places: dict[Path, list[tuple[int, Path]]] = defaultdict(list)  # points and folders
         for number, point in enumerate(self.points):
             paths = list(dict.fromkeys(settings.inputs)) or [_sample(self.setups[number], scratch)]
@@ -168,7 +168,7 @@ class Planner:
         for path in paths:
             file = SegmentFile(path)  # One at a time: a text file is parsed whole.
             for number, folder in self.places[path]:
-                setup, keys = self.setups[number], self._keys[number]
+                setup, keys = self.setups[number], self.keys[number]
                 _add_result(plan, file.selected(setup.settings), folder, number, setup, keys)
         return plan
 

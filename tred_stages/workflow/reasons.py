@@ -13,6 +13,7 @@ from tred_stages.files.digests import value_digest
 from tred_stages.files.writing import write_text
 from tred_stages.results.summary import read_summary
 from tred_stages.settings.schema import flatten
+from tred_stages.store.keys import Keys
 from tred_stages.workflow.plan import Plan, Result, makes_store
 from tred_stages.workflow.scan import value_text
 from tred_stages.workflow.state import RECIPES
@@ -28,8 +29,23 @@ _DIGEST = re.compile(r"[0-9a-f]{20}")
 
 def record_recipes(plan: Plan, result: Result) -> None:
     """Note how a finished result was made."""
-    if (current := _recipes(plan, result)) != _recorded(plan, result):
-        write_text(_record_file(plan, result), json.dumps(current))
+    output = plan.settings.output_dir
+    if (current := _recipes(plan, result)) != _recorded(output, result.folder):
+        write_text(_record_file(output, result.folder), json.dumps(current))
+
+
+def other_values(output: Path, folder: Path, key: str, keys: Keys) -> bool:
+    """Whether the result `key` in `folder` is noted to have had other values than `keys` has.
+
+    These include the content of the files that settings name, but neither the input nor the code.
+    """
+    then = _recorded(output, folder)
+    return then.get("collect", {}).get("key") == key and any(
+        made["recipe"].get(name, value) != value
+        for stage, made in then.items()
+        for name, value in json.loads(json.dumps(keys.recipe(stage, "", None, 1))).items()
+        if name not in ("code", "stem")
+    )
 
 
 def reasons(plan: Plan, pending: Sequence[str]) -> dict[str, list[str]]:
@@ -60,7 +76,8 @@ class _Before:
 
     def __init__(self, plan: Plan, result: Result) -> None:
         self._plan, self._result = plan, result
-        self._now, self._then = _recipes(plan, result), _recorded(plan, result)
+        self._now = _recipes(plan, result)
+        self._then = _recorded(plan.settings.output_dir, result.folder)
         try:
             self.summary = read_summary(result.folder)
         except InputError:
@@ -124,13 +141,12 @@ def _recipes(plan: Plan, result: Result) -> dict[str, Any]:
     return dict(json.loads(json.dumps(found)))
 
 
-def _recorded(plan: Plan, result: Result) -> dict[str, Any]:
+def _recorded(output: Path, folder: Path) -> dict[str, Any]:
     try:
-        return dict(json.loads(_record_file(plan, result).read_bytes()))
+        return dict(json.loads(_record_file(output, folder).read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
 
 
-def _record_file(plan: Plan, result: Result) -> Path:
-    folder = plan.settings.output_dir
-    return folder / RECIPES / f"{value_digest(str(result.folder.relative_to(folder)))}.json"
+def _record_file(output: Path, folder: Path) -> Path:
+    return output / RECIPES / f"{value_digest(str(folder.relative_to(output)))}.json"

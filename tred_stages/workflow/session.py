@@ -17,6 +17,7 @@ from tred_stages.workflow.frozen import FrozenPlan, arrival, freeze, set_receipt
 from tred_stages.workflow.layout import Layout, result_names
 from tred_stages.workflow.locks import BusyError, locked
 from tred_stages.workflow.plan import Plan, Planner, makes_store
+from tred_stages.workflow.reasons import other_values
 from tred_stages.workflow.resources import Machine, local_cards, place
 from tred_stages.workflow.running import clear_marks, extend, running
 from tred_stages.workflow.state import LOCK, failure_cause, receipt
@@ -107,12 +108,15 @@ class Session:
         return False
 
     def _settled(self, path: Path) -> bool:
-        """Whether an input's results were made with these very settings."""
+        """Whether an input's results were made with these settings, and these files of theirs."""
+        planner, output = self.planner, self.layout.folder
+        idle = dict.fromkeys(("device", "memory_gb", "output"))
         try:
             return all(
-                read_summary(folder)["settings"] | {"device": None}
-                == self.planner.points[point].described | {"device": None}
-                for point, folder in self.planner.places[path]
+                summary["settings"] | idle == planner.points[point].described | idle
+                and not other_values(output, folder, summary["key"], planner.keys[point])
+                for point, folder in planner.places[path]
+                for summary in [read_summary(folder)]
             )
         except InputError:
             return False
