@@ -65,6 +65,16 @@ def test_a_temporary_input_is_made_again_only_for_new_settings(tmp_path):
     assert read_summary(tmp_path / "sim/20")["hits"] == 0
 
 
+def test_paths_may_go_up_from_a_linked_folder(tmp_path):
+    (tmp_path / "real/flow").mkdir(parents=True)
+    (tmp_path / "link").symlink_to(tmp_path / "real/flow")
+    text = re.sub('"(made|sim)', rf'"{tmp_path}/link/../\1', PRODUCTION)
+    (tmp_path / "Snakefile").write_text(text.replace('"10", "20"', '"10"'))
+    snakemake(tmp_path, *COARSE, "cache={keep: []}")
+    hits = read_hits(tmp_path / "real/sim/10")
+    assert int((tmp_path / "counts/10.txt").read_text()) == len(hits) > 5
+
+
 def test_a_result_of_the_command_is_a_target_from_a_checkout(finished, tmp_path):
     (tmp_path / "c.yaml").write_text(
         "".join(f"{k}: {v}\n" for k, v in finished.items() if k not in ("inputs", "output"))

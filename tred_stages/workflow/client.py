@@ -22,7 +22,7 @@ def main(folder: str, name: str, threads: str) -> int:
         with suppress(KeyError, OSError):
             line.connect(os.environ[ADDRESS])
             socket.send_fds(line, [b"+"], [1, 2])
-            request = [os.path.abspath(folder), name, int(threads), dict(os.environ)]
+            request = [os.path.realpath(folder), name, int(threads), dict(os.environ)]
             line.sendall(json.dumps(request).encode() + b"\n")
             accepted = line.recv(1)
         if accepted:

@@ -22,6 +22,7 @@ from pydantic import BaseModel
 from tred_stages.files.digests import value_digest
 from tred_stages.files.writing import write_text
 from tred_stages.results.folder import PACKETS_FILE
+from tred_stages.settings.load import load_settings
 from tred_stages.workflow.plan import Planner
 from tred_stages.workflow.state import DUE, log_file, make_old, receipt
 
@@ -48,6 +49,7 @@ class Layout(BaseModel):
         given = os.path.normpath(str(output or prefix))
         if os.path.isabs(given) or (prefix.startswith("..") and prefix != given):
             prefix = str(folder)
+        prefix = roundabout(output).get(folder, prefix)
         if any(map(UNSPELLABLE.search, [prefix, *names])):
             return cls(folder=folder)
         prefix = "" if prefix == "." else f"{prefix}/"
@@ -86,6 +88,13 @@ class Layout(BaseModel):
             write_text(path, os.urandom(8).hex())
         else:
             make_old(path)
+
+
+def roundabout(given: Any) -> dict[Path, str]:
+    """The paths that a setting spells with `..`, by their files. Snakemake compares only text."""
+    paths = [Path(str(each)) for each in (given if isinstance(given, list | tuple) else [given])]
+    names = [str(path) for path in paths if ".." in path.parts and path.parts[0] != "~"]
+    return dict(zip(load_settings({"inputs": names}).inputs, names, strict=True))
 
 
 def result_names(planner: Planner) -> dict[str, tuple[Path, int]]:

@@ -26,7 +26,7 @@ from tred_stages.store.job import UPSTREAM
 from tred_stages.workflow import client, snakefile
 from tred_stages.workflow.frozen import FrozenPlan, Step, arrival
 from tred_stages.workflow.launch import FROZEN
-from tred_stages.workflow.layout import UNSPELLABLE, Layout, any_of
+from tred_stages.workflow.layout import UNSPELLABLE, Layout, any_of, roundabout
 from tred_stages.workflow.plan import Planner
 from tred_stages.workflow.profiles import check_submittable
 from tred_stages.workflow.requests import Requests
@@ -50,6 +50,7 @@ class Rules:
     def __init__(self, workflow: Any, config: Mapping[str, Any], checkpoints: Any) -> None:
         self._workflow, self._checkpoints = workflow, checkpoints
         self._session: Session | None = None
+        self._spelled: dict[Path, str] = {}  # inputs, as the config has them
         self._stages: dict[str, str] = {}  # by their rules' commands
         # Snakemake counts nodes only when it submits its jobs.
         cluster = workflow.remote_exec or workflow.nodes is not None
@@ -176,6 +177,7 @@ class Rules:
             return Layout.of(Planner(settings), config.get("output"))
         dry_run = workflow.output_settings.dryrun
         self._session = Session(settings, config.get("output"), self.machine, dry_run)
+        self._spelled = roundabout(config.get("inputs"))
         if module:
             _check_module(workflow, self._session)
         if self._session.layout.private and (module or workflow.overwrite_workdir is not None):
@@ -228,7 +230,7 @@ class Rules:
 
     def _made_as(self, path: Path) -> str | None:
         """The name by which a rule makes an input file, if one does."""
-        for name in (os.path.relpath(path), str(path)):
+        for name in filter(None, (self._spelled.get(path), os.path.relpath(path), str(path))):
             rules = () if UNSPELLABLE.search(name) else self._workflow.rules
             if any(rule.is_producer(name) for rule in rules):
                 return name
