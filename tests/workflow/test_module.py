@@ -1,16 +1,18 @@
 """The workflow as a module of the manual's production, and its results as Snakemake's targets."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 from tests.manual import blocks
 from tests.support import ROOT
-from tests.workflow.support import small
+from tests.workflow.support import command, options, run, small, snapshot
 from tred_stages import read_hits, read_summary
 from tred_stages.settings.load import load_settings
 from tred_stages.workflow.resources import Machine
@@ -22,8 +24,8 @@ COARSE = ["--config", "response={ticks: 128, sub_cells: 4}", "device=cpu"]
 
 def snakemake(folder, *arguments, status=0, python=sys.executable):
     """The rules that ran, or would; or after a failure, what was said."""
-    command = [python, "-m", "snakemake", "--cores", "1", *map(str, arguments)]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    words = [python, "-m", "snakemake", "--cores", "1", *map(str, arguments)]
+    done = subprocess.run(words, cwd=folder, capture_output=True, text=True, check=False)
     said = done.stdout + done.stderr
     assert done.returncode == status, said
     assert "Traceback" not in said, said
@@ -81,9 +83,9 @@ def test_a_result_of_the_command_is_a_target_from_a_checkout(finished, tmp_path)
     )
     hits = read_hits(tmp_path / "out/a").tobytes()
     (tmp_path / "out/a/hits.h5").unlink()
-    options = ["--directory", tmp_path, "--configfile", tmp_path / "c.yaml"]
-    options += ["--config", "inputs=a.h5", "output=out"]
-    assert snakemake(ROOT, "out/a/hits.h5", *options) == {"collect"}
+    given = ["--directory", tmp_path, "--configfile", tmp_path / "c.yaml"]
+    given += ["--config", "inputs=a.h5", "output=out"]
+    assert snakemake(ROOT, "out/a/hits.h5", *given) == {"collect"}
     assert read_hits(tmp_path / "out/a").tobytes() == hits
 
 
@@ -93,11 +95,30 @@ def test_the_default_output_is_that_of_the_working_directory(finished, tmp_path)
     (tmp_path / "c.yaml").write_text(
         "".join(f"{k}: {v}\n" for k, v in finished.items() if k not in ("inputs", "output"))
     )
-    options = ["--directory", tmp_path, "--configfile", tmp_path / "c.yaml"]
-    options += ["--config", "inputs=a.h5", "scan={seed: [0]}"]
-    assert snakemake(ROOT, *options) == {"collect"}
+    given = ["--directory", tmp_path, "--configfile", tmp_path / "c.yaml"]
+    given += ["--config", "inputs=a.h5", "scan={seed: [0]}"]
+    assert snakemake(ROOT, *given) == {"collect"}
     assert f"a,0,3,{len(hits)}," in (tmp_path / "results/scan.csv").read_text()
     assert [*tmp_path.rglob(".lock")] == [tmp_path / "results/cache/.lock"]
+
+
+@pytest.mark.parametrize("option", ["--dag", "--summary", "-np"])
+def test_a_look_at_other_settings_removes_nothing(finished, tmp_path, capsys, option):
+    def kept():
+        files = snapshot(tmp_path / "out").items()
+        return {path: time for path, time in files if re.search(r"\.zarr/|/a/|\.csv", str(path))}
+
+    shutil.rmtree(tmp_path / "out/a")  # whose summary would protect the stores
+    run(finished, {"scan.seed": [0]})
+    before, other = kept(), finished | {"cache.keep": [], "scan.seed": [0, 1]}
+    if option == "-np":
+        command(capsys, "run", *options(other), "--", option)
+    else:
+        (tmp_path / "c.yaml").write_text(
+            yaml.safe_dump(load_settings(other).model_dump(mode="json"))
+        )
+        snakemake(ROOT, option, "--directory", tmp_path, "--configfile", tmp_path / "c.yaml")
+    assert kept() == before
 
 
 def test_a_notice_is_given_once_however_many_inputs_arrive(tmp_path, capsys):

@@ -16,8 +16,6 @@ from typer.core import TyperCommand
 from tred_stages.cli.options import Assignments, Config, DetectorName, setting_sources
 
 _SNAKEMAKE_ARGUMENTS = "tred_stages.snakemake_arguments"
-# Snakemake's options whose whole point is what they print.
-_ONLY_LOOKS = {"-n", "--dry-run", "--dryrun", "--dag", "--rulegraph", "--summary", "--lint", "-h"}
 
 
 class RunCommand(TyperCommand):
@@ -89,8 +87,7 @@ def run(
             if pending or more:
                 display.show_warnings(plan.warnings)
                 with display.watching(plan, [] if verbose else pending) as watch:
-                    shown = verbose or not pending or not _ONLY_LOOKS.isdisjoint(more)
-                    launch(plan, arguments, shown, watch)
+                    launch(plan, arguments, verbose or not pending or machine.looks, watch)
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes from the finished shards.", file=sys.stderr)
         raise typer.Exit(128 + signal.SIGINT) from None

@@ -17,6 +17,11 @@ from tred_stages.files.reading import read_yaml
 from tred_stages.workflow import snakefile
 from tred_stages.workflow.resources import Machine
 
+# Snakemake's options whose whole point is what they print.
+_ONLY_LOOKS = re.compile(
+    r"-[pkF]*[nhlSD][pkF]*|--(dry-?run|(d3)?dag|\w+graph|(detailed-)?summary|lint|list.*|help)(=.*)?"
+)
+
 
 def machine_of(
     profiles: Sequence[str], cores: int | None, more: Sequence[str] = ()
@@ -37,7 +42,7 @@ def machine_of(
     cluster = executor != "local" or any(map(elsewhere.fullmatch, more))
     stated = options.get("cores")
     cores = cores or (stated if isinstance(stated, int) else available_cores())
-    return Machine(cores, cluster), [*arguments, *more]
+    return Machine(cores, cluster, any(map(_ONLY_LOOKS.fullmatch, more))), [*arguments, *more]
 
 
 def available_cores() -> int:

@@ -35,6 +35,7 @@ class Machine:
 
     cores: int = 1
     cluster: bool = False
+    looks: bool = False  # Snakemake only shows what it knows, so nothing may be removed
 
 
 @dataclass(frozen=True)

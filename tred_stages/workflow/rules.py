@@ -194,7 +194,10 @@ class Rules:
         with _explained():
             if Path.cwd() != self._workdir:
                 raise InputError("workdir: put it before the module, whose paths start from it")
-            plan = session.start(self._made_as) if session else FrozenPlan(self.layout.folder)
+            if session:
+                plan = session.start(self._made_as, looks=workflow.execution_settings is None)
+            else:
+                plan = FrozenPlan(self.layout.folder)
         self._forget_listings()
         if session:
             records = workflow.persistence

@@ -29,11 +29,15 @@ from tred_stages.workflow.state import reports
 def running(plan: Plan, machine: Machine | None = None) -> Iterator[list[str]]:
     """Hold the output folder, with `plan` frozen in it. Gives the jobs that are to run."""
     folder, cache = plan.settings.output_dir, plan.settings.cache_dir
+    machine = machine or Machine()
     with owning(folder / state.LOCK, f"{folder}: another run is using this folder"):
         _take_over(plan)
         with locked(cache_lock(cache), shared=True):
             register(cache, folder)
-            pending = _publish(plan, machine or Machine(), None)
+            pending = _publish(plan, machine, None)
+            if machine.looks:
+                yield pending
+                return
             try:
                 yield pending
             except BaseException:
@@ -98,10 +102,10 @@ def _publish(plan: Plan, machine: Machine, among: set[str] | None) -> list[str]:
     plan.surveys.save()
     pending = plan.pending()
     placement = place(plan, machine, pending) if pending else Placement({})
-    if pending and plan.settings.scan:
+    if pending and plan.settings.scan and not machine.looks:
         (folder / state.SCAN_TABLE).unlink(missing_ok=True)
-    for result in plan.collected():  # A report may be all that runs, and it reads this.
-        _refresh_summary(result)
+    for result in () if machine.looks else plan.collected():
+        _refresh_summary(result)  # A report may be all that runs, and it reads this.
     waiting = freeze(
         plan, pending, placement, folder, _unwanted(plan, plan.jobs.keys() - plan.in_memory)
     )

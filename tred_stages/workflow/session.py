@@ -6,6 +6,7 @@ import atexit
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -48,8 +49,12 @@ class Session:
         self._plan: Plan | None = None
         self._said: set[str] = set()  # Inputs that are planned in turn have the same notices.
 
-    def start(self, made_as: Callable[[Path], str | None]) -> FrozenPlan:
-        """Plan all inputs but those that `made_as` names as some rule's output."""
+    def start(self, made_as: Callable[[Path], str | None], looks: bool = False) -> FrozenPlan:
+        """Plan all inputs but those that `made_as` names as some rule's output.
+
+        With `looks`, Snakemake was asked for a graph or a table, and will run nothing.
+        """
+        self._machine = replace(self._machine, looks=looks)
         planner, settings = self.planner, self.planner.settings
         if not self.layout.private:
             self.made = {path: name for path in settings.inputs if (name := made_as(path))}
@@ -80,7 +85,7 @@ class Session:
             self._plan, pending = plan, self._stack.enter_context(running(plan, self._machine))
             clear_marks(Path.cwd(), self.layout.results)
             self._stack.callback(_show_failure, plan.settings)
-            if (pending or self.made) and not self._machine.cluster:
+            if (pending or self.made) and not (self._machine.cluster or self._machine.looks):
                 self._stack.enter_context(warm_process())
         due = set(pending)
         for name, job in plan.jobs.items():
