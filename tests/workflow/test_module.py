@@ -50,6 +50,25 @@ def test_the_manuals_production_reruns_what_a_change_reaches(tmp_path):
     assert (tmp_path / "counts/10.txt").read_text() == "0\n"
 
 
+def test_a_change_is_seen_behind_a_checkpoint_of_the_users(tmp_path):
+    picked = """lambda _: f"counts/{open(checkpoints.pick.get().output[0]).read().strip()}.txt"
+
+checkpoint pick:
+    output: "pick.txt"
+    shell: "echo 10 > {output}"
+"""
+    text = PRODUCTION.replace('expand("counts/{run}.txt", run=RUNS)', picked)
+    (tmp_path / "Snakefile").write_text(text)
+    settings = [*COARSE, "export={report: true}"]  # which no rule asks for
+    assert "pick" in snakemake(tmp_path, *settings)
+    assert int((tmp_path / "counts/10.txt").read_text()) > 5
+    assert snakemake(tmp_path, *settings) == set()
+    assert "tred_collect" in snakemake(tmp_path, "--forcerun", "tred_collect", *settings)
+    ran = snakemake(tmp_path, *settings, "readout={threshold: 1e6}")
+    assert ran == {"tred_survey", "tred_readout", "tred_collect", "count"}
+    assert (tmp_path / "counts/10.txt").read_text() == "0\n"
+
+
 def test_a_temporary_input_is_made_again_only_for_new_settings(tmp_path):
     text = PRODUCTION.replace('output: "made/{run}.csv"', 'output: temp("made/{run}.csv")')
     (tmp_path / "Snakefile").write_text(text)

@@ -247,8 +247,15 @@ class Rules:
                 with _explained():
                     wanted = self.layout.files(stage, wildcards.job)[0]
                     raise InputError(f"{wanted}: is written only with export.{stage}: true")
-            if source in session.made:
+            try:
                 self._await(source)
+            except IncompleteCheckpointException:
+                # Behind another checkpoint, Snakemake comes back only to one that it has run.
+                if self._checkpoints.created_output:
+                    forced = {self._stages.get(r.shellcmd) for r in self._workflow.dag.forcerules}
+                    session.prompt(stage, wildcards.job, stage in forced)
+                    self._forget_listings()
+                raise
         return plan.step(f"{stage}/{wildcards.job}")
 
     def _await(self, path: Path) -> None:

@@ -21,7 +21,7 @@ from tred_stages.workflow.plan import Plan, Planner, makes_store
 from tred_stages.workflow.reasons import other_values
 from tred_stages.workflow.resources import Machine, local_cards, place
 from tred_stages.workflow.running import clear_marks, extend, running
-from tred_stages.workflow.state import LOCK, failure_cause, receipt
+from tred_stages.workflow.state import LOCK, failure_cause, make_old, receipt
 from tred_stages.workflow.warm import warm_process
 
 
@@ -47,6 +47,7 @@ class Session:
         self.awaited: set[Path] = set()  # those of them that are yet to be planned
         self.present: list[Path] = []  # those whose files were there at the start
         self._plan: Plan | None = None
+        self._outdated: dict[Path, set[tuple[str, Path]] | None] = {}  # for `prompt`
         self._said: set[str] = set()  # Inputs that are planned in turn have the same notices.
 
     def start(self, made_as: Callable[[Path], str | None], looks: bool = False) -> FrozenPlan:
@@ -97,6 +98,21 @@ class Session:
                 if text not in self._said:
                     self._said.add(text)
                     print(f"{kind}: {text}", file=sys.stderr)
+
+    def prompt(self, stage: str, result: str, forced: bool) -> None:
+        """Make the survey of an input run, if `stage` is `forced` or is due for its `result`."""
+        path = self.results[result][0]
+        if path not in self._outdated:
+            try:
+                plan = self.planner.plan([path] if path.is_file() else [])
+                jobs = (plan.jobs[name] for name in plan.pending())
+                self._outdated[path] = {(job.stage, job.output) for job in jobs}
+            except (InputError, OSError):  # The survey names the fault, if its rule leaves one.
+                self._outdated[path] = None
+        outdated = self._outdated[path]
+        if forced or outdated is None or (stage, self.layout.folder / result) in outdated:
+            make_old(self.state / receipt(arrival(path)))
+            self.layout.set_ticket(arrival(path), due=True)
 
     def cards(self) -> int:
         """How many of this machine's cards the jobs of inputs that are yet to come may use."""
