@@ -78,6 +78,10 @@ def test_a_temporary_input_is_made_again_only_for_new_settings(tmp_path):
     assert ran == {"generate", "tred_survey", "tred_readout", "tred_collect"}
     assert read_summary(tmp_path / "sim/20")["hits"] > 5
     assert not list(tmp_path.glob("made/*"))
+    assert snakemake(tmp_path, "counts/20.txt", *settings) == {"count"}
+    assert (
+        int((tmp_path / "counts/20.txt").read_text()) == read_summary(tmp_path / "sim/20")["hits"]
+    )
     assert snakemake(tmp_path, "-n", "sim/20/summary.json", *settings) == set()
     assert snakemake(tmp_path, "-n", "sim/20/summary.json", *settings, "memory_gb=8") == set()
     assert "generate" in snakemake(tmp_path, "-n", "sim/20/summary.json", *settings, "seed=1")

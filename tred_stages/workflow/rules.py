@@ -82,6 +82,8 @@ class Rules:
         """What a stage has made for a job. If it runs in memory: what it reads."""
 
         def files(wildcards: Any) -> list[str]:
+            if self._unplanned(read_by, wildcards):
+                return []
             names = self._step(read_by, wildcards).waits_for.get(stage, [])
             if stage in UPSTREAM or self.layout.private:
                 return [self.layout.receipt(name) for name in names]
@@ -94,8 +96,9 @@ class Rules:
         """A job's input file, if a rule makes it. Its content is in the job's name in any case."""
 
         def files(wildcards: Any) -> list[str]:
-            source = self._step(stage, wildcards).job.source
-            made = self._session.made if self._session else {}
+            if self._session is None:
+                return []
+            source, made = self._step(stage, wildcards).job.source, self._session.made
             return [ancient(made[source])] if source in made else []
 
         return files
@@ -104,9 +107,10 @@ class Rules:
         """A file that is new exactly if a job's results are not those of the settings."""
 
         def files(wildcards: Any) -> list[str]:
+            if self._session is None or self.layout.private:
+                return []
             self._step(stage, wildcards)  # which may have to plan it first
-            public = self._session is not None and not self.layout.private
-            return [self.layout.ticket(f"{stage}/{wildcards.job}")] * public
+            return [self.layout.ticket(f"{stage}/{wildcards.job}")]
 
         return files
 
@@ -238,6 +242,13 @@ class Rules:
             if any(rule.is_producer(name) for rule in rules):
                 return name
         return None
+
+    def _unplanned(self, stage: str, wildcards: Any) -> bool:
+        """Whether a job's own Snakemake asks about results that the run had no need to plan."""
+        try:
+            return self._session is None and not self._plan.row(f"{stage}/{wildcards.job}")
+        except KeyError:
+            return True
 
     def _step(self, stage: str, wildcards: Any) -> Step:
         plan, session = self._plan, self._session
