@@ -69,6 +69,20 @@ checkpoint pick:
     assert (tmp_path / "counts/10.txt").read_text() == "0\n"
 
 
+def test_a_change_reaches_a_checkpoint_that_reads_the_hits(tmp_path):
+    chosen = """lambda _: f"{int(open(checkpoints.count.get(run=10).output[0]).read())}.seen"
+
+rule see:
+    output: touch("{hits}.seen")
+"""
+    text = PRODUCTION.replace('expand("counts/{run}.txt", run=RUNS)', chosen)
+    (tmp_path / "Snakefile").write_text(text.replace("rule count:", "checkpoint count:"))
+    snakemake(tmp_path, *COARSE)
+    assert not (tmp_path / "0.seen").exists()
+    snakemake(tmp_path, *COARSE, "readout={threshold: 1e6}")
+    assert (tmp_path / "0.seen").exists()
+
+
 def test_a_temporary_input_is_made_again_only_for_new_settings(tmp_path):
     text = PRODUCTION.replace('output: "made/{run}.csv"', 'output: temp("made/{run}.csv")')
     (tmp_path / "Snakefile").write_text(text)

@@ -261,8 +261,9 @@ class Rules:
             try:
                 self._await(source)
             except IncompleteCheckpointException:
-                # Behind another checkpoint, Snakemake comes back only to one that it has run.
-                if self._checkpoints.created_output:
+                # Behind another checkpoint, Snakemake comes back only to one that it has run. And
+                # it would take one that reads our results for finished before it came back.
+                if sum(rule.is_checkpoint for rule in self._workflow.rules) > 1:
                     forced = {self._stages.get(r.shellcmd) for r in self._workflow.dag.forcerules}
                     session.prompt(stage, wildcards.job, stage in forced)
                     self._forget_listings()
