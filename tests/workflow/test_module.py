@@ -1,25 +1,34 @@
 """The workflow as a module of the manual's production, and its results as Snakemake's targets."""
 
 import re
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
+import yaml
 
 from tests.manual import blocks
 from tests.support import ROOT
+from tests.workflow.support import command, options, run, small, snapshot
 from tred_stages import read_hits, read_summary
+from tred_stages.settings.load import load_settings
+from tred_stages.workflow.resources import Machine
+from tred_stages.workflow.session import Session
 
 (PRODUCTION,) = blocks(ROOT / "docs/snakemake.md", ("snakemake",))
 COARSE = ["--config", "response={ticks: 128, sub_cells: 4}", "device=cpu"]
 
 
-def snakemake(folder, *arguments, status=0):
+def snakemake(folder, *arguments, status=0, python=sys.executable):
     """The rules that ran, or would; or after a failure, what was said."""
-    command = [sys.executable, "-m", "snakemake", "--cores", "1", *map(str, arguments)]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    words = [python, "-m", "snakemake", "--cores", "1", *map(str, arguments)]
+    done = subprocess.run(words, cwd=folder, capture_output=True, text=True, check=False)
     said = done.stdout + done.stderr
     assert done.returncode == status, said
+    assert "Traceback" not in said, said
     ran = re.findall(r"^ *(?:local)?(?:rule|checkpoint) (\w+):$", said, re.MULTILINE)
     return said if status else set(ran) - {"all"}
 
@@ -29,6 +38,11 @@ def test_the_manuals_production_reruns_what_a_change_reaches(tmp_path):
     assert len(snakemake(tmp_path, *COARSE)) == 9
     assert int((tmp_path / "counts/10.txt").read_text()) == len(read_hits(tmp_path / "sim/10")) > 5
     assert snakemake(tmp_path, *COARSE) == set()
+    # Neither the stores that are kept nor the path of Python can change a result.
+    (tmp_path / "environment").symlink_to(sys.prefix)
+    other = tmp_path / "environment" / Path(sys.executable).relative_to(sys.prefix)
+    keep = "cache={keep: [response, convolve, readout]}"
+    assert snakemake(tmp_path, "-n", *COARSE, keep, python=other) == set()
     higher = [*COARSE, "readout={threshold: 1e6}"]
     assert snakemake(tmp_path, *higher) == {"tred_readout", "tred_collect", "count"}
     # A rule that Snakemake repeats for reasons of its own hides no later one that is due.
@@ -36,16 +50,68 @@ def test_the_manuals_production_reruns_what_a_change_reaches(tmp_path):
     assert (tmp_path / "counts/10.txt").read_text() == "0\n"
 
 
+def test_a_change_is_seen_behind_a_checkpoint_of_the_users(tmp_path):
+    picked = """lambda _: f"counts/{open(checkpoints.pick.get().output[0]).read().strip()}.txt"
+
+checkpoint pick:
+    output: "pick.txt"
+    shell: "echo 10 > {output}"
+"""
+    text = PRODUCTION.replace('expand("counts/{run}.txt", run=RUNS)', picked)
+    (tmp_path / "Snakefile").write_text(text)
+    settings = [*COARSE, "export={report: true}"]  # which no rule asks for
+    assert "pick" in snakemake(tmp_path, *settings)
+    assert int((tmp_path / "counts/10.txt").read_text()) > 5
+    assert snakemake(tmp_path, *settings) == set()
+    assert "tred_collect" in snakemake(tmp_path, "--forcerun", "tred_collect", *settings)
+    ran = snakemake(tmp_path, *settings, "readout={threshold: 1e6}")
+    assert ran == {"tred_survey", "tred_readout", "tred_collect", "count"}
+    assert (tmp_path / "counts/10.txt").read_text() == "0\n"
+
+
+def test_a_change_reaches_a_checkpoint_that_reads_the_hits(tmp_path):
+    chosen = """lambda _: f"{int(open(checkpoints.count.get(run=10).output[0]).read())}.seen"
+
+rule see:
+    output: touch("{hits}.seen")
+"""
+    text = PRODUCTION.replace('expand("counts/{run}.txt", run=RUNS)', chosen)
+    (tmp_path / "Snakefile").write_text(text.replace("rule count:", "checkpoint count:"))
+    snakemake(tmp_path, *COARSE)
+    assert not (tmp_path / "0.seen").exists()
+    snakemake(tmp_path, *COARSE, "readout={threshold: 1e6}")
+    assert (tmp_path / "0.seen").exists()
+
+
 def test_a_temporary_input_is_made_again_only_for_new_settings(tmp_path):
     text = PRODUCTION.replace('output: "made/{run}.csv"', 'output: temp("made/{run}.csv")')
     (tmp_path / "Snakefile").write_text(text)
-    settings = [*COARSE, "cache={keep: [readout]}"]
+    settings = [*COARSE, "cache={keep: [readout]}", "readout={thresholds_file: t.npz}"]
+    np.savez(tmp_path / "t.npz", keys=[0], values=[7000.0], default=[7000.0])
     ran = snakemake(tmp_path, "sim/20/summary.json", *settings)
     assert ran == {"generate", "tred_survey", "tred_readout", "tred_collect"}
     assert read_summary(tmp_path / "sim/20")["hits"] > 5
     assert not list(tmp_path.glob("made/*"))
+    assert snakemake(tmp_path, "counts/20.txt", *settings) == {"count"}
+    assert (
+        int((tmp_path / "counts/20.txt").read_text()) == read_summary(tmp_path / "sim/20")["hits"]
+    )
     assert snakemake(tmp_path, "-n", "sim/20/summary.json", *settings) == set()
+    assert snakemake(tmp_path, "-n", "sim/20/summary.json", *settings, "memory_gb=8") == set()
     assert "generate" in snakemake(tmp_path, "-n", "sim/20/summary.json", *settings, "seed=1")
+    np.savez(tmp_path / "t.npz", keys=[0], values=[1e6], default=[1e6])
+    assert snakemake(tmp_path, "sim/20/summary.json", *settings) == ran
+    assert read_summary(tmp_path / "sim/20")["hits"] == 0
+
+
+def test_paths_may_go_up_from_a_linked_folder(tmp_path):
+    (tmp_path / "real/flow").mkdir(parents=True)
+    (tmp_path / "link").symlink_to(tmp_path / "real/flow")
+    text = re.sub('"(made|sim)', rf'"{tmp_path}/link/../\1', PRODUCTION)
+    (tmp_path / "Snakefile").write_text(text.replace('"10", "20"', '"10"'))
+    snakemake(tmp_path, *COARSE, "cache={keep: []}")
+    hits = read_hits(tmp_path / "real/sim/10")
+    assert int((tmp_path / "counts/10.txt").read_text()) == len(hits) > 5
 
 
 def test_a_result_of_the_command_is_a_target_from_a_checkout(finished, tmp_path):
@@ -54,16 +120,58 @@ def test_a_result_of_the_command_is_a_target_from_a_checkout(finished, tmp_path)
     )
     hits = read_hits(tmp_path / "out/a").tobytes()
     (tmp_path / "out/a/hits.h5").unlink()
-    options = ["--directory", tmp_path, "--configfile", tmp_path / "c.yaml"]
-    options += ["--config", "inputs=a.h5", "output=out"]
-    assert snakemake(ROOT, "out/a/hits.h5", *options) == {"collect"}
+    given = ["--directory", tmp_path, "--configfile", tmp_path / "c.yaml"]
+    given += ["--config", "inputs=a.h5", "output=out"]
+    assert snakemake(ROOT, "out/a/hits.h5", *given) == {"collect"}
     assert read_hits(tmp_path / "out/a").tobytes() == hits
+
+
+def test_the_default_output_is_that_of_the_working_directory(finished, tmp_path):
+    hits = read_hits(tmp_path / "out/a")
+    (tmp_path / "out").rename(tmp_path / "results")
+    (tmp_path / "c.yaml").write_text(
+        "".join(f"{k}: {v}\n" for k, v in finished.items() if k not in ("inputs", "output"))
+    )
+    given = ["--directory", tmp_path, "--configfile", tmp_path / "c.yaml"]
+    given += ["--config", "inputs=a.h5", "scan={seed: [0]}"]
+    assert snakemake(ROOT, *given) == {"collect"}
+    assert f"a,0,3,{len(hits)}," in (tmp_path / "results/scan.csv").read_text()
+    assert [*tmp_path.rglob(".lock")] == [tmp_path / "results/cache/.lock"]
+
+
+@pytest.mark.parametrize("option", ["--dag", "--summary", "-np"])
+def test_a_look_at_other_settings_removes_nothing(finished, tmp_path, capsys, option):
+    def kept():
+        files = snapshot(tmp_path / "out").items()
+        return {path: time for path, time in files if re.search(r"\.zarr/|/a/|\.csv", str(path))}
+
+    shutil.rmtree(tmp_path / "out/a")  # whose summary would protect the stores
+    run(finished, {"scan.seed": [0]})
+    before, other = kept(), finished | {"cache.keep": [], "scan.seed": [0, 1]}
+    if option == "-np":
+        command(capsys, "run", *options(other), "--", option)
+    else:
+        (tmp_path / "c.yaml").write_text(
+            yaml.safe_dump(load_settings(other).model_dump(mode="json"))
+        )
+        snakemake(ROOT, option, "--directory", tmp_path, "--configfile", tmp_path / "c.yaml")
+    assert kept() == before
+
+
+def test_a_notice_is_given_once_however_many_inputs_arrive(tmp_path, capsys):
+    settings = small(tmp_path) | {"inputs": [*small(tmp_path, "b.h5")["inputs"], tmp_path / "a.h5"]}
+    session = Session(load_settings(settings, {"readout.threshold": 7}), None, Machine(), True)
+    session.start(lambda path: path.name)
+    for path in settings["inputs"]:
+        session.add([path])
+    assert capsys.readouterr().err.count("readout.threshold is in electrons") == 1
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("hits.h5", "packets.h5", "sim/10/packets.h5: is written only with export.packets"),
+        ("rule count:", 'workdir: "w"\nrule count:', "workdir: put it before the module"),
         ('"sim"', '"taken"', "taken/10: holds other results than those of"),
     ],
 )
@@ -73,5 +181,4 @@ def test_a_mistake_is_named_before_any_job(tmp_path, old, new, message):
     (tmp_path / "Snakefile").write_text(PRODUCTION.replace(old, new))
     said = snakemake(tmp_path, *COARSE, status=2)
     assert message in said
-    assert "Traceback" not in said
     assert not (tmp_path / "made").exists()

@@ -143,13 +143,15 @@ class Planner:
     """
 
     def __init__(self, settings: Settings, scratch: Path | None = None) -> None:
+        # The default follows the current folder, which is another in a job and as Snakemake ends.
+        settings = settings.model_copy(update={"output": settings.output_dir})
         self.settings, self.points = settings, scan_points(settings)
         self._digests = FileDigests.of_cache(settings.cache_dir)
         self.setups = [resolve(point.settings) for point in self.points]
         for setup in self.setups:
             if setup.settings.export.packets:
                 hardware(setup)  # to refuse it before any input is made
-        self._keys = [Keys(setup, self._digests) for setup in self.setups]
+        self.keys = [Keys(setup, self._digests) for setup in self.setups]
         self.places: dict[Path, list[tuple[int, Path]]] = defaultdict(list)  # points and folders
         for number, point in enumerate(self.points):
             paths = list(dict.fromkeys(settings.inputs)) or [_sample(self.setups[number], scratch)]
@@ -166,7 +168,7 @@ class Planner:
         for path in paths:
             file = SegmentFile(path)  # One at a time: a text file is parsed whole.
             for number, folder in self.places[path]:
-                setup, keys = self.setups[number], self._keys[number]
+                setup, keys = self.setups[number], self.keys[number]
                 _add_result(plan, file.selected(setup.settings), folder, number, setup, keys)
         return plan
 

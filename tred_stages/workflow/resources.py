@@ -35,8 +35,7 @@ class Machine:
 
     cores: int = 1
     cluster: bool = False
-    # Whether Snakemake compares each job's inputs with the last run's, even if nothing is pending.
-    compares: bool = False
+    looks: bool = False  # Snakemake only shows what it knows, so nothing may be removed
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from tred_stages.store.job import UPSTREAM
 from tred_stages.workflow import client, snakefile
 from tred_stages.workflow.frozen import FrozenPlan, Step, arrival
 from tred_stages.workflow.launch import FROZEN
-from tred_stages.workflow.layout import UNSPELLABLE, Layout, any_of
+from tred_stages.workflow.layout import UNSPELLABLE, Layout, any_of, roundabout
 from tred_stages.workflow.plan import Planner
 from tred_stages.workflow.profiles import check_submittable
 from tred_stages.workflow.requests import Requests
@@ -50,9 +50,11 @@ class Rules:
     def __init__(self, workflow: Any, config: Mapping[str, Any], checkpoints: Any) -> None:
         self._workflow, self._checkpoints = workflow, checkpoints
         self._session: Session | None = None
+        self._spelled: dict[Path, str] = {}  # inputs, as the config has them
+        self._stages: dict[str, str] = {}  # by their rules' commands
         # Snakemake counts nodes only when it submits its jobs.
         cluster = workflow.remote_exec or workflow.nodes is not None
-        self.machine = Machine(workflow.resource_settings.cores or 1, cluster, compares=True)
+        self.machine = Machine(workflow.resource_settings.cores or 1, cluster)
         self.asks = Requests(workflow, self.machine, lambda: self._plan.settings, self._step)
         with _explained():
             self.layout = self._layout(config)
@@ -63,6 +65,7 @@ class Rules:
                     workflow.register_resource("lane", 1)
         if self.layout.private:
             workflow.workdir(self._session.state if self._session else self.layout.folder)
+        self._workdir = Path.cwd()
 
     def store(self, stage: str) -> Any:
         """The output that stands for the store `CACHE/stage/{job}.zarr`."""
@@ -79,6 +82,8 @@ class Rules:
         """What a stage has made for a job. If it runs in memory: what it reads."""
 
         def files(wildcards: Any) -> list[str]:
+            if self._unplanned(read_by, wildcards):
+                return []
             names = self._step(read_by, wildcards).waits_for.get(stage, [])
             if stage in UPSTREAM or self.layout.private:
                 return [self.layout.receipt(name) for name in names]
@@ -91,8 +96,9 @@ class Rules:
         """A job's input file, if a rule makes it. Its content is in the job's name in any case."""
 
         def files(wildcards: Any) -> list[str]:
-            source = self._step(stage, wildcards).job.source
-            made = self._session.made if self._session else {}
+            if self._session is None:
+                return []
+            source, made = self._step(stage, wildcards).job.source, self._session.made
             return [ancient(made[source])] if source in made else []
 
         return files
@@ -101,9 +107,10 @@ class Rules:
         """A file that is new exactly if a job's results are not those of the settings."""
 
         def files(wildcards: Any) -> list[str]:
+            if self._session is None or self.layout.private:
+                return []
             self._step(stage, wildcards)  # which may have to plan it first
-            public = self._session is not None and not self.layout.private
-            return [self.layout.ticket(f"{stage}/{wildcards.job}")] * public
+            return [self.layout.ticket(f"{stage}/{wildcards.job}")]
 
         return files
 
@@ -145,7 +152,9 @@ class Rules:
     def command(self, stage: str) -> str:
         """The shell command of a stage's rule."""
         start = _words(sys.executable, "-I", "-S", client.__file__, self.layout.results or ".")
-        return f"{start} {stage}/{{wildcards.job:q}} {{threads}} > {{log:q}} 2>&1"
+        command = f"{start} {stage}/{{wildcards.job:q}} {{threads}} > {{log:q}} 2>&1"
+        self._stages[command] = stage
+        return command
 
     def study_command(self) -> str:
         """The shell command of a study's rule."""
@@ -172,6 +181,7 @@ class Rules:
             return Layout.of(Planner(settings), config.get("output"))
         dry_run = workflow.output_settings.dryrun
         self._session = Session(settings, config.get("output"), self.machine, dry_run)
+        self._spelled = roundabout(config.get("inputs"))
         if module:
             _check_module(workflow, self._session)
         if self._session.layout.private and (module or workflow.overwrite_workdir is not None):
@@ -186,8 +196,17 @@ class Rules:
     def _plan(self) -> FrozenPlan:
         session, workflow = self._session, self._workflow
         with _explained():
-            plan = session.start(self._made_as) if session else FrozenPlan(self.layout.folder)
+            if Path.cwd() != self._workdir:
+                raise InputError("workdir: put it before the module, whose paths start from it")
+            if session:
+                plan = session.start(self._made_as, looks=workflow.execution_settings is None)
+            else:
+                plan = FrozenPlan(self.layout.folder)
         self._forget_listings()
+        if session:
+            records = workflow.persistence
+            records.input_changed = self._unless_finished(records.input_changed)
+            records.code_changed = self._unless_finished(records.code_changed)
         cards = session.cards() if session and session.made else int(plan.row("cards"))
         if cards and workflow.global_resources.get("gpu").value is None:
             workflow.register_resource("gpu", cards)
@@ -200,13 +219,36 @@ class Rules:
             write_settings(Path(path), Settings.model_validate_json(plan.row("settings")))
         return path
 
+    def _unless_finished(self, changed: Callable[..., Any]) -> Callable[..., Any]:
+        """One of Snakemake's tests for a change, which passes over the jobs that the plan has done.
+
+        Their inputs' names follow `cache.keep` and the cards, and their command has the path of
+        Python. None of these changes a result, so none may repeat the user's later rules.
+        """
+
+        def finished(job: Any) -> bool:
+            if (stage := self._stages.get(job.rule.shellcmd)) in (None, "survey"):
+                return stage is not None
+            with suppress(KeyError):  # Its input is yet to be planned.
+                return not self._plan.step(f"{stage}/{job.wildcards.job}").pending
+            return False
+
+        return lambda job, file=None: () if finished(job) else changed(job, file)
+
     def _made_as(self, path: Path) -> str | None:
         """The name by which a rule makes an input file, if one does."""
-        for name in (os.path.relpath(path), str(path)):
+        for name in filter(None, (self._spelled.get(path), os.path.relpath(path), str(path))):
             rules = () if UNSPELLABLE.search(name) else self._workflow.rules
             if any(rule.is_producer(name) for rule in rules):
                 return name
         return None
+
+    def _unplanned(self, stage: str, wildcards: Any) -> bool:
+        """Whether a job's own Snakemake asks about results that the run had no need to plan."""
+        try:
+            return self._session is None and not self._plan.row(f"{stage}/{wildcards.job}")
+        except KeyError:
+            return True
 
     def _step(self, stage: str, wildcards: Any) -> Step:
         plan, session = self._plan, self._session
@@ -216,8 +258,16 @@ class Rules:
                 with _explained():
                     wanted = self.layout.files(stage, wildcards.job)[0]
                     raise InputError(f"{wanted}: is written only with export.{stage}: true")
-            if source in session.made:
+            try:
                 self._await(source)
+            except IncompleteCheckpointException:
+                # Behind another checkpoint, Snakemake comes back only to one that it has run. And
+                # it would take one that reads our results for finished before it came back.
+                if sum(rule.is_checkpoint for rule in self._workflow.rules) > 1:
+                    forced = {self._stages.get(r.shellcmd) for r in self._workflow.dag.forcerules}
+                    session.prompt(stage, wildcards.job, stage in forced)
+                    self._forget_listings()
+                raise
         return plan.step(f"{stage}/{wildcards.job}")
 
     def _await(self, path: Path) -> None:

@@ -29,11 +29,15 @@ from tred_stages.workflow.state import reports
 def running(plan: Plan, machine: Machine | None = None) -> Iterator[list[str]]:
     """Hold the output folder, with `plan` frozen in it. Gives the jobs that are to run."""
     folder, cache = plan.settings.output_dir, plan.settings.cache_dir
+    machine = machine or Machine()
     with owning(folder / state.LOCK, f"{folder}: another run is using this folder"):
         _take_over(plan)
         with locked(cache_lock(cache), shared=True):
             register(cache, folder)
-            pending = _publish(plan, machine or Machine(), None)
+            pending = _publish(plan, machine, None)
+            if machine.looks:
+                yield pending
+                return
             try:
                 yield pending
             except BaseException:
@@ -42,6 +46,10 @@ def running(plan: Plan, machine: Machine | None = None) -> Iterator[list[str]]:
                     _finish(plan)
                 raise
             _finish(plan)
+        # This run wrote none of these. While another uses the cache, they may be that one's.
+        if any(plan.jobs[name].output.exists() for name in plan.in_memory):
+            with suppress(BusyError), locked(cache_lock(cache), refusal="in use"):
+                _remove_unwanted(plan, plan.in_memory)
 
 
 def extend(plan: Plan, more: Plan, machine: Machine) -> list[str]:
@@ -50,6 +58,7 @@ def extend(plan: Plan, more: Plan, machine: Machine) -> list[str]:
     plan.results += more.results
     for table in ("jobs", "needs", "recipes", "serves"):
         getattr(plan, table).update(getattr(more, table))
+    plan.in_memory.update(more.in_memory)
     return pending
 
 
@@ -92,11 +101,11 @@ def _publish(plan: Plan, machine: Machine, among: set[str] | None) -> list[str]:
     plan.digests.save()
     plan.surveys.save()
     pending = plan.pending()
-    placement = place(plan, machine, pending) if pending or machine.compares else Placement({})
-    if pending and plan.settings.scan:
+    placement = place(plan, machine, pending) if pending else Placement({})
+    if pending and plan.settings.scan and not machine.looks:
         (folder / state.SCAN_TABLE).unlink(missing_ok=True)
-    for result in plan.collected():  # A report may be all that runs, and it reads this.
-        _refresh_summary(result)
+    for result in () if machine.looks else plan.collected():
+        _refresh_summary(result)  # A report may be all that runs, and it reads this.
     waiting = freeze(
         plan, pending, placement, folder, _unwanted(plan, plan.jobs.keys() - plan.in_memory)
     )
@@ -135,6 +144,14 @@ def _unwanted(plan: Plan, jobs: Iterable[str]) -> set[str]:
     return {name for name in names if store_label(plan.jobs[name].output) not in spared}
 
 
+def _remove_unwanted(plan: Plan, jobs: Iterable[str]) -> None:
+    """Remove the unwanted stores of `jobs`, unless a job that is yet to run needs them."""
+    if unwanted := _unwanted(plan, (name for name in jobs if plan.jobs[name].output.exists())):
+        needed = {name for waiting in plan.pending() for name in plan.needs[waiting]}
+        for name in unwanted - needed:
+            remove_store(plan.jobs[name].output)
+
+
 def _finish(plan: Plan) -> None:
     folder = plan.settings.output_dir
     for text in reports(folder, "note").values():
@@ -143,10 +160,7 @@ def _finish(plan: Plan) -> None:
     for result in plan.collected():
         _refresh_summary(result)
         record_recipes(plan, result)
-    if unwanted := _unwanted(plan, (n for n, job in plan.jobs.items() if job.output.exists())):
-        needed = {name for waiting in plan.pending() for name in plan.needs[waiting]}
-        for name in unwanted - needed:
-            remove_store(plan.jobs[name].output)
+    _remove_unwanted(plan, plan.jobs.keys() - plan.in_memory)
     if rows := scan_rows(plan):
         write_text(folder / state.SCAN_TABLE, table_text(rows))
 

@@ -6,6 +6,7 @@ import atexit
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -17,9 +18,10 @@ from tred_stages.workflow.frozen import FrozenPlan, arrival, freeze, set_receipt
 from tred_stages.workflow.layout import Layout, result_names
 from tred_stages.workflow.locks import BusyError, locked
 from tred_stages.workflow.plan import Plan, Planner, makes_store
+from tred_stages.workflow.reasons import other_values
 from tred_stages.workflow.resources import Machine, local_cards, place
 from tred_stages.workflow.running import clear_marks, extend, running
-from tred_stages.workflow.state import LOCK, failure_cause, receipt
+from tred_stages.workflow.state import LOCK, failure_cause, make_old, receipt
 from tred_stages.workflow.warm import warm_process
 
 
@@ -36,7 +38,7 @@ class Session:
         self.results = result_names(self.planner)
         self.layout = Layout.of(self.planner, output)
         self.state = settings.output_dir  # the folder with the receipts
-        # Snakemake reruns a job whose inputs have other names than last time. So a dry run uses
+        # Snakemake has its records of our jobs under their receipts' names. So a dry run uses
         # the real receipts if it can, which say nothing that the next run does not work out anew.
         if self._scratch is not None and (self.layout.private or not self._borrow()):
             self.state = self._scratch
@@ -45,9 +47,15 @@ class Session:
         self.awaited: set[Path] = set()  # those of them that are yet to be planned
         self.present: list[Path] = []  # those whose files were there at the start
         self._plan: Plan | None = None
+        self._outdated: dict[Path, set[tuple[str, Path]] | None] = {}  # for `prompt`
+        self._said: set[str] = set()  # Inputs that are planned in turn have the same notices.
 
-    def start(self, made_as: Callable[[Path], str | None]) -> FrozenPlan:
-        """Plan all inputs but those that `made_as` names as some rule's output."""
+    def start(self, made_as: Callable[[Path], str | None], looks: bool = False) -> FrozenPlan:
+        """Plan all inputs but those that `made_as` names as some rule's output.
+
+        With `looks`, Snakemake was asked for a graph or a table, and will run nothing.
+        """
+        self._machine = replace(self._machine, looks=looks)
         planner, settings = self.planner, self.planner.settings
         if not self.layout.private:
             self.made = {path: name for path in settings.inputs if (name := made_as(path))}
@@ -78,7 +86,7 @@ class Session:
             self._plan, pending = plan, self._stack.enter_context(running(plan, self._machine))
             clear_marks(Path.cwd(), self.layout.results)
             self._stack.callback(_show_failure, plan.settings)
-            if (pending or self.made) and not self._machine.cluster:
+            if (pending or self.made) and not (self._machine.cluster or self._machine.looks):
                 self._stack.enter_context(warm_process())
         due = set(pending)
         for name, job in plan.jobs.items():
@@ -87,7 +95,24 @@ class Session:
                 self.layout.set_ticket(f"{job.stage}/{result}", name in due)
         for kind, texts in (("note", plan.notices), ("warning", plan.warnings)):
             for text in texts:
-                print(f"{kind}: {text}", file=sys.stderr)
+                if text not in self._said:
+                    self._said.add(text)
+                    print(f"{kind}: {text}", file=sys.stderr)
+
+    def prompt(self, stage: str, result: str, forced: bool) -> None:
+        """Make the survey of an input run, if `stage` is `forced` or is due for its `result`."""
+        path = self.results[result][0]
+        if path not in self._outdated:
+            try:
+                plan = self.planner.plan([path] if path.is_file() else [])
+                jobs = (plan.jobs[name] for name in plan.pending())
+                self._outdated[path] = {(job.stage, job.output) for job in jobs}
+            except (InputError, OSError):  # The survey names the fault, if its rule leaves one.
+                self._outdated[path] = None
+        outdated = self._outdated[path]
+        if forced or outdated is None or (stage, self.layout.folder / result) in outdated:
+            make_old(self.state / receipt(arrival(path)))
+            self.layout.set_ticket(arrival(path), due=True)
 
     def cards(self) -> int:
         """How many of this machine's cards the jobs of inputs that are yet to come may use."""
@@ -104,12 +129,15 @@ class Session:
         return False
 
     def _settled(self, path: Path) -> bool:
-        """Whether an input's results were made with these very settings."""
+        """Whether an input's results were made with these settings, and these files of theirs."""
+        planner, output = self.planner, self.layout.folder
+        idle = dict.fromkeys(("device", "memory_gb", "output"))
         try:
             return all(
-                read_summary(folder)["settings"] | {"device": None}
-                == self.planner.points[point].described | {"device": None}
-                for point, folder in self.planner.places[path]
+                summary["settings"] | idle == planner.points[point].described | idle
+                and not other_values(output, folder, summary["key"], planner.keys[point])
+                for point, folder in planner.places[path]
+                for summary in [read_summary(folder)]
             )
         except InputError:
             return False
