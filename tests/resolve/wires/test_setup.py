@@ -113,6 +113,29 @@ def test_settings_for_the_other_kind_of_detector_are_named():
     assert "continuous.gain is for wires" in notice
 
 
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("response.modes", 4),
+        ("response.far_field_floor", 3),
+        ("export.sources", 3),
+        ("export.larpix_version", 3),
+        ("export.timestamp_offset", 0),
+        ("export.events", "separate"),
+        ("export.spill_period", 2e6),
+        ("export.event_spacing", 5e3),
+    ],
+)
+def test_settings_of_modes_far_field_and_packets_are_named_on_wires(name, value):
+    (notice,) = setup_of(PROTODUNE, {name: value}).notices
+    assert f"{name} is for pixels" in notice
+
+
+def test_the_clock_of_events_counts_on_wires_if_late_rows_are_skipped():
+    given = {"export.events": "spills", "export.spill_period": 2e6, "transport.max_delay": 30}
+    assert not setup_of(PROTODUNE, given).notices
+
+
 def paths_of(tree, view):
     return tree["FieldResponse"]["planes"][view]["PlaneResponse"]["paths"]
 

@@ -19,6 +19,10 @@ from tred_stages.resolve.wires.digitiser import build_digitiser
 from tred_stages.resolve.wires.responses import AnodeFile, anode_files, solved, tabulated
 from tred_stages.settings import Settings
 
+_PIXEL_RESPONSE = ("pixels", "reach", "pad", "ticks", "bin_size", "modes", "far_field_floor")
+_PACKETS = ("sources", "larpix_version", "timestamp_offset")
+_EVENT_CLOCK = ("events", "spill_period", "event_spacing")  # of packets, and of `max_delay`
+
 
 @dataclass(frozen=True)
 class WireSetup(Setup):
@@ -76,9 +80,9 @@ def _check_settings(settings: Settings) -> list[str]:
             raise InputError(f"export.{name}: describes pixel hits, but the detector has wires")
     unused = [f"readout.{n}" for n in settings.readout.changed() if n not in ("scheme", "noise")]
     changed = settings.response.changed
-    unused += [
-        f"response.{name}" for name in changed("pixels", "reach", "pad", "ticks", "bin_size")
-    ]
+    unused += [f"response.{name}" for name in changed(*_PIXEL_RESPONSE)]
+    exported = _PACKETS + (_EVENT_CLOCK if settings.transport.max_delay is None else ())
+    unused += [f"export.{name}" for name in settings.export.changed(*exported)]
     solver = [f"response.{name}" for name in changed("wires", "sub_cells") if file]
     return [
         *(f"{name} is for pixels, and has no effect on wires" for name in unused),
