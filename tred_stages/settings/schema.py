@@ -82,5 +82,5 @@ def refuse_changes(
     for name, value in (defaults | flatten(old)).items():
         stage = ACTS_IN.get(name, name.partition(".")[0])
         if now[name] != value and (name in among or stage in among):
-            advice = f"run {stage} again" if "." in name else "make it again"
+            advice = f"run {stage} again" if "." in name and stage in among else "make it again"
             raise InputError(f"{name}: {made} was made with {value}, not {now[name]}; {advice}")
