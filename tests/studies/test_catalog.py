@@ -95,10 +95,11 @@ def test_runtime_share_finds_every_operation(study):
         assert sum(shares) <= 1
 
 
-def test_a_composed_spill_keeps_each_segment_and_its_drift(tmp_path):
+@pytest.mark.parametrize("seed", [0, -1])
+def test_a_composed_spill_keeps_each_segment_and_its_drift(tmp_path, seed):
     setup, ndlar = resolve(load_settings(QUICK)), preset("ndlar")
     parts = interactions(setup, write_segments(tmp_path / "a.h5", few_tracks()[:3]), 500)
-    rows = placed(parts, ndlar, 200, seed=0)
+    rows = placed(parts, ndlar, 200, seed)
     start = np.stack([rows[f"{axis}_start"] for axis in "xyz"], 1)[:, None]
     low, high = (np.array([getattr(tpc, side) for tpc in ndlar.tpcs]) for side in ("low", "high"))
     inside = ((start >= low) & (start <= high)).all(2)

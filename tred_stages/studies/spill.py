@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from tred_stages.calibrate.seeds import generator
 from tred_stages.detector.model import Detector, Tpc
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.resolve import Setup
@@ -45,7 +46,7 @@ def placed(parts: list[Rows], detector: Detector, crowded: int, seed: int) -> Ro
 
     The first `crowded` rows are in one TPC. Each row keeps its distance from the anode.
     """
-    random = np.random.default_rng(seed)
+    random = generator(seed)
     busy, *others = np.roll(np.arange(len(detector.tpcs)), len(detector.tpcs) // 2)
     moved = []
     for event, part in enumerate(parts):

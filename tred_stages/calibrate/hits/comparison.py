@@ -73,7 +73,7 @@ class Comparison:
 
         copies = copies_for(sample.stretches, _COMPARED)
         (twins,) = simulator.twins(sample.stretches, copies, [changes])
-        weights = resampled(sample.stretches["track"], simulator.seed)
+        weights = resampled(sample.stretches["track"], setup.settings.seed)
         theirs = Figures(sample, weights, bins)
         ours = Figures(twins, twin_weights(twins, copies, weights), bins)
         curves = _paired(theirs.curves(), ours.curves())

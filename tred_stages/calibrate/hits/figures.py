@@ -9,6 +9,7 @@ import numpy as np
 
 from tred_stages.calibrate.hits.anodes import Anodes, Array
 from tred_stages.calibrate.hits.tracks import Sample
+from tred_stages.calibrate.seeds import generator
 
 RESAMPLES = 200
 _EARLY = 0.35  # cm ahead of the line: a hit that charge induced before it arrived
@@ -23,7 +24,7 @@ def resampled(tracks: Array, seed: int) -> Array:
     """Weights [1 + RESAMPLES, stretches]: all ones, then whole tracks drawn with replacement."""
     numbers, track = np.unique(tracks, return_inverse=True)
     count = len(numbers)
-    drawn = np.random.default_rng(seed).multinomial(count, np.ones(count) / count, RESAMPLES)
+    drawn = generator(seed).multinomial(count, np.ones(count) / count, RESAMPLES)
     return np.vstack([np.ones(count), drawn])[:, track]
 
 

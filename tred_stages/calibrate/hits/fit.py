@@ -18,6 +18,7 @@ from tred_stages.calibrate.hits.constants import HOLD, Space
 from tred_stages.calibrate.hits.figures import Bins, Figures, resampled, spread, twin_weights
 from tred_stages.calibrate.hits.tracks import Sample, lengths
 from tred_stages.calibrate.hits.twins import Simulator, copies_for
+from tred_stages.calibrate.seeds import generator
 
 # cm of simulated track: for the first steps, for the slopes that stay, and at least for the rest.
 _ROUGH, _SLOPES, _FINE = 1200.0, 5000.0, 9000.0
@@ -118,9 +119,9 @@ class _Match:
 
     def __init__(self, measured: Sample, bins: Bins, space: Space, simulator: Simulator) -> None:
         self._measured, self._bins, self._space, self._simulator = measured, bins, space, simulator
-        stretches, seed = measured.stretches, simulator.seed
+        stretches, seed = measured.stretches, simulator.setup.settings.seed
         self._weights = resampled(stretches["track"], seed)
-        self._order = np.random.default_rng(seed).permutation(len(stretches))
+        self._order = generator(seed).permutation(len(stretches))
         self._target, self._trust = self._logs(measured, self._weights)
         self._errors = np.hypot(spread(self._target), self._trust)
 

@@ -10,6 +10,7 @@ import torch
 from tred_stages.calibrate.hits.anodes import HIT, Anodes, Array
 from tred_stages.calibrate.hits.muons import muon_segments
 from tred_stages.calibrate.hits.tracks import Sample, lengths, select
+from tred_stages.calibrate.seeds import generator
 from tred_stages.chain import Chain, Ledger
 from tred_stages.devices import choose_device
 from tred_stages.errors import InputError
@@ -34,7 +35,6 @@ class Simulator:
     def __init__(self, setup: Setup, masked: Array, advance: Callable[[float], None]) -> None:
         """`advance` is told what share of a call to `twins` is done."""
         self.setup, self.anodes, self._masked = setup, Anodes(setup), masked
-        self.seed = setup.settings.seed % 2**64  # NumPy takes no negative one
         self._advance, self._solved = advance, dict[object, Chain]()
 
     def twins(self, stretches: Array, copies: int, variants: Sequence[Changes]) -> list[Sample]:
@@ -50,7 +50,7 @@ class Simulator:
             sharing.setdefault(tuple(before), []).append(number)
 
         lines = np.repeat(stretches, copies)
-        segments = muon_segments(*self._ends(lines), np.random.default_rng(self.seed))
+        segments = muon_segments(*self._ends(lines), generator(self.setup.settings.seed))
         batch = (lengths(lines).cumsum() // _BATCH)[segments.event.numpy()]
         tables: list[list[Array]] = [[] for _ in variants]
         done = 0.0

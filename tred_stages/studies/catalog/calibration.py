@@ -16,6 +16,7 @@ from tred_stages.calibrate.electrodes import electrodes_of
 from tred_stages.calibrate.events import Event
 from tred_stages.calibrate.fit import fit
 from tred_stages.calibrate.parameters import starting_values
+from tred_stages.calibrate.seeds import generator
 from tred_stages.calibrate.summary import summarize
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.ticks import BLOCK_TICKS
@@ -47,7 +48,7 @@ def measure(context: Context) -> dict[str, Any]:
     recovery = fitted(signal, {n: true[n] * f for n, f in zip(names, cycle(_FACTORS))})
     found = {name: each["value"] for name, each in recovery["parameters"].items()}
 
-    random, noisy = np.random.default_rng(context.settings.seed % 2**64), {}
+    random, noisy = generator(context.settings.seed), {}
     for kind, shared in _SHARED_TICKS.items():
         context.say(f"{trials} times with {kind} noise")
         fits = [fitted(with_noise(signal, _NOISE, shared, random), found) for _ in range(trials)]

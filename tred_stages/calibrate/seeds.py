@@ -1,0 +1,10 @@
+"""NumPy's random numbers for fits and studies, from the setting `seed`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def generator(seed: int) -> np.random.Generator:
+    """A new generator. The setting may be negative, which NumPy alone would refuse."""
+    return np.random.default_rng(seed % 2**64)
