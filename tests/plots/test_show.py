@@ -1,3 +1,4 @@
+import os
 import shutil
 
 import numpy as np
@@ -15,6 +16,7 @@ from tred_stages.plots.planes import draw_planes
 from tred_stages.plots.report.page import write_report
 from tred_stages.plots.scene import ResultView
 from tred_stages.plots.show import show_event
+from tred_stages.plots.style import figure_file
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 
@@ -110,3 +112,12 @@ def test_pictures_need_no_geometry_or_response_file(kind, tmp_path):
     if kind == "pixels":
         pixel = read_hits(tmp_path / "a")[["tpc", "iy", "iz"]][0].tolist()
         assert show_event(tmp_path / "a", None, tmp_path / "p.png", pixel) == []
+
+
+def test_a_title_or_caption_may_name_a_file_that_is_not_utf8(tmp_path):
+    name = os.fsdecode(b"\xe9t\xe9.h5")
+    with figure_file(tmp_path / "a.png", 2, 2) as figure:
+        figure.suptitle(name)
+        figure.supxlabel(name)
+    assert figure.get_suptitle() == figure.get_supxlabel() == "?t?.h5"
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

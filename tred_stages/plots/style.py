@@ -47,5 +47,7 @@ def figure_file(path: Path, width: float, height: float) -> Iterator[Figure]:
         raise InputError(f"{path}: a picture's name must end in .{', .'.join(_FORMATS)}")
     with styled_figure(width, height) as figure:
         yield figure
+        for text in figure.texts:  # Titles name files, whose bytes need not be UTF-8.
+            text.set_text(text.get_text().encode(errors="replace").decode())
         with replacing(path) as temporary:
             figure.savefig(temporary, format=kind, dpi=120)

@@ -34,8 +34,7 @@ def draw(path: Path, result: Mapping[str, Any]) -> None:
     """The picture of a comparison."""
     which = "that the fit did not see" if result["fit"] else "and their simulated twins"
     with figure_file(path, 14, 7) as figure:
-        # Matplotlib cannot draw the bytes of a name that is not UTF-8.
-        name = Path(result["input"]).name.encode(errors="replace").decode()
+        name = Path(result["input"]).name
         figure.suptitle(f"{name}: {result['compared']['tracks']:,} muons {which}", parse_math=False)
         grid = figure.add_gridspec(len(_PANELS) // _COLUMNS, _COLUMNS)
         for n, (name, panel) in enumerate(_PANELS.items()):
