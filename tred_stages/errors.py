@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -12,6 +13,12 @@ class InputError(ValueError):
 
 class WorkflowError(RuntimeError):
     """A job or Snakemake itself failed, and not through the user's input."""
+
+
+def refuse_newer(path: Path, version: int, newest: int) -> None:
+    """Refuse a result file whose format is later than the `newest` that this release knows."""
+    if version > newest:
+        raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from tred_stages.detector.model import Detector
-from tred_stages.errors import InputError
+from tred_stages.errors import InputError, refuse_newer
 
 RESULT_FILES = ("hits.h5", "frames.h5", "packets.h5", "report.html", "summary.json")
 # These can change while the file stays as it is, so only the summary records them.
@@ -84,8 +84,7 @@ def opened(path: Path, newest: int) -> Iterator[h5py.File]:
     """`hits.h5` or `frames.h5`, if it is whole and its format is no later than `newest`."""
     try:
         with h5py.File(path, "r") as file:
-            if file.attrs["format_version"] > newest:
-                raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
+            refuse_newer(path, file.attrs["format_version"], newest)
             yield file
     except (OSError, KeyError):
         raise InputError(f"{path}: missing, or not a whole file of {path.stem}") from None

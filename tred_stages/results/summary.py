@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tred_stages.errors import InputError, WorkflowError
+from tred_stages.errors import InputError, WorkflowError, refuse_newer
 from tred_stages.files.writing import write_text
 from tred_stages.results.folder import result_folder
 
@@ -84,8 +84,7 @@ def read_summary(folder: Path | str) -> dict[str, Any]:
         raise InputError(f"{folder}: not a result folder: it has no summary.json{hint}") from None
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{path}: not a readable tred-stages summary") from None
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
+    refuse_newer(path, version, FORMAT_VERSION)
     return summary
 
 

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from tred_stages.errors import InputError
+from tred_stages.errors import InputError, refuse_newer
 from tred_stages.files.reading import decode, first_bytes
 from tred_stages.formats.csv import CsvRows
 from tred_stages.formats.edepsim.hdf5 import open_hdf5
@@ -69,8 +69,7 @@ def names_hits(path: Path) -> bool:
 
 def _simulated(path: Path, file: h5py.File) -> HitFile:
     """Our own `hits.h5`. That of the first release records its settings, but not its detector."""
-    if file.attrs.get("format_version", 0) > _NEWEST_VERSION:
-        raise InputError(f"{path}: written by a newer tred-stages; upgrade to read it")
+    refuse_newer(path, file.attrs.get("format_version", 0), _NEWEST_VERSION)
     rows = read_fields(file, "hits", "event_id", "tpc", *_MEASURES, optional="adc")
     if not all((np.abs(rows[name]) < _LARGEST).all() for name in _MEASURES):
         raise InputError(f"{path}: 'hits' holds a value that is not a finite number")
