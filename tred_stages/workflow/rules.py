@@ -227,8 +227,10 @@ class Rules:
         """
 
         def finished(job: Any) -> bool:
-            if (stage := self._stages.get(job.rule.shellcmd)) in (None, "survey"):
-                return stage is not None
+            if (stage := self._stages.get(job.rule.shellcmd)) is None:
+                return False  # a rule of the user's
+            if stage == "survey":
+                return True
             with suppress(KeyError):  # Its input is yet to be planned.
                 return not self._plan.step(f"{stage}/{job.wildcards.job}").pending
             return False
