@@ -122,7 +122,7 @@ class Simulation:
         )
 
     def _induced(self, source: Input | None) -> _Induced:
-        """A current that is made as it is read."""
+        """The current of a file or of `Segments`, as a stream that is computed while it is read."""
         chain, ledger, detector = self.chain, Ledger(), self.setup.detector
         parts: list[tuple[Iterable[SegmentArrays], tuple[int, int]]]
         if isinstance(source, Segments):
@@ -156,7 +156,10 @@ class Simulation:
 
 
 def _slices(segments: Segments) -> list[SegmentArrays]:
-    """Segments as a file gives them. Truth tells them apart by `row`, so that must not repeat."""
+    """`Segments` in slices, as a file gives them.
+
+    Truth needs unique rows, so repeats are renumbered.
+    """
     arrays = segments.to_numpy() | {"stated_length": np.full(len(segments), np.nan)}
     if len(np.unique(arrays["row"])) < len(segments):
         arrays["row"] = np.arange(len(segments))

@@ -77,7 +77,7 @@ class Chain(ABC):
         return (WireChain if isinstance(setup, WireSetup) else PixelChain)(setup, device, responses)
 
     def sharing(self, setup: Setup) -> Chain:
-        """Another chain with these responses."""
+        """The chain of another setup, which reuses this chain's responses."""
         return self.of(setup, self.device, lambda number: self.branches[number].response)
 
     @property
@@ -128,7 +128,7 @@ class Chain(ABC):
 
     @abstractmethod
     def tables(self, portions: Portions) -> Tables:
-        """What a result file would hold."""
+        """The tables that a result file would hold, by their names there."""
 
     def solved(self, group: int) -> FieldResponse:
         """A group's response, made anew."""
@@ -145,9 +145,9 @@ class Branch:
 
     @cached_property
     def response(self) -> FieldResponse:
-        """What one electron induces."""
+        """The group's field response: what one electron induces."""
         given = self.chain.response_of(self.number)
-        # One that was made for another method of rasterize does not serve.
+        # A response that was made for another method of rasterize does not serve.
         suits = (given.modes is not None) == self.chain.setup.modal
         return given if suits else self.chain.solved(self.number)
 
@@ -184,11 +184,11 @@ class Branch:
         return self._counted(stream, "rasterized", ledger)
 
     def current(self, charge: Iterable[Blocks], ledger: Ledger | None = None) -> Iterator[Current]:
-        """What that charge induces, in parts that hold whole electrodes."""
+        """The current that `charge` induces, in parts that hold whole electrodes."""
         return self._counted(self.convolver.stream(charge, self.chain.budget), "induced", ledger)
 
     def induced(self, pieces: Pieces, ledger: Ledger | None = None) -> Iterator[Current]:
-        """Both of those steps."""
+        """The current that `pieces` induce: `charge`, and then `current`."""
         return self.current(self.charge(pieces, ledger), ledger)
 
     def left_out(self, pieces: Iterable[Pieces], ledger: Ledger) -> None:
@@ -197,7 +197,7 @@ class Branch:
             ledger[BOUND] = round(self.chain.far_field(self.number).bound(pieces, ledger[BOUND]))
 
     def signal(self, pieces: Pieces, speeds: torch.Tensor | None = None) -> Blocks:
-        """All that `induced` gives, and any far field, as the electrons in each tick."""
+        """The electrons that `pieces` induce in each tick, with any far field."""
         currents, response = self.induced(pieces), self.chain.settings.response
         if response.far_field:
             field = self.chain.far_field(self.number, self.chain.anodes(self.number, speeds))
@@ -221,14 +221,14 @@ class Branch:
 
 
 class PixelChain(Chain):
-    """It ends in hits, and their truth."""
+    """The chain of a detector with pixels, which ends in hits and their truth."""
 
     setup: PixelSetup
     response_module = PixelResponse
     rasterizer_for, convolver_for = staticmethod(rasterizer), staticmethod(convolver)
 
     def readout(self, group: int, stem: str) -> PixelReadout:
-        """The scheme that the settings choose."""
+        """The readout of the scheme that the settings choose."""
         setup, settings, tick = self.setup, self.settings, self.branches[group].grid.tick
         given = setup.detector, tick, settings.readout, settings.seed, stem
         module = SCHEMES[setup.scheme](*given, files=setup.files, batch_bytes=self.budget)
@@ -245,7 +245,7 @@ class PixelChain(Chain):
     def read(
         self, group: int, currents: Iterable[Current], stem: str, origin: Origin | None
     ) -> Readings:
-        """With the far field of the current's `origin`, if the settings ask for it."""
+        """Read out a current, with the far field of its `origin` if the settings ask for it."""
         readout = self.readout(group, stem)
         if origin and self.settings.response.far_field:
             field = self.far_field(group, origin.anodes())
@@ -261,7 +261,7 @@ class PixelChain(Chain):
         return match_hits(matchers, pieces, hits, self.budget)
 
     def tables(self, portions: Portions) -> Tables:
-        """`hits`, and `truth` if the settings ask for it."""
+        """The table `hits`, and `truth` if the settings ask for it."""
         hits, truth = [np.zeros(0, HIT)], [np.zeros(0, SOURCE)]
         for pieces, parts in portions:
             found = Hits.cat([Hits.empty(self.device), *parts])
@@ -279,20 +279,20 @@ class PixelChain(Chain):
 
 
 class WireChain(Chain):
-    """It ends in regions of samples."""
+    """The chain of a detector with wires, which ends in regions of samples."""
 
     setup: WireSetup
     response_module = WireResponse
     rasterizer_for, convolver_for = staticmethod(wire_rasterizer), staticmethod(wire_convolver)
 
     def readout(self, group: int, stem: str) -> Continuous:
-        """The continuous one."""
+        """The continuous readout of a group's wires."""
         setup, settings, tick = self.setup, self.settings, self.branches[group].grid.tick
         given = setup.detector.wiring, setup.digitiser, tick, setup.collects[group]
         return Continuous(*given, settings.continuous, settings.seed, stem).to(self.device)
 
     def tables(self, portions: Portions) -> Tables:
-        """`regions`."""
+        """The table `regions`."""
         parts = (region_table(part.to_numpy()) for _, parts in portions for part in parts)
         table = np.concatenate([np.zeros(0, region_type(self.setup.digitiser)), *parts])
         return {"regions": table[np.argsort(table["event_id"], kind="stable")]}

@@ -27,7 +27,10 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 
 @cache
 def card_fault(device: torch.device) -> str | None:
-    """Why a card cannot be used. Only a kernel tells: torch counts those of an old driver too."""
+    """Why a card cannot be used, or None.
+
+    Torch also counts cards with too old a driver, so this runs a kernel on it.
+    """
     if (device.index or 0) >= (count := torch.cuda.device_count()):
         return f"torch sees {count} CUDA devices"
     try:
@@ -51,7 +54,7 @@ def choose_device(name: str, card: int | None = None) -> torch.device:
 
 
 def job_device(name: str) -> torch.device:
-    """As `choose_device`, but of several cards it takes the one that the fewest jobs are using."""
+    """The device for a job: as `choose_device`, but the least used of several cards."""
     if name not in ("auto", "cuda") or torch.cuda.device_count() < 2:
         return choose_device(name)
     device = choose_device(name, _own_card()[0])
@@ -97,7 +100,7 @@ def batch_budget(settings: Settings, device: torch.device) -> int:
 
 @contextmanager
 def threads(count: int) -> Iterator[None]:
-    """Let torch use so many threads in this block."""
+    """Let torch use `count` threads within this block."""
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:

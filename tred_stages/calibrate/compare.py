@@ -25,13 +25,13 @@ class Reference:
 
     @classmethod
     def of(cls, rows: Blocks, ticks: int) -> Reference:
-        """From rows of any length, which may overlap, in blocks of `ticks`."""
+        """A reference from `rows` of any length, which may overlap, cut into blocks of `ticks`."""
         shape = (*rows.shape[:-1], ticks)
         cover = Blocks(rows.corners, torch.ones_like(rows.data)).rebin(shape)
         return cls(rows.rebin(shape), cover.flat > 0)
 
     def blurred(self, width: int) -> Reference:
-        """The same, as `blurred` gives it."""
+        """This reference, blurred in time over `width` ticks by the function `blurred`."""
         signal = blurred(self.signal, width)
         return Reference(signal, torch.ones_like(signal.flat, dtype=torch.bool))
 
@@ -52,7 +52,10 @@ def blurred(signal: Blocks, width: int) -> Blocks:
 def compare(
     reference: Reference, signal: Iterable[Blocks], derivatives: Sequence[Iterable[Blocks]]
 ) -> Sums:
-    """The sums over the recorded samples. Each stream is read to its end before the next."""
+    """The least-squares sums of a signal against its reference, over the recorded samples.
+
+    The signal and each derivative are streams, and each is read to its end before the next.
+    """
     simulated, uncompared = _where_recorded(reference, signal)
     columns = [reference.signal.flat - simulated]
     columns += [_where_recorded(reference, each)[0] for each in derivatives]

@@ -1,6 +1,7 @@
 """Waveforms with their derivatives in a few constants, by forward-mode differentiation.
 
-Unlike backpropagation it keeps no intermediate results, and it yields every sample's derivative.
+Unlike backpropagation, forward mode keeps no intermediate results, and it yields the derivative of
+every sample.
 """
 
 from __future__ import annotations

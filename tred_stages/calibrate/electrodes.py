@@ -20,7 +20,7 @@ class Pixels:
         self._shapes = np.array([plane.shape for plane in detector.planes])
 
     def planes(self, electrodes: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The plane of each of a file's `electrodes` [n, columns]; -1 where there is no such."""
+        """The plane of each of a file's `electrodes` [n, columns]; -1 for an unknown pixel."""
         tpc, pixel = electrodes[:, 0], electrodes[:, 1:]
         known = tpc.clip(0, len(self._shapes) - 1)
         inside = ((pixel >= 0) & (pixel < self._shapes[known])).all(1)
@@ -41,7 +41,7 @@ class Wires:
         self._channels = np.where(wiring.rows >= 0, wiring.channel[wiring.rows], -1)
 
     def planes(self, electrodes: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The plane of each of a file's `electrodes` [n, columns]; -1 where there is no such."""
+        """The plane of each of a file's `electrodes` [n, columns]; -1 for an unknown channel."""
         tpc, view, channel = electrodes.T
         planes = np.full_like(tpc, -1)
         for plane, channels in enumerate(self._channels):
@@ -58,5 +58,5 @@ class Wires:
 
 
 def electrodes_of(detector: Detector) -> Pixels | Wires:
-    """The naming that suits a detector."""
+    """How waveform files name the electrodes of this detector: as pixels or as channels."""
     return Wires(detector) if isinstance(detector, WireDetector) else Pixels(detector)

@@ -31,9 +31,9 @@ class Sums:
     gradient: Array  # [p] J·r, which points downhill
     curvature: Array  # [p, p] J·J
     scatter: Array  # [p, p] each electrode's own J·r, times itself
-    reference: float  # its sum of squares
-    simulated: float  # its sum of squares, where the reference has samples
-    uncompared: float  # and where it has none
+    reference: float  # the reference's sum of squares
+    simulated: float  # the simulation's sum of squares, where the reference has samples
+    uncompared: float  # the simulation's sum of squares, where the reference has none
 
     @classmethod
     def zero(cls, constants: int) -> Sums:
@@ -46,12 +46,12 @@ class Sums:
 
     @property
     def kurtosis(self) -> float:
-        """Of the residuals: 3 for Gaussian noise, and far more where they are leftover pulses."""
+        """The residuals' kurtosis: 3 for Gaussian noise, and far more for leftover pulses."""
         return self.samples * self.fourths / self.squares**2 if self.squares else 0.0
 
     @property
     def variance(self) -> float:
-        """Of one sample's noise, in electrons², as the residuals show it."""
+        """The variance of one sample's noise, in electrons², as the residuals show it."""
         return self.squares / max(1, self.samples - len(self.gradient))
 
 
@@ -85,7 +85,7 @@ class Estimate:
 
     @property
     def covariance(self) -> Array:
-        """[p, p], without the directions that the waveforms do not see."""
+        """The constants' covariance [p, p], without the directions that no waveform sees."""
         return self._errors @ self._errors.T
 
     @property
@@ -94,7 +94,7 @@ class Estimate:
         return np.diag(self._flat) > _MEMBER**2
 
     def correlation(self, first: int, second: int) -> float:
-        """Of two constants that are determined."""
+        """The correlation of two constants, both of which must be determined."""
         one, other = (row / np.linalg.norm(row) for row in self._errors[[first, second]])
         return float(one @ other)
 

@@ -23,7 +23,7 @@ from tred_stages.sparse import Blocks
 
 @dataclass(frozen=True)
 class Step:
-    """One pass over the events."""
+    """The constants and the loss of one pass over the events."""
 
     values: dict[str, float]
     loss: float  # the mean squared residual of a sample, electrons²
@@ -77,7 +77,7 @@ def fit(
 
 
 class _Passes:
-    """Goes over the events, holding one at a time, and keeps the history."""
+    """Simulates all events once per step of a fit, one event at a time, and keeps the history."""
 
     def __init__(
         self,
@@ -96,7 +96,7 @@ class _Passes:
     def run(
         self, values: dict[str, float], names: Sequence[str] = (), blur: int = 0
     ) -> tuple[Sums, float]:
-        """The sums with derivatives in `names`, and the residuals' squares at any `blur`."""
+        """One pass: the sums with derivatives in `names`, and the squared residuals after a `blur`."""
         model = Differentiated(self._simulation, values, self._stem)
         total, squares, self.unseen = Sums.zero(len(names)), 0.0, []
         for event in self._events:
@@ -124,7 +124,7 @@ class _Passes:
 
 
 def _aligned(passes: _Passes, start: dict[str, float], setup: Setup) -> dict[str, float]:
-    """The start, with a drift speed at which the pulses overlap their references."""
+    """The starting values, with a drift speed at which the pulses overlap their references."""
 
     def loss(speed: float, blur: int) -> float:
         return passes.run(start | {"drift_speed": speed}, blur=blur)[1]

@@ -54,5 +54,5 @@ def minimize(
 
 
 def _size(estimate: Estimate, step: Array) -> float:
-    """Below 1 for a step that is not worth taking."""
+    """A step's size, on a scale on which anything below 1 is not worth taking."""
     return min(estimate.distance(step) / _SMALL_DISTANCE, np.abs(step).max() / _SMALL_CHANGE)

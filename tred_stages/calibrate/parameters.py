@@ -12,7 +12,7 @@ from tred_stages.resolve import Setup
 from tred_stages.settings.transport import TransportSettings
 from tred_stages.transport.recombination import CONSTANTS, check_constant
 
-# For a setting that has no limit of its own.
+# The range for a setting that has no limit of its own.
 _LEAST, _MOST = 1e-30, 1e30
 # Far beyond any argon. A fit to the wrong reference would else blur its charge without end, and
 # the cost of a step grows with the blur.

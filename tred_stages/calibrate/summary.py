@@ -29,7 +29,7 @@ def summarize(fit: Fit) -> dict[str, Any]:
     minimum, sums = fit.minimum, fit.minimum.sums
     estimate = Estimate(sums)
     covariance, known = estimate.covariance, ~estimate.undetermined
-    # The step that was too small to take counts too: without noise it is all the error there is.
+    # The last step, too small to take, adds to the error. Without noise it is the whole error.
     errors = minimum.values * np.hypot(np.sqrt(np.diag(covariance)), minimum.remaining)
     numbers = range(len(fit.names))
     return {

@@ -125,12 +125,12 @@ def show_table(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 
 def counted(number: int, noun: str) -> str:
-    """As in "1 job" and "2 jobs"."""
+    """A number with its noun in the right form, as in "1 job" and "2 jobs"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def short_path(path: Path) -> str:
-    """Relative to the current folder, if it lies inside it."""
+    """A path relative to the current folder, if it lies inside that folder."""
     return os.path.relpath(path) if path.is_relative_to(Path.cwd()) else str(path)
 
 
@@ -183,7 +183,7 @@ def _first(texts: Sequence[str], most: int, where: str = "") -> list[str]:
 
 
 def _fractions(folder: Path) -> dict[str, float]:
-    """How far each job that has started is."""
+    """The share of its work that each running job has done, by the job's name."""
     found = {}
     for name, text in reports(folder, "progress").items():
         with suppress(ValueError):

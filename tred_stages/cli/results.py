@@ -14,7 +14,7 @@ from tred_stages.errors import InputError
 
 
 class FrameFormat(StrEnum):
-    """Whose arrays a frame's file holds."""
+    """The layout of a frame's file: ours, or Wire-Cell's."""
 
     npz = "npz"
     wirecell = "wirecell"

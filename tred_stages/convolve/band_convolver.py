@@ -43,7 +43,11 @@ class _Band(nn.Module):
 
 
 class _Features(nn.Module):
-    """Charge is split into its four parities, each of which needs a quarter of the products."""
+    """Takes blocks of charge to each band's features.
+
+    The charge is split into its four parities in y and z, each of which needs a quarter of the
+    products.
+    """
 
     terms: Tensor  # [2, n] the channel of a parity, and one of the block's that it takes
     factors: Tensor  # [n]
@@ -92,7 +96,11 @@ class _Features(nn.Module):
 
 
 class BandConvolver(Convolver):
-    """Sums amplitudes by pad, forms their ticks, and cuts those at each block's birth."""
+    """Convolves with a response's bands.
+
+    It sums the waveforms' amplitudes by pad, forms their ticks, and cuts those at each block's
+    birth. No FFT is needed.
+    """
 
     offsets: Tensor  # [pads of all bands, 2]
 

@@ -78,7 +78,7 @@ class Convolver(nn.Module, ABC):
     def _batches(
         self, charge: Iterable[Blocks], batch_bytes: int
     ) -> Iterator[tuple[Blocks, list[int] | None]]:
-        """Full batches, each with the leading coordinates of the next block."""
+        """The charge in full batches, each with the leading coordinates of the block after it."""
         held: Blocks | None = None
         for part in charge:
             size = max(1, batch_bytes // self.cost(part.shape))

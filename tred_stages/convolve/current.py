@@ -38,7 +38,7 @@ class Current:
         return cls(Blocks.cat([p.fine for p in parts]), Blocks.cat([p.coarse for p in parts]))
 
     def total(self) -> Tensor:
-        """All induced charge, in float64."""
+        """The sum of all induced charge, in float64."""
         return self.fine.total() + self.coarse.total()
 
     def halves(self) -> list[Current]:

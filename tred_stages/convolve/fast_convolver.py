@@ -1,4 +1,7 @@
-"""The convolution by transforms, for wires and for tables without bands. See `response.kernel`."""
+"""The fallback convolution, by FFTs in time with the kernel of `response.kernel`.
+
+It serves the responses that do not compress into matrices, and is several times slower than those.
+"""
 
 from __future__ import annotations
 
@@ -64,7 +67,10 @@ class LowRank(Convolver):
         return Current(Blocks.cat([fine, newborn]).reduce(), coarse)
 
     def _targets(self, corners: Tensor) -> Targets:
-        """Outputs of one electrode, time and birth are summed first: far fewer rows remain."""
+        """The electrodes that blocks reach.
+
+        Outputs of one electrode, time and birth are summed at once, which leaves far fewer rows.
+        """
         targets = (corners[:, None] + self.neighbours).flatten(0, 1)
         pairs = self.exists(targets).nonzero()[:, 0]
         groups = Groups.of(pick(row_keys(targets), pairs))

@@ -19,7 +19,7 @@ from tred_stages.sparse.modes import mixed
 
 
 class _OfModes(Convolver):
-    """A convolver that takes only sub-cells, for charge in modes."""
+    """Lets a convolver that takes only sub-cells take charge in modes."""
 
     to_cells: Tensor
 

@@ -65,7 +65,7 @@ class ByTransforms(nn.Module):
         self.register_buffer("tail_out", kernel.tail_out[:, order].to(dtype).contiguous())
 
     def forward(self, corners: Tensor, blocks: Tensor, reach: Reach) -> tuple[Tensor, ...]:
-        """Corners, sharp parts and tails, from `blocks` [n, sub-cells, RUN_TICKS]."""
+        """The targets' corners, sharp parts and tails, from `blocks` [n, sub-cells, RUN_TICKS]."""
         channels = torch.bmm(blocks.mT, self.projection.expand(len(blocks), -1, -1))
         corners, runs = _in_runs(corners, channels)
         runs, targets = runs.flatten(1, 2), reach(corners)
@@ -99,7 +99,10 @@ class ByTransforms(nn.Module):
 
 
 def _unfold_into(neighbours: Tensor, even: Tensor, odd: Tensor) -> None:
-    """Opposite pads see the same sum of a mirror pair, and opposite differences."""
+    """Write the signal of all `neighbours` from the `even` and `odd` parts of half of them.
+
+    Opposite pads see the same sum of a mirror pair, and opposite differences.
+    """
     pads = even.shape[1]
     neighbours[:, :pads] = even + odd
     neighbours[:, pads:] = even[:, :-1] - odd[:, :-1]

@@ -1,4 +1,7 @@
-"""The paper's convolution: blocks of several pixels, with one FFT over pixels and time."""
+"""The paper's convolution: blocks of several pixels, with one FFT over pixels and time.
+
+docs/paper.md lists the paper's equations, with the function for each.
+"""
 
 from __future__ import annotations
 
@@ -27,10 +30,10 @@ _BINNING_COPIES = 3
 
 
 class FullFft(Convolver):
-    """Interlaced convolution with the whole, uncompressed response.
+    """The paper's interlaced convolution (Eq. `interlaced`), with the uncompressed response.
 
-    A channel is the charge in one sub-cell of every pixel of a block. With mirror-pair complex
-    packing (MPCP), the mirror image of the opposite sub-cell's charge is its imaginary part.
+    `I_p = Σ_j Σ_k Q_eff[j, p - k] R[j, k]`, where j numbers the sub-cells of a pixel, and p and k
+    number pixels. A *channel* is `Q_eff[j, ·]`: the charge in sub-cell j of every pixel of a block.
     """
 
     spectra: Tensor  # [channels, *padded] complex
@@ -83,7 +86,15 @@ class FullFft(Convolver):
             return Current.from_fine(Blocks.cat(parts).reduce())
 
     def _induced(self, charge: Blocks) -> Tensor:
-        """The signal [blocks, *induced_shape] on all electrodes in reach."""
+        """The signal I_p [blocks, *induced_shape] on all electrodes in reach.
+
+        `I_p = IFFT(Σ_j FFT(R^j) FFT(Q^j))`, with one inverse transform for all channels.
+
+        Mirror-pair complex packing (MPCP, Eq. `multch`) halves the forward transforms. Because
+        `R_{-i}^{-j} = R_i^j`, the mirror image of Q^{-j} meets the same R^j as Q^j does. It goes
+        into the imaginary part, and its result is mirrored back. The paper's last line misprints
+        Q^{-j} as Q^j.
+        """
         axes, pixels, cells = self.grid.axes, self.settings.block_pixels, self.grid.sub_cells
         across = tuple(range(-axes - 1, -1))
         laced = charge.data.to(self.dtype).reshape(len(charge), *[pixels, cells] * axes, -1)

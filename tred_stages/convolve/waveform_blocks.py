@@ -29,7 +29,10 @@ _INDEX_BYTES = 60  # for each block that is summed
 
 
 def phase_of(tick: Tensor) -> Tensor:
-    """That of runs from `tick`. Those in the first half of a fine block come first."""
+    """The phase of runs that start at `tick`: their place, of PHASES, within a coarse block.
+
+    The runs in the first half of a fine block are numbered first.
+    """
     run = tick // RUN_TICKS % PHASES
     return run % 2 * (PHASES // 2) + run // 2
 
@@ -72,7 +75,7 @@ class Waveforms(nn.Module):
 
     @classmethod
     def both(cls, waveforms: Tensor, sharp: Tensor) -> tuple[Waveforms, Waveforms]:
-        """The fine and the coarse ones, of a `Band`'s tensors."""
+        """A band's fine and coarse waveforms, from its tensors `waveforms` and `sharp`."""
         sharp = sharp.repeat_interleave(BLOCK_TICKS, 1)[:, None]
         halves = torch.stack([pad(waveforms, (ticks, -ticks)) for ticks in (0, RUN_TICKS)])
         smooth = coarsen(halves * ~sharp)

@@ -34,11 +34,11 @@ class Grid:
 
     @property
     def widest_cell(self) -> float:
-        """In cm."""
+        """The width of the widest sub-cell, in cm."""
         return self.pitch * max(high - low for low, high in pairwise(self.edges))
 
     def of_modes(self, count: int) -> Grid:
-        """The grid on which so many modes of the response stand in for sub-cells."""
+        """The grid on which `count` modes of the response stand in for sub-cells."""
         return replace(self, edges=uniform_edges(count))
 
 

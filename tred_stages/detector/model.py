@@ -42,7 +42,7 @@ class Medium:
     transverse_diffusion: float = 8.8  # cm²/s
 
     def speed(self, given: float | None = None) -> float:
-        """The drift speed in cm/µs: the one `given`, or else that of field and temperature."""
+        """The drift speed in cm/µs: the one `given`, or else the one at this field and temperature."""
         return given or drift_speed(self.field, self.temperature)
 
 
@@ -97,12 +97,14 @@ class Detector:
     name: str
     tpcs: tuple[Tpc, ...]
     notices: tuple[str, ...] = ()  # what the user should know about how it was read
-    modules: tuple[int, ...] = ()  # of each TPC; none for boxes and wires, which are built of none
+    # The module of each TPC; empty for boxes and wires, which have no modules.
+    modules: tuple[int, ...] = ()
     flipped: tuple[int, ...] = ()  # the modules whose layouts count the anode at high x first
     assumed: tuple[str, ...] = ()  # values of `Electronics` that its files should give, and do not
 
     def __post_init__(self) -> None:
-        # Charge in both would be counted twice. Those who build TPCs name the cause before this.
+        # Charge in two TPCs would count twice. Readers of geometry refuse that earlier, with a
+        # cause.
         if pair := first_overlap(self.tpcs):
             raise InputError(f"{self.name}: TPCs {pair[0]} and {pair[1]} overlap")
 

@@ -35,7 +35,7 @@ class FileDigests:
 
     @classmethod
     def of_cache(cls, folder: Path) -> FileDigests:
-        """Those that the cache in `folder` remembers."""
+        """The digests that the cache in `folder` remembers."""
         return cls(folder / "digests.json")
 
     def __call__(self, path: Path) -> str:
@@ -78,7 +78,7 @@ def modules_digest(modules: Iterable[str]) -> str:
 def imported_modules(
     *modules: str, follow: Callable[[str, str], bool] = lambda importer, imported: True
 ) -> set[str]:
-    """Modules of ours, with all of ours that they reach by the imports that `follow` accepts."""
+    """`modules`, and all of ours that they reach through the imports that `follow` accepts."""
     found: set[str] = set()
     waiting = list(modules)
     while waiting:

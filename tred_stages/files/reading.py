@@ -73,13 +73,13 @@ def unpacked(path: Path) -> Iterator[BufferedIOBase]:
 
 
 def first_bytes(path: Path, count: int) -> bytes:
-    """The beginning of what `unpacked` gives."""
+    """The first `count` bytes of a file, after any unpacking."""
     with unpacked(path) as file:
         return file.read(count)
 
 
 def refuse_foreign(path: Path, head: bytes) -> None:
-    """Name the kinds of file that are given by mistake."""
+    """Refuse a file whose `head` shows a kind that is often given by mistake."""
     for magic, what in _FOREIGN.items():
         if head.startswith(magic):
             raise InputError(f"{path}: is {what}")

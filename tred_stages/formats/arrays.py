@@ -30,12 +30,12 @@ _DAMAGE = (
 
 
 def is_tar(head: bytes) -> bool:
-    """Whether a file that begins so, once unpacked, is a tar archive."""
+    """Whether `head`, the first unpacked bytes of a file, begins a tar archive."""
     return head[257:262] == b"ustar" and b"\0" in head[:257]
 
 
 class ArrayFile:
-    """The arrays of numbers in a file. That of a `.npy` file has the name `bare`."""
+    """The arrays of numbers in a file. The one array of a `.npy` file is given the name `bare`."""
 
     def __init__(self, path: Path, bare: str = "") -> None:
         self.path = path
@@ -53,7 +53,7 @@ class ArrayFile:
             self.names = tuple(name[:-4] for name in archive.namelist() if name.endswith(".npy"))
 
     def _open_tar(self) -> None:
-        """Unpack it once, into a temporary file: a packed stream cannot be read in any order."""
+        """Unpack the archive into a temporary file: a packed stream can only be read in order."""
         plain = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, plain.close)
         with unpacked(self.path) as stream:

@@ -89,7 +89,7 @@ class Census:
         return np.unique(np.concatenate([np.zeros(0, np.int64), *self._events]))
 
     def points(self) -> NDArray[np.float64]:
-        """Where the energy is: [n, 3] in cm. None at all if there is no energy."""
+        """Points [n, 3] in cm that each stand for an equal share of the energy, if there is any."""
         if not self._samples:
             return np.zeros((0, 3))
         weights, samples = zip(*self._samples, strict=True)
@@ -98,7 +98,10 @@ class Census:
 
 
 def _evenly(weights: NDArray[np.float64]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """Equal steps through the summed `weights`: the item of each, and how far into it it falls."""
+    """Take equal steps through the summed `weights`.
+
+    Returns the item in which each step lands, and how far into that item.
+    """
     through = weights.cumsum()
     marks = (np.arange(_POINTS) + 0.5) / _POINTS * through[-1]
     item = np.searchsorted(through, marks).clip(max=len(weights) - 1)

@@ -35,9 +35,9 @@ class CsvRows(Table):
 
     item: str  # what a row is
     units: Mapping[str, str]  # of each field that is read; none for whole numbers
-    required: Sequence[Sequence[str]]  # each by all its names
+    required: Sequence[Sequence[str]]  # the fields that must be there, each with all its names
     unused: Sequence[str]  # fields that play no part, and need no remark
-    other_formats: str  # in which such items also come
+    other_formats: str  # the other formats that hold such items, for messages
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -66,11 +66,11 @@ class CsvRows(Table):
         return len(self._rows)
 
     def read(self, start: int, stop: int) -> NDArray[np.void]:
-        """Those rows, as a structured array."""
+        """The rows from `start` to `stop`, as a structured array."""
         return self._rows[start:stop]
 
     def place(self, row: int) -> str:
-        """Where a user finds a row."""
+        """A row's place in the file, as a message to the user names it."""
         return f"row {row} (line {self._lines[row]})"
 
     def notices(self) -> list[str]:
@@ -185,7 +185,7 @@ class CsvRows(Table):
         return self._fields.get(_folded(match[1]), ""), (match[2] or "").strip()
 
     def _check_quotes(self, cells: list[str]) -> None:
-        """A quote that is never closed would swallow the rows below it."""
+        """Refuse a quote that is never closed, which would swallow the rows below it."""
         for cell in cells:
             if any(
                 line.count(self._delimiter) >= len(self.required) - 1

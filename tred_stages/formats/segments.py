@@ -94,7 +94,7 @@ class SegmentFile:
 
     @cached_property
     def events(self) -> Events:
-        """All of them, selected or not. It takes a pass over the file."""
+        """All events of the file, selected or not. Finding them takes a pass over the file."""
         with np.errstate(all="ignore"):
             parts = [_Slice(self.table, *span).events() for span in _spans(0, len(self))]
         columns = zip(*(vars(part).values() for part in parts), strict=True)
@@ -112,7 +112,7 @@ class SegmentFile:
         return (self.read(*span) for span in _spans(start, self._end() if stop is None else stop))
 
     def own_slices(self, start: int = 0, stop: int | None = None) -> Iterator[NDArray[np.void]]:
-        """The same slices with all the file's own fields, unchecked, on edep-sim's axes."""
+        """The rows of `slices` with all the file's own fields, unchecked, on edep-sim's axes."""
         for span in _spans(start, self._end() if stop is None else stop):
             part = _Slice(self.table, *span)
             taken = self.takes(part.ids("event"))

@@ -25,7 +25,10 @@ class Selection:
 
     @classmethod
     def of(cls, settings: Settings) -> Selection:
-        """It holds only what matters, so that it can stand in a cache key."""
+        """The selection that settings ask for.
+
+        It holds only what matters, as it enters cache keys.
+        """
         events, delay = settings.transport.max_events, settings.transport.max_delay
         return cls(events, delay, None if delay is None else event_clock(settings.export))
 
@@ -41,12 +44,12 @@ class Events:
 
     numbers: NDArray[np.int64]
     first: NDArray[np.float64]  # µs, the earliest deposit; infinite if all its times are absurd
-    rows: NDArray[np.int64]  # how many it has
+    rows: NDArray[np.int64]  # how many rows each event has
     stop: NDArray[np.int64]  # the row after its last
 
     @classmethod
     def merged(cls, numbers: NDArray[Any], *columns: NDArray[Any]) -> Events:
-        """From columns in which an event may stand any number of times."""
+        """The events, from columns in which an event may stand any number of times."""
         order = np.argsort(numbers, kind="stable")
         distinct, at = np.unique(numbers[order], return_index=True)
         joins = zip((np.minimum, np.add, np.maximum), columns, strict=True)

@@ -40,14 +40,14 @@ class Table(ABC):
 
     @abstractmethod
     def read(self, start: int, stop: int) -> NDArray[np.void]:
-        """Those rows, as a structured array."""
+        """The rows from `start` to `stop`, as a structured array."""
 
     def beside(self, name: str) -> Iterator[NDArray[np.void]]:
         """A table such as `vertices` in at least one slice, or nothing if the file has none."""
         return iter(())
 
     def estimated_rows(self) -> int:
-        """About as many as there are, without a pass over the file."""
+        """Roughly the number of rows, found without a pass over the file."""
         return len(self)
 
     def notices(self) -> list[str]:
@@ -55,7 +55,7 @@ class Table(ABC):
         return []
 
     def place(self, row: int) -> str:
-        """Where a user finds a row."""
+        """A row's place in the file, as a message to the user names it."""
         return f"row {row}"
 
     def label(self, field: str) -> str:
@@ -63,7 +63,7 @@ class Table(ABC):
         return field
 
     def refuse(self, bad: NDArray[np.bool_], field: str, cause: str, start: int = 0) -> None:
-        """Name the first `bad` row, if any; they count from `start`."""
+        """Raise an `InputError` that names the first `bad` row, if any. Rows count from `start`."""
         if bad.any():
             place = self.place(start + int(bad.argmax()))
             raise InputError(f"{self.path}: field '{self.label(field)}' {cause} in {place}")

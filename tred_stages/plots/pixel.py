@@ -51,7 +51,7 @@ def draw_pixel(figure: Figure, view: ResultView, event: int, pixel: tuple[int, i
 
 
 def _threshold(view: ResultView, tpc: int, iy: int, iz: int) -> float | None:
-    """That of this very channel, or the quantum of a Q-Pix; None, with a note, if it is lost."""
+    """The threshold of this very channel, or a Q-Pix's quantum. None, with a note, if unknown."""
     settings, detector = view.settings.readout, view.detector
     if settings.scheme == "qpix":
         return settings.quantum

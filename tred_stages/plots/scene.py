@@ -29,7 +29,7 @@ _MOST_EVENTS_NAMED = 8
 
 @dataclass(frozen=True)
 class Scene:
-    """One event. Points are x, y, z in cm."""
+    """The hits, segments and TPC outlines of one event. Points are x, y, z in cm."""
 
     event: int
     hits: Array  # [hits, 3]
@@ -80,7 +80,7 @@ class ResultView:
         return hits["t"] - np.array([self.birth_times.get(e, 0.0) for e in events.tolist()])[index]
 
     def scenes(self, events: Sequence[int]) -> list[Scene]:
-        """Those events; the input is read once for them all."""
+        """A scene for each of `events`. The input is read once for them all."""
         known = self.birth_times
         wanted = [np.zeros((0, 7))]
         for rows in self._input():

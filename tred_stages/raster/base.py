@@ -78,7 +78,7 @@ class Rasterizer(nn.Module, ABC):
     ) -> Iterator[Blocks]:
         """Rasterize whole events in bounded batches; together the parts are unique and sorted.
 
-        The anode is swept along its first axis, so only a band of unfinished blocks is held.
+        The anode is swept along its first axis, so only a strip of unfinished blocks is held.
         `advance` is told how many more pieces are done.
         """
         lowest = self.block_range(*self.in_grid_units(pieces))[0][:, 0] * self.block_shape[2]
@@ -146,5 +146,5 @@ class Rasterizer(nn.Module, ABC):
 
     @property
     def block_bytes(self) -> int:
-        """The size of one block."""
+        """The size of one block, in bytes."""
         return math.prod(self.block_shape) * self.dtype.itemsize

@@ -1,4 +1,8 @@
-"""The fast rasterizer: a Gaussian factorises, and so do quadrature and interpolation."""
+"""The separable rasterizer: a Gaussian factorises, and so do quadrature and interpolation.
+
+It gives the paper's effective charge (Eq. `eff_q`) as an outer product of one short vector per
+axis.
+"""
 
 from __future__ import annotations
 

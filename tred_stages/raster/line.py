@@ -37,7 +37,10 @@ class LineRule(nn.Module):
             self.register_buffer(name, torch.tensor(table, device="cpu"))
 
     def forward(self, start: Tensor, end: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """Panels in each line, and points in each of its panels. The arguments are [n, axes]."""
+        """The number of panels in each line, and of points in each panel.
+
+        Arguments are [n, axes].
+        """
         length = ((end - start) / sigma).detach().square().sum(1).sqrt()
         panels = (length / self.lengths[-1]).ceil().clamp(min=1)
         return panels.long(), torch.bucketize(length / panels, self.lengths[:-1]) + 1

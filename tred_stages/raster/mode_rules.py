@@ -19,9 +19,10 @@ _LEAST_SIGMA = 1e-4  # pitches
 
 
 class ModeRule(Rule):
-    """A weight is the Gaussian's share in a pixel, times a mode's mean over that share.
+    """A Gaussian's weights in the response's modes, on one axis across the anode.
 
-    The share is exact, so no charge crosses a border. The mean is smooth, and is interpolated.
+    A weight is the Gaussian's share in a pixel, times a mode's mean over that share. The share is
+    exact, so no charge crosses a border. The mean is smooth, and is interpolated.
     """
 
     means: Tensor  # [widths * places, modes]
@@ -67,12 +68,16 @@ class ModeRule(Rule):
         return weights.view(len(centre), self.cells)
 
     def least_sigma(self, extent: Tensor) -> Tensor:
-        """Next to none."""
+        """The narrowest Gaussian, in pitches: a hundredth of the line's `extent` on this axis."""
         return (extent * _LEAST_BLUR).clamp(min=_LEAST_SIGMA)
 
 
 class TickRule(Rule):
-    """Linear interpolation between ticks, taken as the variance of 1/6 that it adds."""
+    """A Gaussian's weights on ticks.
+
+    Sharing charge linearly between two ticks adds a variance of 1/6 tick², so the Gaussian is
+    widened by that and sampled.
+    """
 
     ticks: Tensor  # [cells] from the block's lower edge
 
@@ -92,5 +97,5 @@ class TickRule(Rule):
         return bell * (2 * math.pi * variance).rsqrt()[:, None]
 
     def least_sigma(self, extent: Tensor) -> Tensor:
-        """Half a tick."""
+        """The narrowest Gaussian in time: half a tick."""
         return torch.full_like(extent, 0.5)

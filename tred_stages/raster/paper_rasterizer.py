@@ -1,4 +1,7 @@
-"""The paper's rasterizer: the blurred line in closed form, at every quadrature node of a box."""
+"""The paper's rasterizer: the blurred line in closed form, at every quadrature node of a box.
+
+docs/paper.md lists the paper's equations, with the function for each.
+"""
 
 from __future__ import annotations
 
@@ -26,9 +29,10 @@ _BLOCKS_PER_PIECE = 4
 
 
 class Stencil(nn.Module):
-    """An axis rule cell by cell: where the nodes are, and what each gives to three grid points.
+    """Quadrature and interpolation on one axis, cell by cell (Eqs. `cub` and `trilinear`).
 
-    The product of three stencils is the paper's trilinear spreading over 27 neighbours.
+    `shares` holds `w_l u_lr`: the weight of node l, times what it gives to the grid point r = -1, 0
+    or 1. The product of three stencils is the paper's `w_lmn u_lmn,rst`, over 27 neighbours.
     """
 
     borders: Tensor  # [cells per period - 1] between the cells of a period
@@ -82,7 +86,7 @@ class ClosedForm(Rasterizer):
         self.stencils = [self.across_stencil] * grid.axes + [self.along_stencil]
 
     def cost(self, pieces: Pieces) -> Tensor:
-        """The same for all pieces, since any two may be padded to one shape."""
+        """The bytes that each piece takes. They are equal, since all are padded to one shape."""
         if len(pieces) == 0:
             return pieces.event
         widths = self._extent(*self.in_grid_units(pieces))[1].amax(0).tolist()
@@ -94,7 +98,7 @@ class ClosedForm(Rasterizer):
     def stream(
         self, pieces: Pieces, batch_bytes: int, advance: Callable[[int], None] | None = None
     ) -> Iterator[Blocks]:
-        """As the base class does, but in batches of `batch_pieces` if that is set."""
+        """Rasterize whole events as `Rasterizer.stream` does, `batch_pieces` at a time if set."""
         if self.settings.batch_pieces and len(pieces):
             batch_bytes = self.settings.batch_pieces * int(self.cost(pieces)[0])
         return super().stream(pieces, batch_bytes, advance)
@@ -110,7 +114,11 @@ class ClosedForm(Rasterizer):
             return scattered(boxes, self.block_shape)
 
     def boxes(self, pieces: Pieces) -> Blocks:
-        """Each piece's effective charge, as one block that begins where the piece does."""
+        """Each piece's effective charge, as one block that begins where the piece does.
+
+        This is Eq. `eff_q`: `Q_eff[i,j,k] = Σ_lmn Σ_rst w_lmn Q_lmn[i-r, j-s, k-t] u_lmn,rst`.
+        `blurred_line` gives Q at the nodes, and the stencils apply w and u one axis after another.
+        """
         start, end, sigma = self.in_grid_units(pieces)
         first, count = self._extent(start, end, sigma)
         middle, offsets, spreads = (start + end) / 2, [], []
@@ -149,10 +157,13 @@ class ClosedForm(Rasterizer):
 
 
 def blurred_line(offsets: Sequence[Tensor], line: Tensor, is_point: Tensor) -> Tensor:
-    """The density [n, nodes on each axis...] of a unit line charge, blurred by a Gaussian.
+    """The density q [n, nodes on each axis...] of a unit line charge, blurred by a Gaussian.
 
-    Lengths are in standard deviations. `offsets` [n, nodes] are from the middle of the `line`
-    [n, axes]. This is the paper's formula, with its misprint mended: exp(-B / 2Δ²).
+    This is Eq. `qline`, `q = exp(-B / 2Δ²) / (4πΔ) · (erf(A₂ / √2Δ) - erf(A₁ / √2Δ))`, with lengths
+    in standard deviations, so that every σ is 1 and Δ is the line's length. The paper misprints the
+    exponent as -B/Δ². Where `is_point`, q is the Gaussian that a short line tends to.
+
+    `offsets` [n, nodes] on each axis are from the middle of the `line` [n, axes].
     """
     axes = len(offsets)
     # A point has no direction of its own, and any will do.

@@ -32,7 +32,7 @@ class Rule(nn.Module, ABC):
 
     @abstractmethod
     def least_sigma(self, extent: Tensor) -> Tensor:
-        """The narrowest Gaussians that it takes, for lines of that `extent` on its axis."""
+        """The narrowest Gaussian that the rule takes, for lines of this `extent` on its axis."""
 
 
 class AxisRule(Rule):
@@ -84,11 +84,14 @@ class AxisRule(Rule):
         return weights.clamp(min=math.exp(LOWEST_EXPONENT)).to(self.dtype)
 
     def least_sigma(self, extent: Tensor) -> Tensor:
-        """Quadrature cannot resolve a Gaussian that is narrower than half a cell."""
+        """Half the widest cell: quadrature cannot resolve a narrower Gaussian."""
         return torch.full_like(extent, self._widest / 2)
 
     def _sampled(self, centre: Tensor, sigma: Tensor) -> Tensor:
-        """In powers of 2, which a CPU takes several times faster than powers of e."""
+        """The weights by Gauss-Legendre nodes.
+
+        A CPU takes powers of 2 much faster than those of e.
+        """
         pull = self.nodes - centre
         exponent = pull.square().mul_(-0.5 / math.log(2) / sigma.square())
         bell = exponent.clamp_(min=LOWEST_EXPONENT / math.log(2)).exp2_()
@@ -116,7 +119,10 @@ class AxisRule(Rule):
         return {"nodes": nodes[used], "spread": spread[used]}
 
     def _exact_rule(self, edges: NDArray[np.float64]) -> dict[str, NDArray[np.float64]]:
-        """Between edges and grid points each share is linear: `spread` + `slope` * position."""
+        """The tables of the exact rule.
+
+        Between edges and grid points, each share is `spread` + `slope` * position.
+        """
         knots = np.sort(np.concatenate([edges[1:-1], self._points]))
         left, right = (knots[:-1] + np.diff(knots) * part for part in (0.25, 0.75))
         slope = (self._interpolation(right) - self._interpolation(left)) / (right - left)[:, None]

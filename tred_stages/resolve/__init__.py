@@ -36,7 +36,7 @@ def resolve(settings: Settings) -> Setup:
 
 
 def field_notices(media: Sequence[Medium], speeds: Sequence[float]) -> list[str]:
-    """A drift speed, set or from a response file, that is not that of the field."""
+    """A notice if the drift speed, set or from a response file, does not suit the field."""
     for medium, speed in zip(media, speeds, strict=True):
         if abs(speed / medium.speed() - 1) > _SPEED_MISMATCH:
             return [
@@ -58,7 +58,7 @@ def _idle_temperature(setup: Setup) -> list[str]:
 
 
 def _unit_notices(settings: Settings) -> list[str]:
-    """Values so small that another unit was probably meant."""
+    """Notices of values so small that another unit was probably meant."""
     lifetime, threshold = settings.transport.lifetime, settings.readout.threshold
     notices = []
     if lifetime is not None and lifetime <= _SHORT_LIFETIME:

@@ -98,7 +98,7 @@ def assumptions(detector: Detector, settings: Settings) -> list[str]:
 
 
 def wire_detector(settings: DetectorSettings, cache: Path | None = None) -> WireDetector:
-    """That of the wires file, or else ProtoDUNE-SP. A parsed file is remembered in `cache`."""
+    """The detector of the wires file, or else ProtoDUNE-SP. A parsed file is kept in `cache`."""
     if settings.wires is None:
         return assemble(protodune.NAME, protodune.protodune_wires(), settings.drift_length)
     return assemble(settings.wires.name, read_wires(settings.wires, cache), settings.drift_length)

@@ -20,9 +20,10 @@ from tred_stages.settings import Settings
 class Setup(ABC):
     """The detector with the settings' overrides. Pixels and wires each have a subclass."""
 
-    kind: ClassVar[str]  # "pixels" or "wires", as are named the folders of code for only that
+    # "pixels" or "wires", which also name the folders of code for that kind alone.
+    kind: ClassVar[str]
     table: ClassVar[str]  # what its readout yields
-    result_file: ClassVar[str]  # which holds that table
+    result_file: ClassVar[str]  # the result file that holds `table`
     readout_code: ClassVar[str]  # the module that prepares its readout's arrays
 
     settings: Settings
@@ -43,7 +44,7 @@ class Setup(ABC):
 
     @property
     def drift_speeds(self) -> list[float]:
-        """In each TPC, cm/µs."""
+        """The drift speed in each TPC, in cm/µs."""
         return [tpc.medium.speed(self.settings.transport.drift_speed) for tpc in self.detector.tpcs]
 
     @cached_property
@@ -54,7 +55,7 @@ class Setup(ABC):
 
     @property
     def pads(self) -> list[float]:
-        """In each TPC, a pad's side over the pitch, where there are pads."""
+        """A pad's side over the pitch in each TPC, where there are pads."""
         return [tpc.pad for tpc in self.detector.tpcs]
 
     @property

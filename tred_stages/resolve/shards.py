@@ -31,7 +31,7 @@ class Portion(BaseModel):
 def event_rows(
     file: SegmentFile, watch: Callable[[SegmentArrays], None] = lambda part: None
 ) -> NDArray[np.int64]:
-    """[4, events], ascending: each event, its count of rows, its first row and its end row."""
+    """A table [4, events] in ascending order: event, count of rows, first row and end row."""
     found = []
     for part in file.slices():
         watch(part)
@@ -92,7 +92,7 @@ def survey(
 def _work_inside(
     start: NDArray[np.float64], end: NDArray[np.float64], detector: Detector
 ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """The segments that come near a TPC, once for each TPC, and their work in it."""
+    """The segments that come near each TPC, and the work that each makes there."""
 
     def near(rows: NDArray[np.int64], low: NDArray[Any], high: NDArray[Any]) -> NDArray[np.int64]:
         for axis in range(3):

@@ -77,7 +77,7 @@ def _signals(table: Tensor, cells: int, offset: Tensor) -> Tensor:
 
 
 def _sharp_spans(signals: Tensor, tolerance: float) -> Tensor:
-    """Where coarse ticks would not do for `signals` [n, ticks]: as `Band.sharp`."""
+    """The spans in which coarse ticks would not do for `signals` [n, ticks], as `Band.sharp`."""
     ticks = -(-(signals.shape[1] + BLOCK_TICKS - 1) // BLOCK_TICKS) * BLOCK_TICKS
     padded = pad(signals.float(), (BLOCK_TICKS, ticks - signals.shape[1]))
     identity = torch.eye(BLOCK_TICKS, device=signals.device)
@@ -108,7 +108,9 @@ def _band(table: Tensor, cells: int, pads: Tensor, sharp: Tensor, tolerance: flo
         rows.copy_(pad(_signals(table, cells, offset).cumsum(1), (1, 0)))
 
     def seen(tick: int) -> Tensor:
-        """[pads, sub-cells, looks] of charge in that tick of the run."""
+        """The accumulated charge [pads, sub-cells, looks] that charge in this `tick` of a run
+        induces.
+        """
         index = (looks + 1 - tick).clamp(0, table.shape[-1])
         return accumulated.gather(2, index.expand(*accumulated.shape[:2], -1)).mul_(scale)
 
@@ -182,7 +184,7 @@ def _gram(rows: Tensor) -> Tensor:
 
 
 def _least(most: int, error: Callable[[int], Tensor], tolerance: float) -> int:
-    """About the least count, up to `most`, that leaves no `error` above the tolerance."""
+    """Roughly the least count, up to `most`, that leaves no `error` above the tolerance."""
 
     def enough(count: int) -> bool:
         return bool(error(count).max() <= tolerance)

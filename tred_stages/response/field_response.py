@@ -14,7 +14,7 @@ from tred_stages.response.wires.matrices import Factors
 
 @dataclass(frozen=True)
 class Shaping:
-    """The two responses whose convolution is a wire's."""
+    """The two factors of a wire's response: the induced current, and the amplifier's pulse."""
 
     unshaped: FieldResponse
     pulse: Tensor  # [ticks] float64, of unit sum
@@ -43,20 +43,20 @@ class FieldResponse:
 
     @classmethod
     def of(cls, grid: Grid, table: Tensor, tolerance: float) -> FieldResponse:
-        """A table with its kernel."""
+        """The response of a table, with the kernel for the convolution by FFTs."""
         return cls(grid, table, compress(table, grid.sub_cells, tolerance))
 
     @property
     def acting(self) -> FieldResponse:
-        """The response that charge meets: that to the modes, if there are any."""
+        """The response that charge is convolved with: the response to the modes, if there are any."""
         return self.modes.response if self.modes else self
 
     @property
     def shapes(self) -> Tensor | None:
-        """Those of the modes, if there are any."""
+        """The shapes of the modes, if there are any."""
         return self.modes.shapes if self.modes else None
 
     @property
     def reach(self) -> int:
-        """Electrodes on each side of the charge that see it."""
+        """The number of electrodes on each side of a charge that see it."""
         return len(self.table) // self.grid.sub_cells

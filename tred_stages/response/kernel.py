@@ -1,4 +1,4 @@
-"""A response in the form that the fast convolution uses.
+"""A response in the form that the convolution by FFTs uses (`convolve.fft_convolver`).
 
 Mirror pairs of sub-cells share one complex channel (MPCP): their sum is its real part, and their
 difference its imaginary part. Opposite pads see the same sum and opposite differences, so only half
@@ -61,7 +61,7 @@ def unfold(table: Tensor, sub_cells: int) -> Tensor:
 
 
 def table_rows(neighbours: Tensor, sub_cells: int) -> Tensor:
-    """Where [n, sub-cells] a table has each sub-cell, for pads so many [n] pitches away."""
+    """The table's row [n, sub-cells] for each sub-cell, seen from pads `neighbours` [n] away."""
     cell = torch.arange(sub_cells, device=neighbours.device)
     offset = cell - sub_cells // 2 - neighbours[:, None] * sub_cells
     return torch.where(offset >= 0, offset, -offset - 1)

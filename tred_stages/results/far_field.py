@@ -23,7 +23,7 @@ def left_out(ledgers: Iterable[Mapping[str, float]], setup: Setup) -> dict[str, 
 
 
 def far_field_notices(summary: Mapping[str, Any]) -> list[str]:
-    """A sentence, if the summary has that entry."""
+    """A notice if a summary says that the far field is off, and may matter."""
     if BOUND not in summary:
         return []
     return [
@@ -33,5 +33,5 @@ def far_field_notices(summary: Mapping[str, Any]) -> list[str]:
 
 
 def noticed(summary: dict[str, Any]) -> dict[str, Any]:
-    """A summary with that sentence after its other notices."""
+    """A summary with the notice of `far_field_notices` after its other notices."""
     return summary | {"notices": [*summary.get("notices", ()), *far_field_notices(summary)]}

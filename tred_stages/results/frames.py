@@ -47,7 +47,7 @@ class Frames:
 
     @property
     def anodes(self) -> list[int]:
-        """Their numbers, ascending."""
+        """The numbers of the anodes, ascending."""
         return np.union1d(self.digitiser.channels["anode"], self.shared[:, 0]).tolist()
 
     def on_anode(self, anode: int) -> NDArray[np.bool_]:
@@ -67,7 +67,7 @@ class Frames:
 
 
 def region_type(digitiser: Digitiser) -> np.dtype[np.void]:
-    """The fields of its regions."""
+    """The fields of the regions that a digitiser gives."""
     return DROOPING_REGION if digitiser.droop else REGION
 
 

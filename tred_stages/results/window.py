@@ -144,7 +144,7 @@ class _Tails:
             self.ends = dict(zip(rows.tolist(), np.split(ends, starts[1:]), strict=True))
 
     def __call__(self, rows: NDArray[np.intp], first: int, count: int) -> NDArray[np.float32]:
-        """Counts [rows, samples] above the baseline."""
+        """The droop's tail [rows, samples], in counts above the baseline."""
         signal = np.zeros((len(rows), count), np.float32)
         latest = first - REGION_SAMPLES + np.arange(count)  # start of a region that is over by then
         for tail, row in zip(signal, rows.tolist(), strict=True):

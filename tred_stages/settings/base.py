@@ -31,7 +31,9 @@ class Section(BaseModel):
         return {_fold_case(n): v for n, v in values.items()} if isinstance(values, dict) else values
 
     def changed(self, *names: str) -> list[str]:
-        """Those of `names`, or of all its settings, that differ from their defaults."""
+        """The settings among `names`, or among all of this section, that differ from their
+        defaults.
+        """
         return list(self.model_dump(include=set(names) or None, exclude_defaults=True))
 
 

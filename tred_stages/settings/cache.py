@@ -27,5 +27,8 @@ class CacheSettings(Section):
         return value.split(",") if isinstance(value, str) else value
 
     def keeps(self, stage: str) -> bool:
-        """Whether a stage's stores outlast the run. Those that `keep` cannot name always do."""
+        """Whether a stage's stores outlast the run.
+
+        A stage that `keep` cannot name always keeps them.
+        """
         return stage in self.keep or stage not in get_args(_Stage)

@@ -62,11 +62,14 @@ class ResponseSettings(Section):
         return value
 
     def changed(self, *names: str) -> list[str]:
-        """The usual pad is no change: older configs and stores spell it out."""
+        """The settings that differ from their defaults.
+
+        The usual pad counts as no change, because older configs and stores spell it out.
+        """
         return [name for name in super().changed(*names) if name != "pad" or self.pad != USUAL_PAD]
 
     def single(self, name: str) -> float | None:
-        """`tick` or `plane`, where there is no list of files and so no list of values."""
+        """The setting `tick` or `plane` as one value, which it is unless several files are listed."""
         return getattr(self, name)
 
     @field_validator("pixels", "wires")

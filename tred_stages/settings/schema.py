@@ -56,7 +56,7 @@ def _leaves(
 
 
 def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """The inverse of `flatten`."""
+    """Values by dotted name as a nested mapping: the inverse of `flatten`."""
     tree: dict[str, Any] = {}
     for name, value in flat.items():
         *sections, leaf = name.split(".")
@@ -74,9 +74,10 @@ ACTS_IN = {"response.far_field": "convolve", "response.far_field_floor": "wavefo
 def refuse_changes(
     old: Mapping[str, Any], new: Settings, among: Collection[str], made: str
 ) -> None:
-    """Refuse to change a setting or section `among` those that `made` has been through.
+    """Refuse `new` settings that differ from those with which something was `made`.
 
-    A setting that `old` lacks came with a later release, and its default is what was done before.
+    `among` names the settings and sections that it has been through. A setting that `old` lacks
+    came with a later release, and its default is what was done before.
     """
     defaults, now = (flatten(each.model_dump(mode="json")) for each in (Settings(), new))
     for name, value in (defaults | flatten(old)).items():

@@ -47,7 +47,7 @@ class Blocks:
         return Blocks(self.corners.index_select(0, index), self.data.index_select(0, index))
 
     def __sub__(self, other: Blocks) -> Blocks:
-        """The difference, as unique, sorted bins of this shape."""
+        """The difference of two tensors, as unique, sorted bins of this one's shape."""
         aligned = other.align(self.shape)
         return Blocks.cat([self.align(self.shape), Blocks(aligned.corners, -aligned.data)]).reduce()
 
@@ -101,11 +101,11 @@ class Blocks:
         return self.flat.sum(1).double().sum()
 
     def prune(self) -> Blocks:
-        """Without the blocks that are all zero."""
+        """These blocks, without the ones that are all zero."""
         return self[self.flat.detach().abs().amax(1) != 0]
 
     def crop(self, low: Sequence[int], high: Sequence[int]) -> Blocks:
-        """Zero outside the box [low, high), and without the blocks that miss it."""
+        """These blocks with zeros outside the box [low, high), and without the ones that miss it."""
         begin, end = self._vector(low), self._vector(high)
         kept = self[
             ((self.corners < end) & (self.corners + self._vector(self.shape) > begin)).all(1)

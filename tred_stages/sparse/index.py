@@ -21,7 +21,7 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
 
 
 def pick_columns(table: Tensor, index: Tensor) -> Tensor:
-    """`table[:, index]`, likewise."""
+    """`table[:, index]` for an index [n], several times faster on a CPU."""
     return table.gather(1, index.expand(len(table), -1))
 
 
@@ -140,7 +140,7 @@ class Groups:
 
 
 def owners(counts: Tensor) -> Tensor:
-    """Each number i, `counts[i]` times over."""
+    """A tensor in which each number i stands `counts[i]` times, in ascending order."""
     return torch.repeat_interleave(counts)
 
 

@@ -9,9 +9,10 @@ from tred_stages.sparse.blocks import Blocks
 
 
 def in_other_modes(blocks: Blocks, old: Tensor, new: Tensor) -> Blocks:
-    """Each of the `new` modes [places, n] is taken as the nearest mixture of the `old` [places, m].
+    """Blocks in the `old` modes [places, m], as blocks in the `new` modes [places, n].
 
-    Charge is kept, since both sets can make up a constant.
+    Each new mode is taken as the nearest mixture of the old ones. Charge is kept, since both sets
+    can make up a constant.
     """
     return mixed(blocks, torch.linalg.solve(old.T @ old, old.T @ new))
 

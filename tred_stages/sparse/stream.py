@@ -40,7 +40,7 @@ class RunningSum:
 def fitted(
     step: Callable[[Batch], Result], batch: Batch, split: Callable[[Batch], Sequence[Batch]]
 ) -> Iterator[tuple[Batch, Result]]:
-    """`batch` with `step(batch)`; if the device runs out of memory, the same for its parts in turn.
+    """Yield `batch` with `step(batch)`, or its parts with theirs if the device runs out of memory.
 
     `step` must change nothing when it fails. `split` gives one part if a batch is indivisible.
     """

@@ -17,7 +17,7 @@ from tred_stages.store.work import Work, watched
 
 
 def run(work: Work) -> None:
-    """Write the store."""
+    """Convolve the shard's charge, and write the store of current."""
     for group in range(len(work.setup.groups)):
         if work.setup.settings.response.far_field:
             write_far_field(work.writer, group, anodes(work, group), passed_on(work, group))
@@ -26,14 +26,14 @@ def run(work: Work) -> None:
 
 
 def stream(work: Work, group: int) -> Iterator[Current]:
-    """What the store would give back of a group, bit for bit."""
+    """A group's current as the store would give it back, bit for bit, without the store."""
     step = work.setup.settings.cache.step
     for current in _current(work, group):
         yield Current(as_stored(current.fine, step), as_stored(current.coarse, step))
 
 
 def anodes(work: Work, group: int) -> dict[int, Anode]:
-    """What the store would say of a group's far field."""
+    """A group's anodes for the far field, as the store would record them."""
     return _chain(work).anodes(group)
 
 

@@ -29,7 +29,10 @@ def run(job: Job, setup: Setup, progress: Progress, in_memory: Sequence[Job] = (
 
 
 def _held(job: Job, setup: Setup) -> dict[str, bytes]:
-    """The files of a small store. One thread makes them, as in a job of their own."""
+    """The files of a small store, made in memory.
+
+    One thread makes them, as in a job of their own.
+    """
     files: dict[str, bytes] = {}
     with threads(1):
         _run(Work(job, setup, lambda fraction: None, {}), files)

@@ -24,7 +24,7 @@ _CHUNK_BYTES = 2**19
 
 
 def run(job: Job, setup: Setup, progress: Progress) -> None:
-    """Run one job."""
+    """Write the input's `packets.h5`."""
     settings, export = setup.settings, setup.settings.export
     channels, form = hardware(setup)
     assert job.source is not None

@@ -16,7 +16,7 @@ _SLICE_PIECES = 200_000
 
 
 def run(work: Work) -> None:
-    """Write the store."""
+    """Rasterize the shard's pieces, and write the store of charge."""
     for group in range(len(work.setup.groups)):
         branch = _branch(work, group)
         shapes = branch.response.shapes if work.setup.modal else None
@@ -28,7 +28,7 @@ def run(work: Work) -> None:
 
 
 def stream(work: Work, group: int) -> Iterator[Blocks]:
-    """What the store would give back of a group, bit for bit."""
+    """A group's charge as the store would give it back, bit for bit, without the store."""
     step = work.setup.settings.cache.step
     return (as_stored(blocks, step) for blocks in _charge(work, _branch(work, group)))
 

@@ -17,7 +17,7 @@ from tred_stages.store.work import Work
 
 
 def run(work: Work) -> None:
-    """Write the store."""
+    """Digitise the shard's current, and write the store of hits or regions."""
     work.ledger[work.setup.table] = 0
     for branch in Chain.of(work.setup, work.device).branches:
         currents = work.excluded(_current(work, branch))

@@ -8,6 +8,6 @@ from tred_stages.store.job import Job, Progress
 
 
 def run(job: Job, setup: Setup, progress: Progress) -> None:
-    """Run one job."""
+    """Write the input's `report.html`."""
     write_report(job.output, job.key)
     progress(1.0)

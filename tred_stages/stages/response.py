@@ -8,7 +8,7 @@ from tred_stages.store.work import Work
 
 
 def run(work: Work) -> None:
-    """Write the store."""
+    """Solve or load each group's response, and write their store."""
     for branch in Chain.of(work.setup, work.device).branches:
         with work.computing():
             response = branch.response

@@ -10,7 +10,7 @@ from tred_stages.store.work import Work
 
 
 def run(work: Work) -> None:
-    """Write the store."""
+    """Drift the shard's segments, and write the store of pieces."""
     job, setup = work.job, work.setup
     assert job.source is not None
     file = SegmentFile(job.source).selected(setup.settings)

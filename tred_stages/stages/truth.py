@@ -13,7 +13,7 @@ _SLICE_PIECES = 5000
 
 
 def run(work: Work) -> None:
-    """Write the store."""
+    """Find the segments behind the shard's hits, and write their store."""
     setup, readout, transport = work.setup, work.stores["readout"], work.stores["transport"]
     if not readout.rows("hits/t"):
         return

@@ -65,7 +65,10 @@ class Work:
     def parts(
         self, stage: str, stream: Callable[[Work, int], Iterator[T]], group: int
     ) -> Iterator[T]:
-        """A group's `stream` from the live `stage`, whose time that is."""
+        """A group's `stream` from an earlier `stage` that runs in memory.
+
+        Its time counts as that stage's.
+        """
         source = self.live[stage]
         return self._timed(source._timed(stream(source, group), "wall_s", 1), "wall_s", -1)
 
@@ -95,7 +98,10 @@ class Work:
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
-        """What its store says, once it has ended. With its ancestors' records it outlives them."""
+        """The attributes of this stage's store, once the stage has ended.
+
+        They include the records of all earlier stages, whose own stores may be dropped.
+        """
         job, setup = self.job, self.setup
         stages: dict[str, Any] = {}
         ledger: dict[str, float] = {}

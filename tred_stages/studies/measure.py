@@ -28,7 +28,7 @@ class Spread(TypedDict):
 
 
 class Usage(TypedDict):
-    """What a call takes."""
+    """The time and the memory that a call takes."""
 
     seconds: Spread
     peak_mb: float

@@ -69,7 +69,7 @@ class Workload:
         return cls(simulation, group, groups[group][:MOST_PIECES])
 
     def branch(self, settings: Settings | None = None) -> Branch:
-        """Its part of the chain, by the simulation's own settings or by others."""
+        """The chain's branch for these pieces, with the simulation's settings or with others."""
         own = self.simulation.chain.branches[self.group]
         return own.using(settings) if settings else own
 
@@ -102,7 +102,7 @@ class Workload:
         return {"pieces": len(pieces), "segments": segments, "track_cm": self.track_cm(pieces)}
 
     def _nearest(self, pieces: Pieces, centre: int, count: int) -> Pieces:
-        """Of those in the same event and plane as piece number `centre`."""
+        """The `count` pieces nearest to piece number `centre`, in its event and plane."""
         place = self._in_cm(pieces, (pieces.start + pieces.end) / 2)
         same = (pieces.event == pieces.event[centre]) & (pieces.plane == pieces.plane[centre])
         distance = (place[same] - place[centre]).norm(dim=1)

@@ -11,7 +11,10 @@ _EDGE = 1e-4  # cm; so that a map which ends on a TPC's faces, in float32, cover
 
 
 class Distortion(nn.Module):
-    """Trilinear interpolation at points [..., 3], in cm. Beyond it the nearest value holds."""
+    """A distortion map, interpolated at points [..., 3] in cm.
+
+    Beyond it the nearest value holds.
+    """
 
     x: Tensor
     y: Tensor
@@ -41,7 +44,7 @@ class Distortion(nn.Module):
         return ((points < low - _EDGE) | (points > high + _EDGE)).any(-1)
 
     def _interpolate(self, table: Tensor, points: Tensor) -> Tensor:
-        """[..., values] from a `table` of [nx, ny, nz, values]."""
+        """The trilinear interpolation [..., values] of a `table` [nx, ny, nz, values] at `points`."""
         cells, weights = [], []
         for nodes, place in zip((self.x, self.y, self.z), points.unbind(-1), strict=True):
             cell = torch.searchsorted(nodes[1:-1], place.detach().contiguous(), right=True)
@@ -50,7 +53,7 @@ class Distortion(nn.Module):
             weights.append(weight.clamp(0, 1)[..., None])
 
         def blend(*corner: Tensor) -> Tensor:
-            """Over the axes that `corner` leaves open."""
+            """Interpolate along the axes that `corner` does not fix yet."""
             if (axis := len(corner)) == len(cells):
                 return table[corner]
             below, above = (blend(*corner, cells[axis] + step) for step in (0, 1))

@@ -46,7 +46,7 @@ class _Lines(Columns):
 
 
 class Transport(nn.Module):
-    """Segments to pieces.
+    """Takes segments to pieces: recombination, drift, attachment and diffusion.
 
     The physical constants are float64 buffers, named as their settings, and the output is
     differentiable in them. Those of the argon have one value per TPC.
@@ -208,7 +208,11 @@ class Transport(nn.Module):
         return torch.where(segments.electrons.isnan(), chance, 1)
 
     def _thin(self, electrons: Tensor, chance: Tensor, key: Tensor, draw: int) -> Tensor:
-        """The survivors: their mean, or a normal approximation to their binomial law."""
+        """How many of `electrons` survive with this `chance`.
+
+        With fluctuations, the number is drawn from the normal approximation to its binomial law;
+        otherwise it is the mean.
+        """
         mean = electrons * chance
         if not self.settings.fluctuations:
             return mean
@@ -221,7 +225,7 @@ class Transport(nn.Module):
     def _project(
         self, source: Segments, lines: _Lines, drift_time: Tensor, electrons: Tensor
     ) -> Pieces:
-        """Each line as each plane of its TPC sees it."""
+        """The pieces: each line in the coordinates of each plane of its TPC."""
         part, view = ragged_range(self.plane_counts[lines.tpc])
         source, lines, drift_time = source[part], lines[part], drift_time[part]
         tpc = lines.tpc

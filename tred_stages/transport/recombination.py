@@ -30,12 +30,18 @@ CONSTANTS = {
 
 
 def birks(density: Any, a: Any, k: Any) -> Any:
-    """Amoruso et al. (ICARUS), Nucl. Instrum. Meth. A 523 (2004) 275."""
+    """Birks' law, R = A / (1 + k·dEdx/(E·ρ)).
+
+    Amoruso et al. (ICARUS), Nucl. Instrum. Meth. A 523 (2004) 275.
+    """
     return a / (1 + k * density)
 
 
 def modified_box(density: Any, alpha: Any, beta: Any) -> Any:
-    """Acciarri et al. (ArgoNeuT), JINST 8 (2013) P08005."""
+    """The modified box model, R = ln(α + ξ) / ξ, with ξ = β·dEdx/(E·ρ).
+
+    Acciarri et al. (ArgoNeuT), JINST 8 (2013) P08005.
+    """
     xi = (beta * density).clip(min=1e-9)
     log = np.log(alpha + xi) if isinstance(xi, np.ndarray) else (alpha + xi).log()
     return (log / xi).clip(min=0)

@@ -114,5 +114,5 @@ class Pieces(Columns):
     start: Tensor  # [n, axes + 1]
     end: Tensor  # [n, axes + 1]
     sigma: Tensor  # [n, axes + 1]
-    electrons: Tensor  # that reach the anode
+    electrons: Tensor  # the electrons that reach the anode
     birth: Tensor  # µs

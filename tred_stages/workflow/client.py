@@ -1,4 +1,4 @@
-"""What a rule's shell starts: `python -I -S client.py FOLDER JOB THREADS`.
+"""The script that a rule's shell starts: `python -I -S client.py FOLDER JOB THREADS`.
 
 It hands the job to the run's warm process, or else becomes the job itself. It is a script of the
 standard library alone, so that it starts in milliseconds.

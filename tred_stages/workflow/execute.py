@@ -45,13 +45,16 @@ def execute(
 
 
 def let_threads_sleep() -> None:
-    """Call this before torch is imported. Threads that spin as they wait starve a busy machine."""
+    """Make torch's idle threads sleep, as spinning ones starve a busy machine.
+
+    Call it before torch is imported.
+    """
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 
 @cache
 def _stage_module(stage: str) -> ModuleType:
-    """Importing torch makes many lasting objects, which the collector need never look at."""
+    """Import a stage's script, without the garbage collector's slow passes over torch's objects."""
     gc.disable()
     try:
         return import_module(f"tred_stages.stages.{stage}")
@@ -96,7 +99,7 @@ def standalone_job(
 
 
 def _other_defaults(store: dict[str, Any], settings: Settings) -> Iterator[tuple[str, Any]]:
-    """The values in a store's attributes for which `settings` has the other of `_DEFAULTS`."""
+    """The settings of a store that differ from `settings` only by a release's change of default."""
     for (stage, name), both in _DEFAULTS.items():
         if stage in store["stages"]:
             made, given = store["settings"][stage][name], getattr(getattr(settings, stage), name)

@@ -20,7 +20,7 @@ from tred_stages.workflow.state import RESERVED
 def result_folders(
     paths: Sequence[Path], parent: Path, settings: Settings, digests: FileDigests
 ) -> list[Path]:
-    """Each input's stem, with a digest of its path where the stem alone would collide.
+    """The result folder of each input: its stem, with a digest of its path if that is taken.
 
     An input keeps the folder that it had, and never takes one that holds anything else's results.
     """

@@ -32,11 +32,11 @@ class Step(BaseModel):
 
     job: Job
     point: int
-    recipe: str  # its digest
+    recipe: str  # the digest of the job's recipe
     pending: bool
     in_memory: bool
-    stages: tuple[str, ...]  # that it runs: those in memory, then its own
-    width: int  # how many jobs may run beside it, with itself
+    stages: tuple[str, ...]  # the stages that the job runs: any in memory, then its own
+    width: int  # how many jobs may run at the same time, this one included
     needs: tuple[str, ...]
     # What Snakemake is told that it needs, by the stage whose store it stands for.
     waits_for: dict[str, list[str]]
@@ -125,7 +125,7 @@ def receipts(folder: Path) -> set[str]:
 
 
 def set_receipts(folder: Path, done: set[str], among: set[str] | None = None) -> None:
-    """Of all jobs, or of those `among`, leave a receipt for exactly those that are `done`."""
+    """Leave a receipt for exactly the jobs that are `done`. With `among`, touch only those jobs."""
     for name in (receipts(folder) if among is None else among) - done:
         (folder / receipt(name)).unlink(missing_ok=True)
     for name in done if among is None else done & among:
@@ -149,7 +149,7 @@ class FrozenPlan:
         self.settings = self.point_settings(0)  # All points agree on folders, memory and device.
 
     def step(self, name: str) -> Step:
-        """The job `name`. One that writes results also goes by `stage/their folder`."""
+        """The job `name`. A job that writes results is also found as `stage/result folder`."""
         return Step.model_validate_json(self.row(name))
 
     def point_settings(self, point: int) -> Settings:
@@ -157,7 +157,7 @@ class FrozenPlan:
         return Settings.model_validate_json(self.row(f"point {point}"))
 
     def targets(self) -> list[str]:
-        """The jobs that write results, and pending ones that none of those waits for."""
+        """The jobs that write results, and the pending jobs that none of them waits for."""
         while self._read_later():
             pass
         lists = json.loads(self.row("targets")), *self._later_targets
@@ -171,7 +171,7 @@ class FrozenPlan:
             return False
 
     def row(self, name: str) -> str:
-        """What the plan says under a name."""
+        """The text that the plan holds under `name`."""
         row = self._database.execute("select value from plan where name = ?", (name,)).fetchone()
         while row is None and name not in self._later and self._read_later():
             pass

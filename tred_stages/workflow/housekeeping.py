@@ -121,7 +121,7 @@ def entries(cache: Path, output: Path) -> list[Entry]:
 
 
 def prune(cache: Path, output: Path, dry_run: bool) -> tuple[list[Entry], list[str]]:
-    """Remove what no result refers to. Returns that, and why any more of it was left."""
+    """Remove the stores that no result refers to. Returns them, and the reasons for any left."""
     removed, left = [], []
     with locked(cache_lock(cache), refusal=f"{cache}: a run is using this cache; prune it later"):
         for entry in entries(cache, output):
@@ -135,7 +135,7 @@ def prune(cache: Path, output: Path, dry_run: bool) -> tuple[list[Entry], list[s
 
 
 def _objection(entry: Entry) -> str | None:
-    """Why a folder that is named like a store may not be ours alone."""
+    """Why an unused store must not be removed, as when it holds someone else's file; or None."""
     try:
         attributes = Store(entry.path, entry.stage, tidy=False).attributes
     except DamagedStoreError as error:

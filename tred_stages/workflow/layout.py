@@ -43,7 +43,10 @@ class Layout(BaseModel):
 
     @classmethod
     def of(cls, planner: Planner, output: Any) -> Layout:
-        """Results under their own names, if they allow it. `output` is the setting as given."""
+        """The layout with results under their own names, if Snakemake can spell those.
+
+        `output` is the setting as the user gave it.
+        """
         folder, names = planner.settings.output_dir, result_names(planner)
         prefix = os.path.relpath(folder)
         given = os.path.normpath(str(output or prefix))
@@ -64,11 +67,11 @@ class Layout(BaseModel):
         )
 
     def receipt(self, name: str) -> str:
-        """That of the job `name`, which may be a pattern."""
+        """The receipt of the job `name`, which may be a pattern."""
         return self.state + receipt(name)
 
     def log(self, name: str) -> str:
-        """That of the job `name`, which may be a pattern."""
+        """The log file of the job `name`, which may be a pattern."""
         return self.results + log_file(name)
 
     def files(self, stage: str, result: str) -> list[str]:

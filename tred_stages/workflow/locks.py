@@ -46,7 +46,7 @@ def locked(path: Path, *, shared: bool = False, refusal: str | None = None) -> I
 
 @contextmanager
 def owning(path: Path, refusal: str) -> Iterator[None]:
-    """Hold the lock `path` alone, and let those who are refused know by whom."""
+    """Hold the lock `path` alone. A process that is refused is told who holds it."""
     holder = path.with_suffix(".holder")
     with suppress(OSError):
         refusal += f" ({holder.read_text(errors='replace')})"
@@ -56,5 +56,5 @@ def owning(path: Path, refusal: str) -> Iterator[None]:
 
 
 def cache_lock(cache: Path) -> Path:
-    """Runs and their jobs share this lock. Pruning needs it alone."""
+    """The lock file of a cache. Runs and their jobs share it, and pruning needs it alone."""
     return cache / ".lock"

@@ -41,7 +41,7 @@ class Result:
 
 @dataclass
 class Plan:
-    """Jobs by name (`stage/key-shard`), each after those that it needs."""
+    """A run's jobs by name (`stage/key-shard`), each after the jobs that it needs."""
 
     settings: Settings
     points: list[Point]

@@ -26,7 +26,7 @@ _ONLY_LOOKS = re.compile(
 def machine_of(
     profiles: Sequence[str], cores: int | None, more: Sequence[str] = ()
 ) -> tuple[Machine, list[str]]:
-    """What `--cores`, `--profile` and `more` arguments of Snakemake's mean, and all its arguments.
+    """The machine that `--cores`, `--profile` and `more` describe, and all arguments for Snakemake.
 
     Later profiles overlay earlier ones.
     """
@@ -46,7 +46,7 @@ def machine_of(
 
 
 def available_cores() -> int:
-    """Those that this process may use."""
+    """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

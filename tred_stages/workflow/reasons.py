@@ -35,7 +35,7 @@ def record_recipes(plan: Plan, result: Result) -> None:
 
 
 def other_values(output: Path, folder: Path, key: str, keys: Keys) -> bool:
-    """Whether the result `key` in `folder` is noted to have had other values than `keys` has.
+    """Whether the result `key` in `folder` is recorded as made with other values than `keys` has.
 
     These include the content of the files that settings name, but neither the input nor the code.
     """

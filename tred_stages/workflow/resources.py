@@ -40,7 +40,7 @@ class Machine:
 
 @dataclass(frozen=True)
 class Placement:
-    """The jobs that compute on a card."""
+    """Which jobs compute on a card."""
 
     leads: dict[str, str]  # for each, the job whose process runs it, perhaps its own
     cards: int = 0  # of this machine

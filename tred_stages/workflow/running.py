@@ -135,7 +135,7 @@ def _take_over(plan: Plan) -> None:
 
 
 def _unwanted(plan: Plan, jobs: Iterable[str]) -> set[str]:
-    """Those of `jobs` whose stores are not to be kept, and to which no other results refer."""
+    """The `jobs` whose stores are not to be kept, and to which no other results refer."""
     names = set(jobs) - set(plan.targets)
     if not names:
         return set()

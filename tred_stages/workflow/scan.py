@@ -36,7 +36,7 @@ class Point:
 
     @property
     def described(self) -> dict[str, Any]:
-        """Its settings, as a summary has them."""
+        """The point's settings, as a summary records them."""
         return self.settings.model_dump(mode="json", exclude={"inputs"})
 
 

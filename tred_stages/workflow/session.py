@@ -26,7 +26,10 @@ from tred_stages.workflow.warm import warm_process
 
 
 class Session:
-    """It plans and takes the output folder only once the DAG needs one of its jobs."""
+    """A run under plain Snakemake.
+
+    It plans, and takes the output folder, only once the DAG needs one of its jobs.
+    """
 
     def __init__(self, settings: Settings, output: object, machine: Machine, dry_run: bool) -> None:
         """`output` is that setting as it was given."""
@@ -44,8 +47,8 @@ class Session:
             self.state = self._scratch
             self.layout.state = "" if self.layout.private else f"{self._scratch}/"
         self.made: dict[Path, str] = {}  # the inputs that other rules make, as those spell them
-        self.awaited: set[Path] = set()  # those of them that are yet to be planned
-        self.present: list[Path] = []  # those whose files were there at the start
+        self.awaited: set[Path] = set()  # the made inputs that are yet to be planned
+        self.present: list[Path] = []  # the made inputs whose files were there at the start
         self._plan: Plan | None = None
         self._outdated: dict[Path, set[tuple[str, Path]] | None] = {}  # for `prompt`
         self._said: set[str] = set()  # Inputs that are planned in turn have the same notices.
@@ -129,7 +132,9 @@ class Session:
         return False
 
     def _settled(self, path: Path) -> bool:
-        """Whether an input's results were made with these settings, and these files of theirs."""
+        """Whether an input's results were made with these settings, and with the files that they
+        name.
+        """
         planner, output = self.planner, self.layout.folder
         idle = dict.fromkeys(("device", "memory_gb", "output"))
         try:

@@ -34,7 +34,7 @@ _LOG_LINES = 5
 
 
 def receipt(name: str) -> str:
-    """The output of the job `name`, which may be a pattern."""
+    """The receipt of the job `name`: the empty file that is its output for Snakemake."""
     return f"{RECEIPTS}/{name}"
 
 

@@ -42,7 +42,7 @@ class Surveys:
 
 
 def _checked(content: str) -> Survey:
-    """A survey says which rows are read, so an altered one could lose some."""
+    """The survey in a file's `content`, if its digest holds. An altered survey could lose rows."""
     digest, _, text = content.partition(" ")
     if value_digest(text) != digest:
         raise ValueError("altered")

@@ -32,7 +32,7 @@ _IMPORTED_TOO = ("stages.truth", "stages.collect", "workflow.worker")
 
 @contextmanager
 def warm_process() -> Iterator[None]:
-    """Keep one for the jobs that start within this block."""
+    """Keep a warm process for the jobs that start within this block."""
     with ExitStack() as stack:
         with suppress(OSError), socket.socket(socket.AF_UNIX) as listener:
             folder = stack.enter_context(TemporaryDirectory(prefix="tred-stages-"))

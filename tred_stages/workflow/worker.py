@@ -101,7 +101,7 @@ class _Worker:
         self._reported = 0.0
 
     def make(self, step: Step) -> None:
-        """Bring a job's output about."""
+        """Run a job unless it is done, and first any earlier job whose store is missing or damaged."""
         needed: list[Step] = []
         while not is_done(step.job):
             in_memory, needed = self._sources(step)

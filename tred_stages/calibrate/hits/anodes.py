@@ -19,7 +19,7 @@ HIT = np.dtype([("event", "i8"), ("tpc", "i4"), ("pixel", "i8"), ("t", "f8"), ("
 
 
 class Anodes:
-    """One entry for each TPC, in cm and µs."""
+    """The pixel grids, drifts and gains of a detector, with one entry per TPC, in cm and µs."""
 
     def __init__(self, setup: Setup) -> None:
         settings, detector = setup.settings, setup.detector
@@ -72,6 +72,6 @@ class Anodes:
         return charge * self.gain_ratio[tpc]
 
     def dithered(self, tpc: Array, charge: Array) -> Array:
-        """Charge spread evenly over one count of the ADC, or medians would move in such steps."""
+        """Charge spread evenly over one count of the ADC, so that medians do not move in steps."""
         steps = np.array([e.decoded(1) - e.decoded(0) for e in self.electronics]) * self.gain_ratio
         return charge + steps[tpc] * np.random.default_rng(0).uniform(-0.5, 0.5, len(charge))

@@ -13,11 +13,11 @@ from tred_stages.calibrate.hits.tracks import clusters
 from tred_stages.errors import InputError
 from tred_stages.formats.hits.table import HitFile
 
-_MOST_ASTRAY = 0.1  # of the hits; with more, the settings describe another detector
+_MOST_ASTRAY = 0.1  # share of the hits that may miss the pixels before the detector counts as wrong
 _OFF_CENTRE = 0.3  # pitches
 _LEAST_CHARGE, _MOST_CHARGE = 100.0, 1e6  # electrons; a median beyond these is in another unit
 _INSTANT = 0.002  # full drifts; times that all lie this near to zero are in another unit
-_EARLIEST, _LATEST = -10.0, 1.2  # a hit's time: µs, and full drifts
+_EARLIEST, _LATEST = -10.0, 1.2  # the earliest time of a hit in µs, and the latest in full drifts
 # A pixel is hot with this many times its neighbours' hits, plus some.
 _HOT_FACTOR, _HOT_EXCESS = 4, 40
 # Squares of pixels that may be dead together, and the tracks that should have crossed one.
@@ -166,7 +166,11 @@ def _pixels(place: Array, tpc: Array, anodes: Anodes) -> tuple[Array, Array]:
 
 
 def _bad_pixels(of_hits: Array, of_events: Array, anodes: Anodes) -> tuple[Array, Array]:
-    """Which pixels are dead and which hot, from a list with each hit's and with each event's."""
+    """Which pixels are dead and which are hot.
+
+    `of_hits` lists the pixel of every hit, and `of_events` lists each pixel once for every event in
+    which it fired.
+    """
     total = anodes.first[-1]
     dead, hot = np.zeros(total, bool), np.zeros(total, bool)
     counted = (np.bincount(pixels, minlength=total) for pixels in (of_hits, of_events))
@@ -202,9 +206,10 @@ def _in_time(file: HitFile, hits: Array, timed: Array, anodes: Anodes) -> Array:
 
 
 def _anode_crossers(hits: Array, masked: Array, anodes: Anodes) -> Array:
-    """The largest cluster of each event, timed by its first hit, if that is well within the anode.
+    """The tracks that cross the anode, timed by their first hit.
 
-    A muon that goes through the argon and begins there has crossed the anode.
+    A muon that goes through the argon, and whose hits begin well within the anode's edges, must
+    have crossed the anode there. Only the largest cluster of each event is considered.
     """
     if not len(hits):
         return hits

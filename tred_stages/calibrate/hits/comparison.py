@@ -20,15 +20,16 @@ from tred_stages.formats.hits.table import HitFile
 from tred_stages.resolve import PixelSetup, Setup
 
 _LEAST_TRACKS, _LEAST_TO_FIT = 5, 20
-_FIRST_HITS = 300_000  # among which tracks are sought; twice as many, until there are enough
+# Hits in which tracks are first sought; doubled until there are enough tracks.
+_FIRST_HITS = 300_000
 _COMPARED = 15_000.0  # cm of simulated track, at least
 _TRADING = 0.8  # a correlation from which two constants are named together
-_LOOSE = 0.5  # a relative error
-_POOR = 4.0  # a misfit
+_LOOSE = 0.5  # a relative error above which a constant counts as poorly fixed
+_POOR = 4.0  # a `Fit.misfit` above which the user is warned
 
 
 def check_setup(setup: Setup) -> None:
-    """Refuse what gives no hits with a charge of their own."""
+    """Refuse a setup whose readout gives no hits with a measured charge."""
     if not isinstance(setup, PixelSetup):
         raise InputError(f"detector: '{setup.detector.name}' has wires, and only pixels give hits")
     if setup.scheme != "larpix":
@@ -38,7 +39,10 @@ def check_setup(setup: Setup) -> None:
 
 
 class Comparison:
-    """The muons in a file. Making this checks the input; `run` does the work."""
+    """The comparison of a file's muons with simulated ones.
+
+    Building it checks the input, and `run` does the work.
+    """
 
     def __init__(self, file: HitFile, setup: Setup, names: Sequence[str], most_tracks: int) -> None:
         self._setup, self._names, anodes = setup, names, Anodes(setup)
@@ -94,7 +98,7 @@ class Comparison:
 
 
 def counted(counts: dict[str, int]) -> str:
-    """Those that are not zero, as text."""
+    """The counts that are not zero, as text for the user."""
     return ", ".join(f"{name.replace('_', ' ')}: {n:,}" for name, n in counts.items() if n)
 
 
@@ -111,7 +115,10 @@ def _first_tracks(hits: Array, anodes: Anodes, wanted: int) -> tuple[Sample | No
 
 
 def _paired(measured: dict[str, Array], simulated: dict[str, Array]) -> dict[str, Any]:
-    """`error` is that of the difference: both samples are resampled by the same tracks."""
+    """One figure in both samples, with the error of their difference.
+
+    Both samples are resampled by the same tracks.
+    """
     return {
         name: {
             "measured": _plain(theirs[0]),
@@ -125,7 +132,7 @@ def _paired(measured: dict[str, Array], simulated: dict[str, Array]) -> dict[str
 
 
 def _plain(values: Array) -> Any:
-    """For JSON, which has no NaN."""
+    """Values as JSON can hold them, with None in place of NaN."""
     return np.ma.masked_invalid(values).tolist()
 
 

@@ -18,9 +18,10 @@ HOLD = "hold_cycles"
 
 @dataclass(frozen=True)
 class Constant:
-    """A fit moves `value ** power`, in which the hits are nearly linear; power 0 is the logarithm.
+    """How a fit moves one constant.
 
-    `stride` is a move that changes them clearly, by some percent.
+    The fit moves `value ** power`, in which the hits are nearly linear; power 0 means the
+    logarithm. A *stride* is a move that changes the hits clearly, by some percent.
     """
 
     section: str
@@ -32,16 +33,19 @@ class Constant:
     replaced_by: str = ""  # a file among the settings that leaves it without effect
 
     def position(self, value: float) -> float:
-        """In strides."""
+        """A value of the constant on the fit's scale, in strides."""
         return (value**self.power if self.power else math.log(value)) / self.stride
 
     def value(self, position: float) -> float:
-        """The inverse of `position`."""
+        """The value of the constant at a `position` on the fit's scale."""
         moved = position * self.stride
         return max(moved, 0) ** (1 / self.power) if self.power else math.exp(moved)
 
     def error(self, position: float, error: float) -> float | None:
-        """Of the value, from that of the position; None if it has no upper bound, or no scatter."""
+        """The error of the value, from the `error` of its position.
+
+        It is None if the value has no upper bound, or no scatter.
+        """
         if error == 0 or (self.power < 0 and error >= position):
             return None
         if self.power > 1:  # whose slope has no bound at zero
@@ -84,7 +88,8 @@ class Space:
         self.given = {name: float(np.mean(values)) for name, values in given.items()}
         start = dict(self.given)
         limits = {name: (CONSTANTS[name].low, CONSTANTS[name].high) for name in names}
-        self._cycles = least_gap - 1 if HOLD in names and least_gap > 2 else 0  # held and busy
+        # Cycles of hold and busy time together.
+        self._cycles = least_gap - 1 if HOLD in names and least_gap > 2 else 0
         if self._cycles:
             front = setup.detector.tpcs[0].electronics
             start[HOLD] = self._cycles - front.busy_cycles
@@ -94,7 +99,7 @@ class Space:
         self.start = np.array([CONSTANTS[n].position(np.clip(start[n], *limits[n])) for n in names])
 
     def values(self, position: Array) -> dict[str, float]:
-        """By name, to the digits that a config file is given."""
+        """The constants at `position`, by name, rounded as a config file gives them."""
         values = (each.value(p) for each, p in zip(self.constants, position, strict=True))
         return {
             name: round(value) if name == HOLD else float(f"{value:.5g}")
@@ -102,7 +107,7 @@ class Space:
         }
 
     def changes(self, position: Array) -> dict[str, float]:
-        """Settings, by their dotted names."""
+        """The settings that `position` stands for, by their dotted names."""
         values = self.values(position)
         busy = {"readout.busy_cycles": self._cycles - values[HOLD]} if self._cycles else {}
         return {f"{CONSTANTS[name].section}.{name}": v for name, v in values.items()} | busy

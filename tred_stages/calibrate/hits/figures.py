@@ -37,7 +37,7 @@ def twin_weights(twins: Sample, copies: int, weights: Array) -> Array:
 
 @dataclass(frozen=True)
 class Bins:
-    """Edges that suit the measured sample, by the name of the curve."""
+    """Bin edges that suit the measured sample, by the name of the curve."""
 
     edges: dict[str, Array]
     least_gap: int  # clock cycles; 0 if no pixel has two hits
@@ -45,7 +45,7 @@ class Bins:
 
     @classmethod
     def of(cls, sample: Sample, anodes: Anodes) -> Self:
-        """Those of drift time and angle hold equal lengths of track."""
+        """The bins for a sample. The bins of drift time and angle hold equal lengths of track."""
         hits, cells, clock, pitch = sample.hits, sample.cells, anodes.clock, anodes.pitch.max()
         gaps = hits["gap"][~hits["first"]]
         least = round(np.quantile(gaps, _RARE) / clock) if len(gaps) else 0
@@ -70,7 +70,11 @@ class Bins:
 
 
 class Figures:
-    """Each result has a row for each row of `weights` [rows, stretches]. NaN where it is empty."""
+    """The figures of a sample under many weightings.
+
+    Each result has a row for each row of `weights` [rows, stretches], with NaN where a figure has
+    no data.
+    """
 
     def __init__(self, sample: Sample, weights: Array, bins: Bins) -> None:
         self._hits, self._cells, self._weights, self._bins = (
@@ -100,7 +104,9 @@ class Figures:
         }
 
     def details(self) -> dict[str, Array]:
-        """What else a fit matches [rows, k]: the spectra's flanks, and trends with the drift."""
+        """The further figures [rows, k] that a fit matches: spectra's flanks, and trends with
+        drift.
+        """
         hits, times = self._hits, self._slices("time", "dqdx_by_time")
         trends = {
             "dqdx_by_time": self._dqdx_in(times, *_LOW_FLANK),
@@ -119,7 +125,7 @@ class Figures:
         }
 
     def curves(self) -> dict[str, Array]:
-        """[rows, bins] for each of the edges: the share in each bin, or a figure of its cells."""
+        """Each curve [rows, bins] by name: the share of hits in each bin, or a figure of its cells."""
         hits, cells = self._hits, self._cells
         angles, every = self._slices("angle", "dqdx_by_angle"), hits["stretch"] >= 0
         pixel = hits["first"].cumsum()
@@ -147,7 +153,7 @@ class Figures:
         return [np.digitize(self._cells[column], inner) == n for n in range(len(inner) + 1)]
 
     def _dqdx_in(self, slices: list[Array], *at: float) -> Array:
-        """The mean of those quantiles of dQ/dx, in each slice."""
+        """A steady measure of dQ/dx in each slice: the mean of a few of its lower quantiles."""
         found = (self._quantiles(self._cells, self._dqdx, each, *at) for each in slices)
         return np.column_stack([each.mean(1) for each in found])
 
@@ -179,7 +185,7 @@ class Figures:
 
 
 def divided(above: Array, below: Array) -> Array:
-    """NaN in place of a division by zero."""
+    """`above / below`, with NaN in place of a division by zero."""
     return above / np.where(below == 0, np.nan, below)
 
 

@@ -48,7 +48,7 @@ _TRUST = {
 
 @dataclass(frozen=True)
 class Fit:
-    """Positions are those of a `Space`."""
+    """A finished fit to hits. Its positions are on the scale of a `Space`."""
 
     position: Array
     resamples: Array  # [resamples, constants], heedless of their limits
@@ -144,7 +144,7 @@ class _Match:
         return np.nan_to_num(differences), np.nan_to_num(slopes)
 
     def differences(self, position: Array, reweigh: bool = False) -> Array:
-        """[1 + resamples, figures], from all tracks.
+        """Simulated less measured figures [1 + resamples, figures], from all tracks.
 
         With `reweigh`, the errors become those of these differences, in which the scatter of the
         tracks' angles and depths cancels.
@@ -159,7 +159,10 @@ class _Match:
         return np.nan_to_num(np.where(np.isnan(rows + rows[0]), rows[0], rows))
 
     def _logs(self, sample: Sample, weights: Array) -> tuple[Array, Array]:
-        """[rows, figures], NaN where a figure is empty; and the trust in each."""
+        """The logarithms [rows, figures] of a sample's figures, and how far each is trusted.
+
+        An empty figure is NaN.
+        """
         figures = Figures(sample, weights, self._bins)
         named = {
             name: rows[:, None] for name, rows in figures.numbers().items()

@@ -25,7 +25,7 @@ _CORE = 2.25  # pitches from the line, within which a hit is the muon's own
 _LEAST_CORE = 0.85  # of a stretch's hits
 _WIDEST = 0.8  # pitches: the r.m.s. distance of those hits from the line
 _HEAVY = 1.5  # times the charge per cm that is usual at that depth: a proton, or two particles
-_TRIM, _CELL = 1.0, 3.0  # cm left out at each end; over which dQ/dx is taken
+_TRIM, _CELL = 1.0, 3.0  # cm left out at each end; cm over which dQ/dx is taken
 _LAG = 1.0  # µs from the arrival of a hit's charge to its digitisation, roughly
 _BEYOND = 0.1  # of the full drift, by which a track may seem to lie behind the cathode
 
@@ -47,7 +47,7 @@ class Sample:
     counts: dict[str, int]  # of what was passed over
 
     def of_tracks(self, tracks: Array) -> Sample:
-        """The part that belongs to those tracks."""
+        """The part of this sample that belongs to the given `tracks`."""
         kept = np.isin(self.stretches["track"], tracks)
 
         def part(table: dict[str, Array]) -> dict[str, Array]:
@@ -58,7 +58,7 @@ class Sample:
 
 
 def points(hits: Array, anodes: Anodes) -> Array:
-    """[n, 3] where the hits' charge was left."""
+    """Where each hit's charge was deposited [n, 3]: distance from the anode, y and z."""
     return np.column_stack([(hits["t"] - _LAG) * anodes.speed[hits["tpc"]], anodes.centres(hits)])
 
 
@@ -141,7 +141,7 @@ def select(hits: Array, anodes: Anodes) -> Sample | None:
 
 
 def lengths(stretches: Array) -> Array:
-    """In cm."""
+    """The length of each stretch, in cm."""
     return np.linalg.norm(stretches["end"] - stretches["start"], axis=1)
 
 
@@ -173,7 +173,7 @@ def _cut(place: Array, track: Array) -> Array:
 
 
 def _ionising_least(charge: Array, depth: Array, among: Array) -> Array:
-    """Those stretches whose charge per cm is not far above the sample's trend with depth."""
+    """Which stretches have a charge per cm that is not far above the trend with depth."""
     if not among.any():
         return among
     logs = np.log(charge[among])
@@ -191,7 +191,7 @@ def _ionising_least(charge: Array, depth: Array, among: Array) -> Array:
 def _cells(
     stretches: Array, hits: dict[str, Array], along: Array, anodes: Anodes
 ) -> dict[str, Array]:
-    """Equal parts of each stretch, between its trimmed ends."""
+    """Cut each stretch into equal cells between its trimmed ends, in which dQ/dx is taken."""
     whole = lengths(stretches)
     parts = np.round((whole - 2 * _TRIM) / _CELL).astype(np.int64)
     length, first = (whole - 2 * _TRIM) / parts, parts.cumsum() - parts

@@ -30,7 +30,7 @@ def copies_for(stretches: Array, length: float) -> int:
 
 
 class Simulator:
-    """The detector of the settings, without its masked pixels."""
+    """Simulates muons in the detector of the settings, without its masked pixels."""
 
     def __init__(self, setup: Setup, masked: Array, advance: Callable[[float], None]) -> None:
         """`advance` is told what share of a call to `twins` is done."""
@@ -65,7 +65,7 @@ class Simulator:
         return [self._selected(*each) for each in zip(chains, tables, variants, strict=True)]
 
     def _chain(self, changes: Changes) -> Chain:
-        """Only a change of the response has that solved again."""
+        """The chain with changed settings. The response is solved again only if it changes."""
         setup = resolve(load_settings(self.setup.settings, changes, {"export.truth": False}))
         key = tuple(each for each in changes.items() if each[0].startswith("response."))
         solved = self._solved.pop(key, None) or Chain.of(
@@ -100,7 +100,7 @@ class Simulator:
 
 @torch.inference_mode()
 def _hits(chains: list[Chain], segments: dict[str, Array], events: int) -> list[Array]:
-    """What the readout of each chain makes of the first one's current."""
+    """The hits that each chain's readout makes of the current of the first chain."""
     pieces = chains[0].pieces([segments], (0, events), "", Ledger())
     currents = [list(branch.induced(pieces[branch.number])) for branch in chains[0].branches]
     tables = []

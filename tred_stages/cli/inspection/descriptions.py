@@ -22,7 +22,7 @@ from tred_stages.settings.schema import flatten
 
 
 def config(path: Path) -> Facts:
-    """The settings that differ from the defaults, as they are understood."""
+    """Describe a config file: the settings that differ from the defaults, as they are read."""
     given, defaults = (
         flatten(s.model_dump(mode="json")) for s in (load_settings(path), Settings())
     )
@@ -31,7 +31,7 @@ def config(path: Path) -> Facts:
 
 
 def pixel_response(path: Path) -> Facts:
-    """A table's shape and grid. A bare table's integral tells its tick."""
+    """Describe a response table's shape and grid. A bare table's integral tells its tick."""
     current, stated = read_table(path)
     lines = {"shape": "{} × {} sub-cells, {:,} ticks".format(*current.shape)}
     for setting, (*_, unit) in GRID.items():
@@ -46,7 +46,7 @@ def pixel_response(path: Path) -> Facts:
 
 
 def distortion(path: Path) -> Facts:
-    """A distortion map."""
+    """Describe a distortion map."""
     file = read_distortion(path)
     lines = {
         axis: f"{span(nodes[0], nodes[-1], 'cm')}, {len(nodes):,} nodes"
@@ -61,7 +61,7 @@ def distortion(path: Path) -> Facts:
 
 
 def channel_values(path: Path) -> Facts:
-    """larnd-sim's thresholds, gains or pedestals."""
+    """Describe a file of larnd-sim's thresholds, gains or pedestals."""
     values = ArrayFile(path).read("values", MOST_VALUES)
     lines = {"pixels": f"{values.size:,}"}
     if values.size:
@@ -70,7 +70,7 @@ def channel_values(path: Path) -> Facts:
 
 
 def bad_channels(path: Path) -> Facts:
-    """larnd-sim's list of disabled channels."""
+    """Describe larnd-sim's list of disabled channels."""
     file = read_bad_channels(path)
     lines = {"chips": f"{len(np.unique(file.addresses[:, :3], axis=0)):,}"}
     lines["channels"] = f"{len(file.addresses):,}"
@@ -80,7 +80,7 @@ def bad_channels(path: Path) -> Facts:
 
 
 def properties(path: Path) -> Facts:
-    """larnd-sim's detector properties."""
+    """Describe larnd-sim's detector properties."""
     file = read_properties(path)
     lines = {"modules": str(len(file.modules))}
     for name, unit, values in (
@@ -95,7 +95,7 @@ def properties(path: Path) -> Facts:
 
 
 def layout(path: Path) -> Facts:
-    """larnd-sim's pixel layout."""
+    """Describe larnd-sim's pixel layout."""
     file = read_layout(path)
     lines = {
         "pitch": f"{file.pitch:g} cm",

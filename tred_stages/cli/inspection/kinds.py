@@ -70,7 +70,7 @@ def _names_chips(names: Iterable[str]) -> bool:
 
 
 def _json(path: Path) -> Facts | None:
-    """Any JSON but deposits."""
+    """Describe a JSON file that holds no deposits."""
     tree = read_json(path)
     if not isinstance(tree, dict):
         if any(isinstance(entry, dict) and "amps" in entry for entry in tree):

@@ -12,7 +12,7 @@ from tred_stages.results.summary import read_summary
 
 
 def folder(path: Path) -> Facts:
-    """One input's results."""
+    """Describe the result folder of one input."""
     summary = read_summary(path)
     lines = {"input": str(summary.get("input"))}
     counts = ("events", "segments", "regions" if "regions" in summary else "hits")
@@ -22,7 +22,7 @@ def folder(path: Path) -> Facts:
 
 
 def store(path: Path) -> Facts:
-    """One stage's store."""
+    """Describe the store of one stage."""
     from tred_stages.store.reader import Store  # Zarr is slow to import.
 
     attributes = Store(path).attributes
@@ -31,7 +31,7 @@ def store(path: Path) -> Facts:
 
 
 def datasets(file: h5py.File) -> Facts:
-    """Hits, frames, or packets without segments."""
+    """Describe an HDF5 file of hits, of frames, or of packets without segments."""
     lines = {
         name: f"{len(dataset):,} rows"
         for name, dataset in file.items()
@@ -42,6 +42,6 @@ def datasets(file: h5py.File) -> Facts:
 
 
 def waveforms(path: Path) -> Facts:
-    """What `tred-stages waveforms` writes."""
+    """Describe a file that `tred-stages waveforms` wrote."""
     shape = ArrayFile(path).shape("charge")
     return Facts("tred-stages waveforms (.npz)", {"rows × ticks": " × ".join(map(str, shape))})

@@ -24,7 +24,7 @@ from tred_stages.settings import Settings
 
 
 def geometry(path: Path) -> Facts:
-    """Wires, and the settings that they need."""
+    """Describe a wires file, and the settings that it needs."""
     file, needs = read_wires(path), []
     lines = {
         f"{n}s": f"{len(np.unique(getattr(file, n))):,}" for n in ("anode", "plane", "channel")
@@ -46,7 +46,7 @@ def geometry(path: Path) -> Facts:
 
 
 def response(path: Path) -> Facts:
-    """A field response."""
+    """Describe a field response of Wire-Cell's."""
     file = read_wire_response(path)
     lines = {
         view: f"{2 * len(table) // cells} wires, {table.shape[1]:,} ticks"
@@ -64,7 +64,7 @@ def response(path: Path) -> Facts:
 
 
 def noise(path: Path) -> Facts:
-    """Noise spectra."""
+    """Describe a file of noise spectra."""
     spectra = read_spectra(path)
     lines = {
         view: f"{len(each)} spectra, for wires of {span(each[0].length, each[-1].length, 'cm')}"
@@ -77,7 +77,7 @@ def noise(path: Path) -> Facts:
 
 
 def frames(file: ArrayFile) -> Facts | None:
-    """What `tred-stages frame` writes, in either format; None for other arrays."""
+    """Describe a file that `tred-stages frame` wrote, in either format; None for other arrays."""
     if {"adc", "event", "sample0", "period"} <= set(file.names):
         (event,), (first,), (period,) = (
             _numbers(file, n, 1) for n in ("event", "sample0", "period")

@@ -29,29 +29,29 @@ class Anode:
 
     @classmethod
     def of(cls, tpc: Tpc, grid: Grid, reach: int, pad: float, speed: float | Tensor) -> Anode:
-        """That of a TPC with pixels."""
+        """The anode of a TPC with pixels."""
         (plane,), depth = tpc.planes, tpc.high[0] - tpc.low[0]
         rows, columns = plane.shape
         return cls(rows, columns, plane.pitch, pad, depth, speed, grid.tick, grid.plane, reach)
 
     @property
     def potential(self) -> Potential:
-        """That of one pad."""
+        """The weighting potential of one pad."""
         return Potential(self.pad, self.depth / self.pitch)
 
     @property
     def gap(self) -> float:
-        """No charge beyond the table is nearer to a pad's centre."""
+        """The least distance, in pitches, from a pad's centre to a charge beyond the table."""
         return self.reach + 0.5
 
     @property
     def fall(self) -> float | Tensor:
-        """The drift in one tick."""
+        """The distance that charge drifts in one tick, in pitches."""
         return self.speed * self.tick / self.pitch
 
     @property
     def plain_fall(self) -> float:
-        """The same without a gradient."""
+        """`fall` as a plain number, without a gradient."""
         fall = self.fall
         return fall.item() if isinstance(fall, Tensor) else fall
 
@@ -62,9 +62,9 @@ class Anode:
         return (pieces.start + delay) / unit, (pieces.end + delay) / unit, pieces.sigma / unit
 
     def numbers(self, pads: Tensor) -> Tensor:
-        """The pads [n, 2] counted row by row."""
+        """The number of each of `pads` [n, 2], counted row by row."""
         return pads[:, 0] * self.columns + pads[:, 1]
 
     def pads(self, numbers: Tensor) -> Tensor:
-        """The reverse."""
+        """The pads [n, 2] that have these `numbers`: the inverse of `numbers`."""
         return torch.stack([numbers // self.columns, numbers % self.columns], 1)

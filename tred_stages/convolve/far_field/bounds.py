@@ -66,7 +66,7 @@ def largest_signal(pieces: Pieces, anode: Anode, known: float = 0.0) -> float:
 
 
 def _strength(potential: Potential, gap: float) -> float:
-    """From `gap` on, the potential stays below this over the squared radius."""
+    """A constant c such that the potential stays below c / radius², from the radius `gap` on."""
     return max(potential.dipole * 2 / 27**0.5, potential.peak(gap) * gap**2)
 
 

@@ -20,7 +20,8 @@ from tred_stages.sparse.ticks import BLOCK_TICKS
 
 _MOST_CHARGES = 256
 _EPOCH = 2**13  # moments; charges that are born in different ones are kept apart
-_ERA = 2**17  # ticks, silences included; likewise, so that float32 resolves a bundle's times
+# Ticks, silences included; eras are kept apart so that float32 resolves a bundle's times.
+_ERA = 2**17
 # With n steps to its distance, chords miss a smooth signal by 0.46 / n² of its peak. That may be so
 # many electrons, for a least and a greatest n.
 _CHORDS, _STEPS = 12.0, (2, 8)
@@ -37,14 +38,14 @@ class Bundles:
     squares: Tensor  # [bundles, 2]
     counts: Tensor  # [bundles] of charges
     moments: Tensor
-    steps: Tensor  # [bundles] how many of those
+    steps: Tensor  # [bundles] how many moments each has
     signal: Tensor  # [bundles] the most that each can induce, in electrons
 
     @classmethod
     def of(
         cls, charges: Charges, anode: Anode, timeline: Timeline, size: int, gap: float
     ) -> Bundles:
-        """For squares of `size`, and pads that are at least `gap` away."""
+        """Bundle the charges in squares of `size`, for pads that are at least `gap` away."""
         charges = charges[charges.end.argsort(stable=True)]
         epoch = timeline.moments(charges.birth) // _EPOCH
         era = ((charges.birth - charges.birth.min()).detach() / _ERA).long()
@@ -62,7 +63,10 @@ class Bundles:
 def _moments(
     charges: Charges, counts: Tensor, signal: Tensor, anode: Anode, timeline: Timeline, gap: float
 ) -> tuple[Tensor, Tensor]:
-    """Each bundle's spans, cut into equal steps: a power of 2 of ticks."""
+    """The moments at which each bundle's signal is computed, and how many each bundle has.
+
+    Each span of a bundle is cut into equal steps, whose length in ticks is a power of 2.
+    """
     fall, bundle = anode.plain_fall, owners(counts)
     born, landed = timeline.moments(charges.birth), timeline.moments(charges.arrival)
     begin, soonest, end = (
@@ -106,7 +110,11 @@ def _moments(
 def _arrivals(
     charges: Charges, bundle: Tensor, moment: Tensor, slope: float, gap: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Some charges, their moments, and the longest steps there. `gap` is in ticks of drift."""
+    """The longest steps that the kinks of arriving charge allow.
+
+    Returns one charge for each kink, its moment, and the longest step there. `gap` is in ticks of
+    drift.
+    """
     rising = gap * 2 / 27**0.5  # in this time the slope would reach the peak
     step = 2 ** math.floor(math.log2(min(max(gap / _STEPS[1], 1), BLOCK_TICKS)))
     around = round(rising / step)
@@ -126,7 +134,7 @@ def _arrivals(
 def _births(
     charges: Charges, bundle: Tensor, moment: Tensor, slope: float, gap: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Likewise."""
+    """The longest steps that the kinks of newborn charge allow, in the form of `_arrivals`."""
     height = (charges.arrival - charges.birth).clamp(min=0) / gap
     inside = (charges.birth % BLOCK_TICKS).clamp(max=1)  # on a span's edge, a kink costs nothing
     groups = Groups.of(column_keys([bundle, moment // BLOCK_TICKS]))

@@ -26,7 +26,10 @@ _HALVINGS = 4
 
 @dataclass(frozen=True)
 class Charges(Columns):
-    """Each drifts straight to the anode, within one pixel. All columns are float64."""
+    """Point charges, each of which drifts straight to the anode within one pixel.
+
+    All columns are float64.
+    """
 
     electrons: Tensor
     y: Tensor
@@ -37,7 +40,11 @@ class Charges(Columns):
 
     @classmethod
     def of(cls, pieces: Pieces, anode: Anode) -> Charges:
-        """What diffuses into each cell, at its centroid. So the table's edge divides it exactly."""
+        """One charge for what diffuses into each small cell, at its centroid.
+
+        Cells do not straddle pixels, so the edge of the response's table divides the charge
+        exactly.
+        """
         start, end, sigma = anode.lines(pieces)
         length = ((end - start).detach() * start.new_tensor([1, 1, anode.plain_fall])).norm(dim=1)
         signal = pieces.electrons.detach() * anode.potential.peak(anode.gap)
@@ -71,12 +78,12 @@ class Charges(Columns):
         return cls(electrons, y, z, pick(centre[:, 2], point), pick(variance[:, 2], point), birth)
 
     def cells(self, size: float) -> Tensor:
-        """The square [n, 2] of `size` that each is in."""
+        """The square [n, 2] of side `size` in which each charge lies."""
         return (torch.stack([self.y, self.z], 1).detach() / size).floor().long()
 
     @property
     def spread(self) -> Tensor:
-        """Half the length of an even arrival with that variance."""
+        """Half the duration of a uniform arrival that has each charge's variance."""
         return (3 * self.variance).sqrt()
 
     @property
@@ -102,7 +109,10 @@ class Charges(Columns):
         return Charges.cat(done)
 
     def _keys(self, size: float, fall: float) -> Tensor:
-        """Cubes, but flatter near the anode, where a signal is proportional to the height."""
+        """A key for the cube of each charge.
+
+        Cubes are flatter near the anode, where a signal is proportional to the height.
+        """
         arrival, birth = self.arrival.detach(), self.birth.detach()
         octave = ((arrival - birth) / 3).clamp(0.25, max(0.25, size / fall)).log2().round()
         ticks = octave.exp2()

@@ -56,11 +56,11 @@ class Induction:
         return induced.mul_(self.edges.diff())
 
     def current(self, places: Tensor, induced: Tensor) -> Current:
-        """Rows of that, for the pads `places` [n, 4]."""
+        """The rows `induced`, which calling this object gives, as a current on `places` [n, 4]."""
         return self.timeline.current(places, self.edges, induced)
 
     def accumulated(self, pads: Tensor, which: Tensor, ticks: Tensor) -> Tensor:
-        """What that current has brought to `pads[which]` [n] by `ticks` [n, m], in float64."""
+        """The far charge that has reached `pads[which]` [n] by `ticks` [n, m], in float64."""
         places = pad(torch.arange(len(pads), device=pads.device)[:, None], (0, 3))
         return self.timeline.accumulated(self.current(places, self(pads)), which, ticks)
 
@@ -122,7 +122,9 @@ class _Tier:
         return terms.weighted_sum(at_nodes, (y[:, :, None] * z[:, None]).flatten())
 
     def _at(self, squares: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        """That [n × m × m, edges] on the grids `y` × `z`, each [n, m], of `squares` [n, 2]."""
+        """The electrons per tick [n × m × m, edges] at the points `y` × `z`, each [n, m], of
+        `squares` [n, 2].
+        """
         points, width, ratio = y.shape[1] ** 2, len(self.edges), self.parent // self.size
         jumps = y.new_zeros(len(squares) * points * width, dtype=torch.float64)
         families = Groups.of(squares // ratio)

@@ -35,7 +35,7 @@ _HELD = 1 / 4  # of the working memory, for the current that goes in, and for wh
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a current came from. Both are asked for only if the far field is on."""
+    """What the far field needs to know of a current's making. It is read only if that is on."""
 
     pieces: Iterable[Pieces]
     anodes: Callable[[], dict[int, Anode]] = dict  # for a chain that has no response to tell by
@@ -51,13 +51,13 @@ class Deposits:
 
     @cached_property
     def charges(self) -> Charges:
-        """As points."""
+        """The pieces as point charges."""
         slices = (self.pieces[n : n + _PIECES] for n in range(0, len(self.pieces), _PIECES))
         return Charges.cat([Charges.of(each, self.anode) for each in slices])
 
     @cached_property
     def induction(self) -> Induction:
-        """What they induce."""
+        """The far signal of the charges."""
         return Induction(self.charges, self.anode, self.field.dtype)
 
     def places(self, pads: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ class Deposits:
 
 @dataclass(frozen=True)
 class FarField:
-    """That of a group of planes. Its streams hold whole events, in ascending order."""
+    """The far field of a group of planes. Its streams hold whole events, in ascending order."""
 
     anodes: Mapping[int, Anode]  # by plane
     dtype: torch.dtype
@@ -111,20 +111,20 @@ class FarField:
     def for_waveforms(
         self, currents: Iterable[Current], pieces: Iterable[Pieces], floor: float
     ) -> Iterator[Current]:
-        """That of all pads in `currents`, and of the others whose charge passes ± `floor`."""
+        """The whole current of all pads in `currents`, and of others whose charge passes ± `floor`."""
         join = _Join(self, lambda pads: torch.full_like(pads[:, 0], floor, dtype=self.dtype), True)
         return join.stream(currents, pieces)
 
 
 class _Join:
-    """Sweeps the pads in order, in step with the table's current."""
+    """Adds the far field to the table's current, sweeping the pads in the same order."""
 
     def __init__(self, field: FarField, floor: Floor, every: bool) -> None:
         self.field, self.floor, self.every = field, floor, every
         self.least: dict[int, float] = {}  # floor, by plane
 
     def stream(self, currents: Iterable[Current], pieces: Iterable[Pieces]) -> Iterator[Current]:
-        """Parts that hold whole pads."""
+        """The sum of both currents, in parts that hold whole pads."""
         size = self.field.batch_bytes * _HELD / 2
         for part in _gathered(self._parts(filter(_bytes, currents), pieces), size):
             yield Current(part.fine.reduce(), part.coarse.reduce())

@@ -22,7 +22,7 @@ _RADII, _HEIGHTS, _MOST_TERMS = 40, 192, 16
 
 @dataclass(frozen=True)
 class Potential:
-    """As a function of the distance from the pad's centre along the anode, and of the height."""
+    """A pad's weighting potential, as a function of the radius along the anode and the height."""
 
     pad: float  # its side
     depth: float  # from anode to cathode
@@ -41,12 +41,12 @@ class Potential:
 
     @property
     def dipole(self) -> float:
-        """From a distance, and with no cathode, the potential is this × height / distance³."""
+        """The strength d of the pad's far potential without a cathode: d × height / distance³."""
         return self.pad**2 / (2 * math.pi)
 
     @cache  # noqa: B019 (a few small values)
     def peak(self, radius: float) -> float:
-        """The most that it reaches at any height."""
+        """The most that the potential reaches at any height, at this `radius`."""
         return float(self(radius, np.geomspace(1e-2, 1, 64) * min(self.depth, radius)).max())
 
 

@@ -19,14 +19,17 @@ _NEGLIGIBLE = 3.0  # electrons by which coarse ticks may miss a pad's signal
 
 @dataclass(frozen=True)
 class Timeline:
-    """Spans of BLOCK_TICKS. A *moment* counts ticks along them, without the silences between."""
+    """The spans of BLOCK_TICKS in which any charge drifts.
+
+    A *moment* counts ticks along these spans, without the silences between them.
+    """
 
     spans: Tensor  # ascending first ticks, over BLOCK_TICKS
-    openings: Tensor  # the numbers of those within which a silence ends
+    openings: Tensor  # the numbers of the spans within which a silence ends
 
     @classmethod
     def of(cls, charges: Charges) -> Timeline:
-        """From each birth to its arrival."""
+        """The timeline that covers each charge from its birth to its arrival."""
         birth, order = charges.birth.detach().sort()
         first = (birth / BLOCK_TICKS).floor().long()
         last = (pick(charges.end, order) / BLOCK_TICKS).floor().long().cummax(0).values
@@ -36,14 +39,14 @@ class Timeline:
         return cls(spans, (pick(birth, owner) >= spans * BLOCK_TICKS + 1).nonzero()[:, 0])
 
     def moments(self, ticks: Tensor) -> Tensor:
-        """The moment of each tick. That of a silence is its end."""
+        """The moment of each tick. A tick within a silence gets the moment at which that ends."""
         whole = ticks.detach().floor().long()
         span = torch.searchsorted(self.spans, whole // BLOCK_TICKS).clamp_(max=len(self.spans) - 1)
         within = whole - self.spans[span] * BLOCK_TICKS
         return span * BLOCK_TICKS + within.clamp_(0, BLOCK_TICKS - 1)
 
     def ticks(self, moments: Tensor) -> Tensor:
-        """The reverse, in float64. The timeline's end is a moment too."""
+        """The tick of each moment, in float64. The timeline's end is a moment too."""
         span = (moments // BLOCK_TICKS).clamp_(max=len(self.spans) - 1)
         return (moments + (pick(self.spans, span) - span) * BLOCK_TICKS).double()
 
@@ -82,7 +85,10 @@ class Timeline:
         return Current(fine, Blocks.from_rows(corners, rows.view(-1, COARSE_BLOCK)))
 
     def accumulated(self, current: Current, which: Tensor, ticks: Tensor) -> Tensor:
-        """Its charge by `ticks` [n, m] on the pads `which` [n], numbered by their first corner."""
+        """The charge of `current` by `ticks` [n, m] on the pads `which` [n].
+
+        A pad's number is the first coordinate of its blocks.
+        """
         blocks = current.ticks()
         span = self.moments(blocks.corners[:, -1].double()) // BLOCK_TICKS
         charge = blocks.data.new_zeros(int(which.max()) + 1, len(self.spans), BLOCK_TICKS)

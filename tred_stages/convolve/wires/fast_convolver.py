@@ -35,7 +35,7 @@ _NEWBORN_TICKS = 2**22
 
 
 class FastWireConvolver(Convolver):
-    """Neighbours are summed as amplitudes, not ticks.
+    """Convolves by matrix products, and sums neighbours as amplitudes instead of ticks.
 
     The few blocks that begin before their birth meet the whole unshaped response instead, and what
     remains after the cut is shaped.
@@ -116,7 +116,7 @@ class FastWireConvolver(Convolver):
 def wire_convolver(
     response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
 ) -> Convolver:
-    """The fast one where it serves the response and the settings, and else the general one."""
+    """The fast convolver where it suits the response and the settings, or else the general one."""
     fast = settings.method == "low_rank" and response.shaping and response.shaping.factors
     method = FastWireConvolver if fast else GeneralWireConvolver
     return method(response, planes, settings).to(response.table.device)

@@ -18,7 +18,7 @@ from tred_stages.sparse.ticks import BLOCK_TICKS, NO_BIRTH
 
 
 class GeneralWireConvolver(Convolver):
-    """Most charge meets the shaped response, and pays nothing for the shaping.
+    """Convolves with any wire response. Most charge meets the shaped response directly.
 
     Charge with a birth tick meets the unshaped response, and what remains after the cut is shaped.
     """
@@ -37,7 +37,7 @@ class GeneralWireConvolver(Convolver):
         self.register_buffer("shaping", matrix.to(self.dtype))
 
     def cost(self, shape: Sequence[int]) -> int:
-        """That of the method."""
+        """The bytes of working memory that a block takes in the inner convolver."""
         return self.shaped.cost(shape)
 
     def forward(self, charge: Blocks) -> Current:

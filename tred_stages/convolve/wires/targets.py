@@ -19,7 +19,10 @@ RUNS_PER_BLOCK = BLOCK_TICKS // RUN_TICKS
 
 @dataclass(frozen=True)
 class WireTargets:
-    """A *slot* is a run of ticks on a wire. The blocks of current are the slots, taken in turn."""
+    """The wires and ticks that a batch reaches.
+
+    A *slot* is a run of ticks on a wire, and the blocks of current are the slots, taken in turn.
+    """
 
     corners: Tensor  # [blocks of current, 4], unique and sorted
     counts: Tensor  # [slots] how many signals begin there

@@ -15,7 +15,7 @@ from tred_stages.errors import InputError
 # Wire-Cell's defaults.
 MEDIUM = Medium(lifetime=8000.0, longitudinal_diffusion=7.2, transverse_diffusion=12.0)
 SHORTEST_DRIFT = 1.0  # cm, which suits any faces
-# How far a wire may lie from its place in a regular array, in pitches: unremarked, and at all.
+# Pitches by which a wire may miss its place in a regular array: without a notice, and at most.
 _REGULAR, _TOLERABLE = 0.02, 0.3
 _FINEST_PITCH = 0.1  # cm; below it, a file was probably written in cm
 
@@ -95,7 +95,7 @@ def _wiring(
 
 
 def _irregularity(ends: NDArray[np.float64], plane: Plane, stray: float) -> str:
-    """How ordered wires fail to be a regular array."""
+    """A phrase that says how ordered wires fail to be a regular array."""
     steps = np.diff(ends[:, :, 1:].mean(1) @ plane.axes[0])
     if (steps < _REGULAR * plane.pitch).any():
         return "end to end on one line; such a face must be split into faces of whole wires"

@@ -16,7 +16,7 @@ REGION_SAMPLES = 64  # a channel's signal is kept in stretches of this length
 CHANNEL = np.dtype(
     [("channel", "i8"), ("anode", "i4"), ("plane", "i4"), ("baseline", "f8"), ("filter", "i4")]
 )
-# Of its fifth-order semi-Gaussian filter, in inverse shaping times: BNL's values, as in LArSoft
+# The poles of the amplifier's semi-Gaussian filter, in inverse shaping times: BNL's, as in LArSoft
 # and Wire-Cell.
 _POLES = np.array(
     [-2.94809, -2.82833 + 1.19361j, -2.82833 - 1.19361j, -2.40318 + 2.5928j, -2.40318 - 2.5928j]
@@ -26,7 +26,10 @@ _DURATION = 6.0  # shaping times, after which the pulse is below 1e-5 of its pea
 
 @dataclass(frozen=True, eq=False)
 class Digitiser:
-    """Sample n stands for [n, n + 1) * period, and is taken in the middle of that."""
+    """The electronics of all channels.
+
+    Sample n stands for the interval [n, n + 1) * period, and is taken in its middle.
+    """
 
     period: float  # µs
     bits: int

@@ -24,7 +24,7 @@ class CathodeUnknownError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Face:
-    """Three planes. A range is [low and high, y and z], in cm."""
+    """One side of an anode: three planes of wires. A range is [low and high, y and z], in cm."""
 
     anode: int
     members: list[NDArray[np.intp]]  # the wires of each view
@@ -38,7 +38,7 @@ class Face:
         return int(np.sign(self.x[0] - self.x[COLLECTION]))
 
     def meets(self, other: Face) -> bool:
-        """Whether the two look at each other."""
+        """Whether this face and `other` look at each other."""
         if other.looks == self.looks or (other.x[0] - self.x[0]) * self.looks <= 2 * _HALF_CATHODE:
             return False
         return bool((np.diff(_common([self.overlap, other.overlap]), axis=0) > 0).all())
@@ -89,7 +89,10 @@ def _common(ranges: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:
 
 
 def _covered(ends: NDArray[np.float64]) -> NDArray[np.float64]:
-    """A plane's range. Wires along an axis take charge from half a pitch beyond the outermost."""
+    """The range that a plane covers.
+
+    Wires along an axis take charge from half a pitch beyond the outermost one.
+    """
     along = np.abs(ends[:, 1] - ends[:, 0]).sum(0)
     pitch = np.ptp(ends.mean(1), axis=0) / (len(ends) - 1) * (along < _PARALLEL * along.max())
     return _range(ends) + np.outer([-0.5, 0.5], pitch)
@@ -131,7 +134,7 @@ def cathodes(
 
 
 def parted(name: str, tpcs: list[Tpc], anodes: Sequence[int]) -> tuple[Tpc, ...]:
-    """The TPCs, with neighbours that overlap by less than a pitch cut in the middle of that."""
+    """The TPCs, with any overlap of less than a pitch divided equally between the neighbours."""
     while pair := first_overlap(tpcs):
         a, b = (tpcs[number] for number in pair)
         depth, axis = min((min(a.high[k] - b.low[k], b.high[k] - a.low[k]), k) for k in (1, 2))

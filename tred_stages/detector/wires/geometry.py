@@ -28,11 +28,12 @@ class Wiring:
     """All channels in ascending order, also those that face no drift volume, and their wires."""
 
     channel: NDArray[np.int64]  # [channels] its number
-    anode: NDArray[np.int64]  # [channels] the first that has a wire of it
+    anode: NDArray[np.int64]  # [channels] the first anode that has a wire of the channel
     view: NDArray[np.int64]  # [channels]
     length: NDArray[np.float64]  # [channels] of all its wires together, cm
-    rows: NDArray[np.int64]  # [planes, wires] a wire's row in those; -1 beyond a plane's last
-    shared: NDArray[np.int64]  # [n, 2] an anode, and a channel of another that it has wires of
+    # [planes, wires] a wire's row in the arrays above; -1 beyond a plane's last wire.
+    rows: NDArray[np.int64]
+    shared: NDArray[np.int64]  # [n, 2] an anode, and another anode's channel that has wires on it
 
 
 @dataclass(frozen=True, kw_only=True)

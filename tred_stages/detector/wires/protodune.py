@@ -68,7 +68,7 @@ def _ends(view: _View) -> NDArray[np.float64]:
 
 
 def _channels(face: int, view: int) -> NDArray[np.int64]:
-    """Within an anode."""
+    """The channel of each wire of a plane, counted within its anode."""
     wire = np.arange(_VIEWS[view].count)
     if view == 0:
         return (wire + (400, 0)[face]) % _WRAP

@@ -17,7 +17,7 @@ _UNUSED = (
 
 
 class CsvTable(CsvRows):
-    """A row for each segment."""
+    """A CSV file with one row for each segment."""
 
     kind, item, other_formats = "segments (CSV)", "segment", "HDF5, ROOT or Wire-Cell's"
     units, required, unused = _UNITS, REQUIRED, _UNUSED

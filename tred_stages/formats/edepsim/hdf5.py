@@ -25,7 +25,7 @@ _X_AND_Z = {
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
-    """An HDF5 file to read, whose damage is the user's to mend."""
+    """Open an HDF5 file for reading. Any damage in it is reported as an `InputError`."""
     try:
         with h5py.File(path, "r") as file:
             yield file
@@ -74,7 +74,7 @@ class Hdf5Table(Table):
         return self._rows
 
     def read(self, start: int, stop: int) -> NDArray[np.void]:
-        """Those rows, as a structured array."""
+        """The rows from `start` to `stop`, as a structured array."""
         with open_hdf5(self.path) as file:
             stored = np.asarray(file[self.dataset][start:stop])
         if not self._swapped:

@@ -37,8 +37,8 @@ class _Index:
     interactions: NDArray[np.int64] | None  # None for a file of one run and no spills
     repeats: int  # entries that have the number of an earlier one
     rows: NDArray[np.int64]  # segments before each entry, then all
-    tracks: NDArray[np.int64]  # and trajectories, of the entries that have segments
-    vertices: NDArray[np.int64]  # and vertices
+    tracks: NDArray[np.int64]  # trajectories before each entry that has segments
+    vertices: NDArray[np.int64]  # vertices before each such entry
     volumes: Counter[str]  # segments by sensitive volume
 
 
@@ -68,11 +68,11 @@ class RootTable(Table):
         return int(self._index.rows[-1])
 
     def estimated_rows(self) -> int:
-        """About as many as there are, without a pass over the file."""
+        """Roughly the number of segments, found without a pass over the file."""
         return self._bytes // _LEAST_SEGMENT_BYTES
 
     def read(self, start: int, stop: int) -> NDArray[np.void]:
-        """Those rows, as a structured array."""
+        """The rows from `start` to `stop`, as a structured array."""
         index = self._index
         if start >= stop:
             return np.zeros(0, tables.SEGMENT)
@@ -85,7 +85,7 @@ class RootTable(Table):
         return rows
 
     def beside(self, name: str) -> Iterator[NDArray[np.void]]:
-        """`vertices` or `trajectories`, entry by entry."""
+        """The table `vertices` or `trajectories`, in one slice for each entry of the tree."""
         if name in ("vertices", "trajectories"):
             yield np.zeros(0, tables.VERTEX if name == "vertices" else tables.TRAJECTORY)
             more = tables.RAW_TRAJECTORIES if name == "trajectories" else ()
@@ -111,7 +111,7 @@ class RootTable(Table):
         return found
 
     def place(self, row: int) -> str:
-        """Where a user finds a row."""
+        """A row's place in the file, as a message to the user names it."""
         entry = int(np.searchsorted(self._index.rows, row, "right")) - 1
         return f"row {row} (segment {row - self._index.rows[entry]} of entry {entry})"
 
@@ -136,7 +136,7 @@ class RootTable(Table):
         return _Index(*numbers, rows_before, tracks_before, vertices_before, +by_volume)
 
     def _entries(self, tree: Any, first: int, last: int, *more: str) -> Iterator[tables.Entry]:
-        """Those that have segments."""
+        """The entries from `first` to `last` that have segments."""
         index = self._index
         read = self._branches(tree, first, last, tables.PLAIN, (*tables.RAW, *more))
         for n, branches in enumerate(read, first):
@@ -154,7 +154,7 @@ class RootTable(Table):
     def _branches(
         self, tree: Any, first: int, last: int, plain: tuple[str, ...], raw: tuple[str, ...]
     ) -> Iterator[dict[str, Any]]:
-        """For each entry, the segments and those other branches; the `raw` ones as bytes."""
+        """For each entry, its segments and the `plain` and `raw` branches, the latter as bytes."""
         import uproot
 
         kinds = dict.fromkeys((_VOLUMES, *plain))
@@ -207,7 +207,7 @@ def _spills(folder: Any) -> Spills | None:
 def _numbers(
     path: Path, runs: list[int], events: list[int], spills: Spills | None
 ) -> tuple[NDArray[np.int64], NDArray[np.int64] | None, int]:
-    """The first three fields of `_Index`."""
+    """Each entry's event and interaction numbers, and the count of repeats, for `_Index`."""
     several = spills is not None or len(set(runs)) > 1
     numbers = np.array(runs, np.int64) * _EVENTS_PER_RUN * several + np.array(events, np.int64)
     later = (int(np.ptp(numbers)) // _EVENTS_PER_RUN + 1) * _EVENTS_PER_RUN if runs else 0

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 _BYTE_COUNT, _MEMBERWISE = 0x4000_0000, 0x4000  # ROOT's flags in a length, and in a version
 _NEW_CLASS = 0xFFFF_FFFF  # the tag before the first object of a class, which its name follows
 _OBJECT = np.dtype("V10")  # the members of TObject
-_HEADER = np.dtype("V16")  # a length and a version, then those
+_HEADER = np.dtype("V16")  # a length and a version, then the members of TObject
 _LORENTZ = np.dtype([("size", ">u4"), ("headers", "V28"), ("xyzt", ">f8", 4)])
 _VECTOR = np.dtype([("size", ">u4"), ("headers", "V12"), ("xyz", ">f8", 3)])
 _POINT_MEMBERS = (_OBJECT, _LORENTZ, _VECTOR, np.dtype(">i4"), np.dtype(">i4"))
@@ -26,7 +26,7 @@ Spills = dict[tuple[int, ...], int]  # by RunId and EventId; in old files by Eve
 
 
 class _Cursor:
-    """A place in a record."""
+    """A reader that moves through the bytes of one record."""
 
     def __init__(self, data: Bytes) -> None:
         self.data, self.at = data, 0
@@ -51,7 +51,7 @@ class _Cursor:
             self.count()  # A checksum stands in for the version.
 
     def block(self, count: int) -> Bytes:
-        """A member of varying length, of `count` objects."""
+        """The bytes of one member of `count` objects, where that member varies in length."""
         return self.take("u1", self.count() ^ _BYTE_COUNT)[2:] if count else self.data[:0]
 
     def end(self, what: str) -> None:
@@ -66,7 +66,7 @@ def _values(vectors: NDArray[np.void]) -> NDArray[np.float64]:
 
 
 def decode_four_vectors(data: Bytes) -> NDArray[np.float64]:
-    """[n, 4] from one entry of a branch of TLorentzVector."""
+    """The four-vectors [n, 4] in one entry of a branch of TLorentzVector."""
     return _values(np.frombuffer(data, _LORENTZ))
 
 

@@ -56,7 +56,7 @@ class Entry:
     spill_period: float | None  # µs
 
     def segments(self) -> NDArray[np.void]:
-        """Its rows of `segments`, but for `segment_id`."""
+        """This entry's rows of the table `segments`, without `segment_id`."""
         rows = self._labelled(SEGMENT, self._contributors)
         for end, name in (("start", "start"), ("end", "stop")):
             points = np.concatenate([getattr(volume, name) for volume in self.volumes])
@@ -72,7 +72,7 @@ class Entry:
         return rows
 
     def vertices(self) -> NDArray[np.void]:
-        """Its rows of `vertices`."""
+        """This entry's rows of the table `vertices`."""
         rows = np.zeros(len(self._vertices), VERTEX)
         self._place(rows, np.arange(len(rows)))
         rows["x_vert"], rows["y_vert"], rows["z_vert"] = self._vertices[:, :3].T * _CM
@@ -82,7 +82,9 @@ class Entry:
         return rows
 
     def trajectories(self) -> NDArray[np.void]:
-        """Its rows of `trajectories`: the primaries, then each contributor and its ancestors."""
+        """This entry's rows of `trajectories`: the primaries, then contributors and their
+        ancestors.
+        """
         kept = dict.fromkeys(track for track, parent in self._parents.items() if parent == -1)
         for track in self._contributors:
             while track in self._parents and track not in kept:
@@ -129,7 +131,7 @@ class Entry:
         return records.decode_four_vectors(self.branches["Primaries.Position"])
 
     def _labelled(self, kind: np.dtype[np.void], tracks: list[int]) -> NDArray[np.void]:
-        """A row for each of those track numbers, with the fields that identify it."""
+        """A row for each of the track numbers `tracks`, with the fields that identify it."""
         numbers = {track: number for number, track in enumerate(self._parents)}
         number = np.array([numbers.get(track, -1) for track in tracks], np.int64)
         rows = np.zeros(len(tracks), kind)

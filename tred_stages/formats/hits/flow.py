@@ -96,7 +96,7 @@ def _events(
 
 
 def _links(file: h5py.File, target: str, events: int, rows: int) -> NDArray[np.int64]:
-    """[2, n]: rows of the events, and the rows of `target` that belong to them."""
+    """The links [2, n] from rows of the events to the rows of `target` that belong to them."""
     name = f"charge/events/ref/{target}/ref"
     if name not in file:
         raise InputError(f"{file.filename}: has no '{name}', which links events to {target}")
@@ -107,7 +107,7 @@ def _links(file: h5py.File, target: str, events: int, rows: int) -> NDArray[np.i
 
 
 def _faults(event: NDArray[np.int64], rows: NDArray[Any], *names: str) -> dict[str, NDArray[Any]]:
-    """A channel that the flow's geometry lacks has NaN for its position."""
+    """The hits that cannot be used, by cause. A channel that flow's geometry lacks lies at NaN."""
     finite = np.all([np.isfinite(rows[name]) for name in names], 0)
     return {"in no event": event < 0, "without a position or charge": ~finite}
 

@@ -20,13 +20,13 @@ from tred_stages.formats.hits import flow
 from tred_stages.formats.hits.table import HitFile, read_fields
 
 _MEASURES = ("y", "z", "t", "charge")
-_LARGEST = 1e15  # of any of them
+_LARGEST = 1e15  # the largest magnitude of any field's value
 _NEWEST_VERSION = 1  # of `hits.h5`
 _UNITS = {"event_id": "", "tpc": "", "y": "cm", "z": "cm", "t": "us", "charge": "electrons"}
 
 
 class CsvHits(CsvRows):
-    """A row for each hit."""
+    """A CSV file with one row for each hit."""
 
     kind, item, other_formats = "hits (CSV)", "hit", "HDF5"
     units, unused = _UNITS, ("x", "iy", "iz", "adc")
@@ -55,7 +55,7 @@ def read_hit_file(path: Path) -> HitFile:
 
 
 def holds_hits(file: h5py.File) -> bool:
-    """Whether `read_hit_file` would find hits in it."""
+    """Whether `read_hit_file` would find hits in an HDF5 file."""
     return any(name in file for name in (flow.NDLAR_HITS, flow.MODULE0_HITS, "hits"))
 
 
@@ -68,7 +68,7 @@ def names_hits(path: Path) -> bool:
 
 
 def _simulated(path: Path, file: h5py.File) -> HitFile:
-    """Our own `hits.h5`. That of the first release records its settings, but not its detector."""
+    """The hits in our own `hits.h5`. The first release recorded its settings, but no detector."""
     refuse_newer(path, file.attrs.get("format_version", 0), _NEWEST_VERSION)
     rows = read_fields(file, "hits", "event_id", "tpc", *_MEASURES, optional="adc")
     if not all((np.abs(rows[name]) < _LARGEST).all() for name in _MEASURES):
@@ -92,7 +92,7 @@ def _csv(table: CsvHits) -> HitFile:
 
 
 def _plain(path: Path, kind: str, rows: NDArray[Any], notices: list[str]) -> HitFile:
-    """From rows that have our names and units."""
+    """The hits in rows that already have our names and units."""
     y, z, t, charge = (rows[name].astype(np.float64) for name in _MEASURES)
     names = rows.dtype.names or ()
     tpc, adc = (rows[name].astype(np.int64) if name in names else None for name in ("tpc", "adc"))

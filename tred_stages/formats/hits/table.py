@@ -29,7 +29,8 @@ class HitFile:
     charge: NDArray[np.float64]
     timed: NDArray[np.bool_]  # if not, the event's start is unknown, and `t` counts from a guess
     tpc: NDArray[np.int64] | None = None
-    anode: NDArray[np.float64] | None = None  # its x, where that tells the TPC
+    # The x of each hit's anode, if the file tells TPCs apart by that.
+    anode: NDArray[np.float64] | None = None
     adc: NDArray[np.int64] | None = None  # where `charge` is from before the amplifier's gain
     # The readout settings that a simulated file records: for each TPC, or one set for all.
     readouts: tuple[Mapping[str, Any], ...] = ()
@@ -40,7 +41,7 @@ class HitFile:
 
 
 def read_fields(file: h5py.File, name: str, *needed: str, optional: str = "") -> NDArray[Any]:
-    """Those fields of a table in an HDF5 file."""
+    """The wanted fields of the table `name` in an HDF5 file."""
     dataset = file.get(name)
     if not isinstance(dataset, h5py.Dataset) or dataset.ndim != 1:
         raise InputError(f"{file.filename}: has no table '{name}'")

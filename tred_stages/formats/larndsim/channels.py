@@ -20,7 +20,7 @@ _CHIP_KEY = re.compile(r"\s*([0-9]{1,3})-([0-9]{1,3})-([0-9]{1,3})\s*")
 
 @dataclass(frozen=True)
 class Quantity:
-    """What a table holds. Files name no unit, but the units in use are far apart."""
+    """A quantity that a table may hold. Files name no unit, but the units in use are far apart."""
 
     units: dict[str, float]  # each in our unit, which comes first
     usual: tuple[float, float]  # the range of a typical value, in our unit
@@ -53,7 +53,7 @@ class BadChannels:
 
 
 def read_pixel_table(path: Path, name: str) -> PixelTable:
-    """A `.npz` of the quantity `name`, with the arrays `keys`, `values` and `default`."""
+    """Read the quantity `name` from a `.npz` with the arrays `keys`, `values` and `default`."""
     file = ArrayFile(path)
     keys, values = (file.read(array, _MOST_KEYS) for array in ("keys", "values"))
     if keys.ndim != 1 or keys.shape != values.shape:
@@ -75,7 +75,7 @@ def read_pixel_table(path: Path, name: str) -> PixelTable:
 
 
 def read_bad_channels(path: Path) -> BadChannels:
-    """A JSON or YAML mapping from "io_group-io_channel-chip" to a list of channels."""
+    """Read a JSON or YAML mapping from "io_group-io_channel-chip" to a list of channels."""
     tree = read_yaml(path) if path.suffix.lower() in (".yaml", ".yml") else read_json(path)
     if not isinstance(tree, dict):
         raise InputError(f'{path}: expected bad channels, like {{"1-5-20": [1, 2]}}')

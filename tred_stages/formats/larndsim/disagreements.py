@@ -14,7 +14,9 @@ SAME_PLACE = 1e-3  # cm
 
 
 def with_properties(properties: Properties, layouts: Sequence[Layout]) -> Iterator[str]:
-    """larnd-sim encodes a pixel by `tile_map`, but ndlar_flow decodes by `tile_positions`."""
+    """Notices of layouts whose tiles are not where the properties put them. larnd-sim encodes a
+    pixel by `tile_map`, but ndlar_flow decodes it by `tile_positions`.
+    """
     mapped = {
         tile: (side, (z, y))
         for side, anode in enumerate(properties.tile_map or [])
@@ -36,7 +38,7 @@ def with_properties(properties: Properties, layouts: Sequence[Layout]) -> Iterat
 
 
 def with_preset(detector: Detector, layouts: Sequence[Layout]) -> Iterator[str]:
-    """Anodes or cathodes that are not where the preset has them."""
+    """Notices of anodes or cathodes that are not where the preset has them."""
     for number, layout in enumerate(layouts):
         tpcs = detector.tpcs[2 * number : 2 * number + 2]
         ours = np.array([(tpc.anode, 0, 0) for tpc in tpcs])
@@ -58,7 +60,7 @@ def with_preset(detector: Detector, layouts: Sequence[Layout]) -> Iterator[str]:
 
 
 def with_each_other(layouts: Sequence[Layout]) -> Iterator[str]:
-    """Modules whose anode 1 is not where the first module has it."""
+    """Notices of modules whose anode 1 is not where the first module has it."""
     places = [layout.listed[0].centre[0] for layout in layouts]
     for layout, x in zip(layouts, places, strict=True):
         if abs(x - places[0]) > SAME_PLACE:

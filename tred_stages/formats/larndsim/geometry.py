@@ -31,11 +31,11 @@ class ChannelMap:
 
     @property
     def io_groups(self) -> tuple[int, ...]:
-        """All of the detector's, in ascending order."""
+        """All io groups of the detector, in ascending order."""
         return tuple(sorted({group for groups in self.groups for group in groups}))
 
     def of(self, tpc: int) -> NDArray[np.void]:
-        """[iy, iz] of ADDRESS. The io group is 0 where a pixel has no channel."""
+        """The ADDRESS [iy, iz] of each pixel of a TPC. Its io group is 0 where there is no channel."""
         return self._renumbered(self.anodes[tpc].copy(), tpc)
 
     def at(
@@ -49,7 +49,7 @@ class ChannelMap:
         return found
 
     def pixels(self, addresses: NDArray[np.void]) -> NDArray[np.int64]:
-        """The inverse of `at`: [n, 3] of TPC, iy and iz; -1 for an address that no pixel has."""
+        """The pixel [n, 3] of each address: TPC, iy and iz, or -1 for an address that no pixel has."""
         wanted = np.ascontiguousarray(addresses).view(np.uint32)
         found = np.full((len(wanted), 3), -1)
         for tpc in range(len(self.anodes)):
@@ -134,7 +134,7 @@ def _laid_out(detector: Detector, layouts: Sequence[Layout]) -> Detector:
 
 
 def _drift_length(stated: float | None, source: Path, layout: Layout, notices: list[str]) -> float:
-    """The layout's, or else the one `stated` in `source`, or else half way between the anodes."""
+    """The drift length: the layout's, else the one `stated`, else half the anodes' distance."""
     length, half = layout.drift_length or stated or layout.half_gap, layout.half_gap
     if not length:
         raise InputError(

@@ -55,7 +55,7 @@ class Anode:
 
     @property
     def pixels(self) -> tuple[int, int]:
-        """Their number along y and z."""
+        """The number of pixels along y and along z."""
         return self.addresses.shape[0], self.addresses.shape[1]
 
 
@@ -134,7 +134,7 @@ def _check_tiles(path: Path, file: _File) -> None:
 
 
 def _tile_pixels(path: Path, file: _File) -> NDArray[np.int64]:
-    """[row, column] of an unturned tile: chip·1000 + channel, or -1."""
+    """The pixels [row, column] of an unturned tile, each as chip·1000 + channel, or -1."""
     codes = np.array(list(file.chip_channel_to_position))
     column, row = np.array(list(file.chip_channel_to_position.values())).T
     where = f"{path}: chip_channel_to_position"

@@ -19,7 +19,7 @@ LARND_HIT = np.dtype([("event_id", "i8"), ("address", ADDRESS), ("timestamp", "i
 
 
 def read_larnd_hits(file: SegmentFile) -> NDArray[np.void]:
-    """Its hit packets, with the event of each."""
+    """The hit packets in a file of larnd-sim's, with the event of each."""
     parts = [np.zeros(0, LARND_HIT)]
     row_events = None
     with open_hdf5(file.path) as source:
@@ -47,6 +47,6 @@ def read_larnd_hits(file: SegmentFile) -> NDArray[np.void]:
 
 
 def read_larnd_constants(path: Path) -> dict[str, Any]:
-    """The constants that it was simulated with, under larnd-sim's names."""
+    """The constants that a file of larnd-sim's was simulated with, under its own names."""
     with open_hdf5(path) as source:
         return dict(source["configs"].attrs) if "configs" in source else {}

@@ -45,7 +45,7 @@ SECOND = 1e6  # µs
 
 
 class Kind(IntEnum):
-    """Values of `packet_type`, but for that of hits."""
+    """The values of `packet_type` other than that of hits, which depends on the chip."""
 
     TIMESTAMP = 4
     SYNC = 6
@@ -64,7 +64,7 @@ class Format:
     version: str
     packet: np.dtype[np.void]
     data_type: int  # the `packet_type` of a hit
-    adc_counts: int  # that its dataword can hold
+    adc_counts: int  # how many ADC values a packet's dataword can hold
     # Where a hit's other fields begin in its 64-bit word. The rest is 0, but for the parity.
     first_bits: dict[str, int]
 
@@ -109,7 +109,7 @@ class Format:
         return packets
 
 
-# By the version of the chip.
+# The formats, by the version of the chip.
 FORMATS = {
     2: Format(2, "2.4", PACKET, 0, 2**8, {"first_packet": 47, "dataword": 48}),
     3: Format(3, "3.0", _PACKET_V3, 1, 2**10, {"dataword": 46}),
@@ -117,5 +117,5 @@ FORMATS = {
 
 
 def format_of(file: h5py.File) -> Format:
-    """That of a file of packets."""
+    """The format that a file of packets is written in."""
     return FORMATS[3 if "cds_flag" in (file["packets"].dtype.names or ()) else 2]

@@ -33,7 +33,7 @@ _Coordinate = Annotated[float, Field(ge=-MAX_COORDINATE, le=MAX_COORDINATE)]
 # larnd-sim integrates for this many cycles more than its `adc_hold_delay`.
 _EXTRA_HOLD = 3
 
-# Its name for a value: our name, and the factor to our unit.
+# By larnd-sim's name for a value: our name, and the factor to our unit.
 _MEDIUM = {
     "e_field": ("field", 1),
     "temperature": ("temperature", 1),
@@ -140,12 +140,12 @@ class Properties:
     modules: tuple[Module, ...]
     tile_map: list[list[list[int]]] | None  # [anode][z][y]
     notices: tuple[str, ...]
-    assumed: tuple[str, ...]  # those of `TODAYS_DEFAULTS` on which it is silent
+    assumed: tuple[str, ...]  # the entries of `TODAYS_DEFAULTS` that the file does not give
     larpix_version: int | None
 
 
 def read_properties(path: Path) -> Properties:
-    """The properties in a file. Those of the light system are passed over."""
+    """Read a properties file. The entries of the light system are passed over."""
     file = read_checked(path, _File, "detector properties")
     groups, notices = file.module_to_io_groups, list(_unread(file))
     count = len(file.tpc_offsets)
@@ -181,7 +181,7 @@ def read_properties(path: Path) -> Properties:
 
 
 def silence_notices(path: Path, assumed: Sequence[str]) -> list[str]:
-    """Which values were taken for those, of `TODAYS_DEFAULTS`, that a file does not give."""
+    """A notice of the values that were `assumed` because a properties file does not give them."""
 
     def listed(values: Mapping[str, float]) -> str:
         return ", ".join(f"{n} {values[n]:g} {'e' if n == 'threshold' else 'mV'}" for n in assumed)

@@ -36,7 +36,7 @@ def _points(dtype: Any, t: NDArray[Any], xyz: NDArray[Any]) -> NDArray[np.void]:
 
 
 class NpzDeposits(Table):
-    """Arrays `depo_data_N` and `depo_info_N`, for each event N."""
+    """Deposits in the arrays `depo_data_N` and `depo_info_N`, one pair for each event N."""
 
     kind = "Wire-Cell point deposits (.npz or tar)"
     names = tuple(_NPZ_ROW.names or ())
@@ -58,7 +58,7 @@ class NpzDeposits(Table):
         return int(self._first[-1])
 
     def read(self, start: int, stop: int) -> NDArray[np.void]:
-        """Those rows, as a structured array."""
+        """The rows from `start` to `stop`, as a structured array."""
         parts = [np.zeros(0, _NPZ_ROW)]
         for n in np.flatnonzero((self._first[:-1] < stop) & (self._first[1:] > start)):
             event, first = self._events[n], int(self._first[n])
@@ -78,7 +78,7 @@ class NpzDeposits(Table):
         return np.concatenate(parts)
 
     def place(self, row: int) -> str:
-        """Where a user finds a row."""
+        """A row's place in the file, as a message to the user names it."""
         n = int(np.searchsorted(self._first, row, "right")) - 1
         kept = self._info(self._events[n])[0]
         return f"row {kept[row - self._first[n]]} of 'depo_data_{self._events[n]}'"
@@ -119,7 +119,7 @@ class NpzDeposits(Table):
 
 
 class JsonDeposits(Table):
-    """A list `depos`, which is one event."""
+    """Deposits in the JSON list `depos`, which is one event."""
 
     kind = "Wire-Cell point deposits (JSON)"
     deposits = fixed_units = True
@@ -159,7 +159,7 @@ class JsonDeposits(Table):
         return len(self._rows)
 
     def read(self, start: int, stop: int) -> NDArray[np.void]:
-        """Those rows, as a structured array."""
+        """The rows from `start` to `stop`, as a structured array."""
         return self._rows[start:stop]
 
     def label(self, field: str) -> str:

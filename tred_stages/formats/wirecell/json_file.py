@@ -1,6 +1,6 @@
-"""What Wire-Cell's JSON files share: units, how a wrong one is refused, and a memory of each.
+"""What Wire-Cell's JSON files share: their units, the refusal of a wrong file, and a cache.
 
-They are slow to parse, and every job of a run resolves the same settings.
+The files are slow to parse, and every job of a run reads the same ones.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ _TEXT_TABLES = {
 
 
 def refuse_text_table(path: Path) -> None:
-    """Name the tables that lie beside Wire-Cell's files, and that it does not read either."""
+    """Refuse the text tables that lie beside Wire-Cell's files. Wire-Cell reads none either."""
     head = decode(first_bytes(path, 4096))
     for kind, (line, command) in _TEXT_TABLES.items():
         if re.search(rf"^{line}", head, re.IGNORECASE | re.MULTILINE):
@@ -48,7 +48,7 @@ def refuse_text_table(path: Path) -> None:
 
 @contextmanager
 def wirecell_file(path: Path, kind: str) -> Iterator[Any]:
-    """A file's JSON, for a block that takes it apart. What the block trips over is refused."""
+    """A file's JSON, for a `with` block. An error in the block is reported as a wrong file."""
     refuse_text_table(path)
     tree = read_json(path)
     try:

@@ -33,17 +33,17 @@ class WireResponseFile:
 
     @property
     def nets(self) -> NDArray[np.float64]:
-        """What a wire of each view keeps of an electron above it."""
+        """The net charge that a wire of each view keeps of an electron above it."""
         return np.array([self._gathered(view)[-1] for view in range(len(VIEWS))])
 
     @property
     def collector(self) -> int:
-        """The view that keeps most; of nearly equal ones, the last."""
+        """The view that keeps the most charge; of nearly equal ones, the last."""
         return int(np.flatnonzero(self.nets > self.nets.max() - _NEARLY / 2)[-1])
 
     @property
     def arrival(self) -> float:
-        """The time in µs after which that view has half of its charge."""
+        """The time in µs after which the collecting view has half of its charge."""
         gathered = self._gathered(self.collector)
         return float((gathered > gathered[-1] / 2).argmax() + 0.5) * self.tick
 

@@ -37,7 +37,7 @@ class Chart:
 
 
 def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
-    """Spectra, occupancy and charge against drift time; and the hits in each event."""
+    """The charts for pixels: spectra, occupancy, charge against drift time, and hits per event."""
     tpcs = view.detector.tpcs
     longest = (np.ptp(view.boxes[..., 0], axis=1) / view.drift_speeds).max()
     time_edges = np.linspace(0, 1.1 * longest, 56)

@@ -1,6 +1,6 @@
-"""The separable rasterizer for wires, where a point reaches a band of adjacent blocks.
+"""The separable rasterizer for wires, where a point reaches a row of adjacent blocks.
 
-Neighbouring points reach nearly the same band. So they are taken in bundles, each of which is one
+Neighbouring points reach nearly the same row. So they are taken in bundles, each of which is one
 matrix product over all its wires, and no list of (point, block) pairs is made. What a point gives
 does not depend on its bundle.
 """
@@ -60,9 +60,9 @@ class FastWireRasterizer(Rasterizer):
             sigma * self.settings.reach + self.margin
         )
         wires, runs = (1 + span / self.periods).unbind(1)
-        # Pieces that begin within one band of each other share the spare slots of a bundle.
-        band, (wire, run) = wires.long(), (start / self.periods).floor().long().unbind(1)
-        place = [pieces.event, pieces.plane, self.birth_ticks(pieces), run, band, wire // band]
+        # Pieces that begin within one width of each other share the spare slots of a bundle.
+        width, (wire, run) = wires.long(), (start / self.periods).floor().long().unbind(1)
+        place = [pieces.event, pieces.plane, self.birth_ticks(pieces), run, width, wire // width]
         _, group, sharers = column_keys(place).unique(return_inverse=True, return_counts=True)
         bundles = panels * runs * (order / SIZE + 1 / pick(sharers, group))
         slot = _SLOT_BYTES + (wires * self.across.cells + self.along.cells) * self.dtype.itemsize
@@ -153,6 +153,6 @@ class FastWireRasterizer(Rasterizer):
 
 
 def wire_rasterizer(grid: Grid, settings: RasterizeSettings) -> Rasterizer:
-    """The fast one where it serves the settings, and else a general one."""
+    """The fast rasterizer where it suits the settings, or else a general one."""
     fast = settings.method != "closed_form" and settings.quadrature != "exact"
     return (FastWireRasterizer if fast else rasterizer)(grid, settings)

@@ -30,7 +30,7 @@ SIZE = 16
 
 @dataclass(frozen=True)
 class Visits:
-    """Panels, once for each run that they reach, by ascending piece. A run is one block long."""
+    """Panels of pieces, listed once for each run of ticks that they reach, by ascending piece."""
 
     piece: Tensor
     run: Tensor

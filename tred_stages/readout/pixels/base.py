@@ -83,7 +83,7 @@ class PixelReadout(nn.Module, ABC):
 
     @abstractmethod
     def reach(self, detector: Detector) -> tuple[int, int]:
-        """How many cycles after a crossing the scheme needs the signal, and how many before."""
+        """The cycles of signal that the scheme needs after a crossing, and before it."""
 
     @abstractmethod
     def trigger(self, signal: Signal) -> Hits:
@@ -104,7 +104,7 @@ class PixelReadout(nn.Module, ABC):
         return noise.normal(noise.derive(keys, counter * _PURPOSES + int(purpose))).mul_(width)
 
     def comparison_noise(self, channels: Channels) -> Tensor:
-        """Only the difference of the two noises matters to a comparison: this is its width."""
+        """The width of a comparison's noise: that of the charge less that of the threshold."""
         return torch.hypot(channels.charge_noise, channels.threshold_noise)
 
     def hits(

@@ -48,7 +48,7 @@ class Signal:
         return rise * (self.memory / (1 - self.memory))
 
     def fading(self, cycles: Tensor) -> Tensor:
-        """The share of such a lag that is left after so many cycles."""
+        """The share of the amplifier's `lag` that is left after so many `cycles`."""
         exponent = cycles.double().clamp_(min=0).mul_(math.log(self.memory or _SETTLED))
         return exponent.clamp_(min=_FORGOTTEN).exp_()
 
@@ -128,7 +128,10 @@ class FrontEnd(nn.Module):
         return _Rows(lines.pixel.repeat_interleave(len(step)), time * ROW, filled, charge)
 
     def _resample(self, lines: Timelines) -> _Rows:
-        """For any ratio of clock and tick: a tick's charge is spread evenly over it."""
+        """Timelines as rows, for any ratio of clock and tick.
+
+        A tick's charge is spread evenly over it.
+        """
         slots = torch.arange(len(lines.time), device=lines.time.device)
         runs = (first_of_runs(lines.pixel) | first_of_runs(lines.time - slots)).nonzero()[:, 0]
         ticks = pad(runs, (0, 1), value=len(slots)).diff() * BLOCK_TICKS

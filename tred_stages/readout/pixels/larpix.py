@@ -23,7 +23,7 @@ _LEAST_LOOK, _MOST_LOOK, _ROUND_ROWS = 4, 128, 2**16
 
 
 class Larpix(PixelReadout):
-    """Crossing, hold, sample, reset."""
+    """The LArPix readout: a crossing of the threshold, a hold, a sample and a reset."""
 
     @property
     def samples(self) -> range:
@@ -31,7 +31,9 @@ class Larpix(PixelReadout):
         return range(1)
 
     def reach(self, detector: Detector) -> tuple[int, int]:
-        """After: hold, samples, and the longer of reset and busy time. Before: a period."""
+        """The cycles needed after a crossing (hold, samples, and reset or busy time), and before it
+        (one period of the periodic reset).
+        """
         fronts = [tpc.electronics for tpc in detector.tpcs]
         after = max(e.hold_cycles + max(e.reset_cycles, e.busy_cycles) + 1 for e in fronts)
         return after + self.samples[-1], max(e.periodic_reset_cycles for e in fronts)
@@ -42,7 +44,7 @@ class Larpix(PixelReadout):
 
 
 class Burst(Larpix):
-    """As LArPix, but a hit is followed by further samples before the reset."""
+    """The LArPix readout in burst mode, where further samples follow a hit before its reset."""
 
     @property
     def samples(self) -> range:
@@ -53,11 +55,11 @@ class Burst(Larpix):
 
 @dataclass(frozen=True)
 class _Reset(Columns):
-    """It loses all that has arrived: what the amplifier shows, and what it still holds back."""
+    """A reset, which loses all that has arrived: what the amplifier shows, and what it holds back."""
 
-    cycle: Tensor  # its last one
+    cycle: Tensor  # the reset's last cycle
     arrived: Tensor  # electrons by its end
-    lag: Tensor  # those of them that the signal's level has yet to show
+    lag: Tensor  # the part of `arrived` that the signal's level has yet to show
     value: Tensor  # the noise that it leaves
 
     def lost(self, signal: Signal, cycle: Tensor) -> Tensor:
@@ -96,7 +98,7 @@ class _Sweep:
         )
 
     def run(self) -> Hits:
-        """Go through to the end."""
+        """Advance every pixel to the end of its signal, and return the hits."""
         active, ends = torch.arange(len(self.keys), device=self.keys.device), self.signal.stop * ROW
         rounds = []
         while len(active):

@@ -13,9 +13,9 @@ from tred_stages.sparse.index import ragged_range
 
 @dataclass(frozen=True)
 class PeriodicResets:
-    """Those that a signal feels.
+    """The periodic resets that fall within a signal.
 
-    One that is due in a cycle comes after that cycle's comparison, so that a crossing skips it.
+    A reset that is due in a cycle comes after that cycle's comparison, so that a crossing skips it.
     """
 
     pixel: Tensor  # [resets]
@@ -25,7 +25,7 @@ class PeriodicResets:
 
     @classmethod
     def of(cls, signal: Signal, period: Tensor, phase: Tensor) -> PeriodicResets:
-        """A pixel resets in the cycles that equal its `phase`, modulo its `period` (0: never)."""
+        """The resets in the cycles that equal a pixel's `phase`, modulo its `period` (0: never)."""
         never, period = (period == 0).take(signal.pixel), period.clamp(min=1)
         period, phase = period.take(signal.pixel), (phase % period).take(signal.pixel)
         # For each row: the last reset before it, and how many more come before its last cycle.

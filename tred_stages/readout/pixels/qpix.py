@@ -17,17 +17,17 @@ from tred_stages.sparse.index import owners, pick
 
 
 class Qpix(PixelReadout):
-    """Each timestamp takes exactly one quantum off the integrator, and none is ever put back.
+    """The Q-Pix readout. Each timestamp takes one quantum off the integrator, for good.
 
     So the number of timestamps is the running maximum of the quanta that a pixel has had.
     """
 
     def reach(self, detector: Detector) -> tuple[int, int]:
-        """A timestamp depends on no other cycle's signal."""
+        """No further cycles: a timestamp depends on the signal of its own cycle alone."""
         return 0, 0
 
     def floor(self, pixels: Tensor) -> Tensor:
-        """The quantum is every pixel's threshold."""
+        """The live floor, a fraction of the quantum, which is every pixel's threshold."""
         floor = self.settings.quantum * self.settings.live_fraction
         return pixels.new_full((len(pixels),), floor, dtype=torch.float64)
 

@@ -44,7 +44,7 @@ class Reach:
     """How many slots of its surroundings a signal needs."""
 
     lead: int  # before a pixel may pass its floor
-    history: int  # likewise, but only where there is any signal; at least `lead`
+    history: int  # before that too, but only where there is any signal; at least `lead`
     trail: int  # after any signal
 
 
@@ -57,7 +57,7 @@ class _Layout(Columns):
     time: Tensor
     start: Tensor  # `time`, or the beginning of the pixel's timeline if that is later
     before: Tensor  # slots that the block adds to the timeline before `start`
-    after: Tensor  # and from `start` on
+    after: Tensor  # slots that it adds from `start` on
     filled: Tensor  # how many of those hold charge, of this block or an earlier one
 
 

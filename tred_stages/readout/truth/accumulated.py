@@ -32,7 +32,7 @@ class AccumulatedResponse(nn.Module):
 
     basis: Tensor  # [sub-cells, channels]
     induced: Tensor  # [neighbours, time, channels]
-    amplified: Tensor  # the same, behind the front end's rise time
+    amplified: Tensor  # `induced`, as it is behind the front end's rise time
 
     def __init__(self, response: FieldResponse, settings: ReadoutSettings, block: int) -> None:
         """`block` is the length of the charge blocks, in ticks. It is built on the CPU."""
@@ -62,7 +62,7 @@ class AccumulatedResponse(nn.Module):
 
     @property
     def ticks(self) -> int:
-        """After this many ticks from its start, a block induces nothing more."""
+        """The ticks from a block's start after which it induces nothing more."""
         return self.induced.shape[1] - self.block
 
     def channels(self, blocks: Tensor) -> Tensor:

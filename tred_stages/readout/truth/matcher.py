@@ -39,7 +39,10 @@ class Sources(Columns):
 
 
 class Matcher(nn.Module):
-    """Rasterizes each segment apart, and asks what it had induced at the ends of each hit."""
+    """Finds the segments behind each hit.
+
+    It rasterizes each segment apart, and computes what that had induced at both ends of each hit.
+    """
 
     neighbours: Tensor
 
@@ -102,7 +105,9 @@ class Matcher(nn.Module):
     def _induced(
         self, blocks: Blocks, event: Tensor, keys: Tensor, ends: Tensor, batch_bytes: int
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Pairs [n, 2] of a hit and a segment, and [n, 2] the charge induced and drifting near."""
+        """Pairs [n, 2] of a hit and a segment, each with two charges [n, 2]: what the segment
+        induced during the hit, and what it had drifting nearby.
+        """
         segment, tpc, _, _, start, birth = blocks.corners.T.contiguous()
         pads = blocks.corners[:, None, 2:4] // self.grid.sub_cells + self.neighbours
         wanted = self._keys(event[:, None], tpc[:, None], pads).flatten()

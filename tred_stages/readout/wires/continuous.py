@@ -22,7 +22,7 @@ from tred_stages.sparse.stream import RunningSum
 
 @dataclass(frozen=True)
 class Regions(Columns):
-    """REGION_SAMPLES samples of one channel each."""
+    """Stretches of REGION_SAMPLES samples, each on one channel."""
 
     event_id: Tensor
     channel: Tensor

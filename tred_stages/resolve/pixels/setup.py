@@ -27,7 +27,7 @@ _SPARE_TICKS = 16
 
 
 class PixelSetup(Setup):
-    """Pixels trigger by themselves, and give hits."""
+    """The setup of a detector whose pixels trigger by themselves, and give hits."""
 
     kind, table, result_file = "pixels", "hits", "hits.h5"
     readout_code = read_pixel_files.__module__
@@ -43,7 +43,7 @@ class PixelSetup(Setup):
 
     @property
     def modal(self) -> bool:
-        """As the settings say."""
+        """Whether the settings choose the method `modal`."""
         return self.settings.rasterize.method == "modal"
 
     @property
@@ -57,7 +57,7 @@ class PixelSetup(Setup):
         return read_pixel_files(self.settings, self.detector)
 
     def readout_recipe(self) -> dict[str, Any]:
-        """The layout, and with bad channels the properties, which give their io groups."""
+        """The files that the readout's key needs: the layout, and with bad channels the properties."""
         given = self.settings.detector
         recipe: dict[str, Any] = {"readout.scheme": self.scheme, "detector.layout": given.layouts}
         recipe["order of anodes"] = self.detector.flipped
@@ -121,7 +121,7 @@ def _responses(
 
 
 def _speed_notices(settings: Settings, medium: Medium, grid: Grid) -> list[str]:
-    """What a drift speed other than that of the solved response does."""
+    """Notices of what follows if the drift speed is not that of the solved response."""
     own, given = medium.speed(), settings.transport.drift_speed
     if given is None or abs(grid.plane * (1 - given / own)) < grid.widest_cell:
         return []

@@ -26,7 +26,7 @@ _EVENT_CLOCK = ("events", "spill_period", "event_spacing")  # of packets, and of
 
 @dataclass(frozen=True)
 class WireSetup(Setup):
-    """Wires are sampled all the time, and give regions of samples."""
+    """The setup of a detector whose wires are sampled all the time, and give regions."""
 
     kind, table, result_file = "wires", "regions", "frames.h5"
     readout_code = build_digitiser.__module__
@@ -53,11 +53,14 @@ class WireSetup(Setup):
         return cls(settings, detector, groups, sources, collects, said, digitiser)
 
     def fits(self, geometry: str) -> bool:
-        """The first release had the same planes, in TPCs that held all their wires."""
+        """Whether a store's `geometry` is this one.
+
+        The first release had larger TPCs, and fits too.
+        """
         return geometry in (self.geometry, self._geometry(self.detector.outlines))
 
     def readout_recipe(self) -> dict[str, Any]:
-        """The section `continuous`, and the channel of each wire."""
+        """The values that the readout's key needs: the section `continuous`, and the wiring."""
         wiring = [column.round().tolist() for column in vars(self.detector.wiring).values()]
         own = {f"continuous.{name}": value for name, value in self.settings.continuous}
         return own | {"readout.scheme": "continuous", "wiring": value_digest(wiring)}
@@ -106,7 +109,7 @@ def _with_file_speed(settings: Settings, files: list[AnodeFile], notices: list[s
 
 
 def _check_channels(detector: WireDetector, groups: Sequence[Group]) -> None:
-    """Groups are read out one by one, so a channel in two would be digitised twice."""
+    """Refuse a channel with wires in two groups, since it would be digitised twice."""
     wiring = detector.wiring
     rows = np.concatenate([np.unique(wiring.rows[list(group.planes)]) for group in groups])
     if (twice := np.flatnonzero(np.bincount(rows[rows >= 0]) > 1)).size:

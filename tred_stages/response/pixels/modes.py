@@ -54,7 +54,7 @@ def modes_of(samples: Samples, count: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _gram(samples: Samples, shares: Array) -> Tensor:
-    """Products [points, points] of the responses along one axis, over all else."""
+    """The Gram matrix [points, points] of the responses along one axis, summed over all else."""
     grams = []
     for y, z in product(range(min(samples.reach, _NEAREST) + 1), repeat=2):
         part = samples.accumulated(y, z)

@@ -16,7 +16,10 @@ from tred_stages.response.kernel import table_rows
 
 @dataclass(frozen=True)
 class Samples:
-    """A fine table is never held whole: each pixel's part is made when it is asked for."""
+    """A response at a lattice of starting points.
+
+    A fine table is never held whole: each pixel's part is made when it is asked for.
+    """
 
     centres: tuple[float, ...]  # the starting points on either axis, as fractions of a pitch
     reach: int
@@ -27,7 +30,7 @@ class Samples:
 
     @classmethod
     def of_table(cls, grid: Grid, table: Tensor) -> Samples:
-        """Those of a quadrant of charge per tick."""
+        """The samples in a table: one quadrant of charge per tick."""
         cells = grid.sub_cells
 
         def rows(pixel: int) -> Tensor:

@@ -50,7 +50,11 @@ def solve_pixels(
 
 
 def _samples(grid: Grid, source: SolvedPixels, heights: Tensor, quarter: Tensor) -> Samples:
-    """From straight falls through `heights`, and then the paths [y, z, ticks, 3] of a quarter."""
+    """The response along paths: straight falls through `heights`, then `quarter` [y, z, ticks, 3].
+
+    This is Ramo's theorem (the paper's Eq. `ramo`), `I = -q v·∇W`. Integrated over a tick, it makes
+    the induced charge the difference of the weighting potential W between the tick's ends.
+    """
     levels, spread = _interpolation(heights)
     straight = quarter[:, :, :1].repeat(1, 1, len(levels), 1)
     straight[..., 2] = levels
@@ -88,7 +92,7 @@ def _interpolation(heights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def weighting_potential(y: Tensor, z: Tensor, height: Tensor, pad: float) -> Tensor:
-    """That of a square pad in a grounded plane: its solid angle over 2 pi."""
+    """The weighting potential W of a square pad in a grounded plane: its solid angle over 2π."""
     total = torch.zeros_like(height)
     for sign_y in (-1, 1):
         for sign_z in (-1, 1):

@@ -22,7 +22,7 @@ LONGEST_TICKS = 384
 
 @dataclass(frozen=True)
 class Factors:
-    """Neighbours run from -reach to +reach."""
+    """The three matrices whose product is a wire response. Neighbours run from -reach to +reach."""
 
     features: Tensor  # [sub-cells * RUN_TICKS, features]
     amplitudes: Tensor  # [features, neighbours, waveforms]

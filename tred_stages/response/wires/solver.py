@@ -121,7 +121,8 @@ def drift_paths(
 def weighting_potentials(
     points: Points, heights: Reals, pitch: float, top: float, row: int, reach: int
 ) -> Reals:
-    """That of the middle wire of a `row`, at `points` moved by -reach to +reach pitches.
+    """The weighting potential of the middle wire of a `row`, at `points` moved by -reach to +reach
+    pitches.
 
     It is zero on all other wires, on the mesh and on the response plane at the height `top`, so
     that an electron from there induces exactly 1 or 0 in all. The result is [2 reach + 1, ...].

@@ -58,7 +58,10 @@ def copy_tables(
 
 
 def with_fields(rows: NDArray[np.void], fields: Mapping[str, NDArray[Any]]) -> NDArray[np.void]:
-    """A copy with those values. A field is added, or replaced if it is of another kind."""
+    """A copy of `rows` with the values in `fields`.
+
+    A field that is missing or of another type is made anew.
+    """
     kinds = {name: rows.dtype[name] for name in rows.dtype.names or ()}
     new = {name: v.dtype for name, v in fields.items() if not _holds(kinds.get(name), v.dtype)}
     result = np.zeros(len(rows), list((kinds | new).items()) if new else rows.dtype)
@@ -97,7 +100,7 @@ def _events(rows: NDArray[np.void]) -> NDArray[np.int64] | None:
 
 
 def _dated(rows: NDArray[np.void], times: NDArray[np.void]) -> NDArray[np.void]:
-    """The rows with a field `t_event`, which is set for the events that `times` has."""
+    """The rows with a field `t_event`, which is set for the events in `times`."""
     if (events := _events(rows)) is None:
         return rows
     dates = rows["t_event"].astype("f8") if _is_number(rows, "t_event") else np.zeros(len(rows))

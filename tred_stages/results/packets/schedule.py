@@ -16,7 +16,7 @@ from tred_stages.settings.export import ExportSettings
 
 @dataclass(frozen=True)
 class Schedule:
-    """Per event, in ascending order of their numbers. Times are in µs."""
+    """When each event happens, in ascending order of the events' numbers. Times are in µs."""
 
     separate: bool
     events: NDArray[np.int64]
@@ -31,7 +31,7 @@ class Schedule:
         return self.trigger - self.shift
 
     def place(self, events: NDArray[Any]) -> NDArray[np.intp]:
-        """The position of each of these events."""
+        """The position of each of `events` in this schedule's arrays."""
         return np.searchsorted(self.events, events.astype(np.int64))
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 
 def no_sources(packets: int, width: int) -> NDArray[np.void]:
-    """Rows that hold only padding."""
+    """Rows of `mc_packets_assn` that hold only padding."""
     fields = [("segment_ids", "i8"), ("fraction", "f8")]
     fields += [("file_traj_ids", "i8"), ("fraction_traj", "f8")]
     rows = np.zeros(packets, [("event_ids", "i8", (1,)), *((*f, (width,)) for f in fields)])

@@ -22,7 +22,7 @@ _SLICE_PIECES = 50_000
 def write_far_field(
     writer: StoreWriter, group: int, anodes: Mapping[int, Anode], slices: Iterable[Pieces]
 ) -> None:
-    """A group's pieces, and a row for each of its planes."""
+    """Write what a group's far field is computed from: its pieces, and a row for each anode."""
     for pieces in slices:
         write_pieces(writer, group, pieces)
     rows = np.array([[plane, *astuple(anode)] for plane, anode in anodes.items()], np.float64)
@@ -30,7 +30,7 @@ def write_far_field(
 
 
 def read_anodes(store: Store, group: int) -> dict[int, Anode]:
-    """Those of a group, by plane; none if the store was made without the far field."""
+    """A group's anodes, by plane; none if the store was made without the far field."""
     name = f"{group}/anodes"
     rows = store.read(name).tolist() if name in store else []
     whole = [field.type == "int" for field in fields(Anode)]

@@ -42,7 +42,7 @@ def write_packed(
 
 
 def read_packed(store: Store, name: str, device: torch.device) -> Iterator[Blocks]:
-    """The blocks, in the parts in which they were written."""
+    """The packed blocks `name`, in the parts in which they were written."""
     done = 0
     for start, stop in store.chunks(f"{name}/data"):
         corners, totals, scales = (

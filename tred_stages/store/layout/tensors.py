@@ -51,7 +51,7 @@ def write_blocks(
 
 
 def read_blocks(store: Store, name: str, start: int, stop: int, device: torch.device) -> Blocks:
-    """Some of the blocks."""
+    """The blocks `name` from row `start` to row `stop`."""
     corners, data = (
         torch.as_tensor(store.read(f"{name}/{part}", start, stop), device=device)
         for part in ("corners", "data")

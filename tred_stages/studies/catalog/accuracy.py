@@ -78,7 +78,7 @@ def _methods(context: Context, workload: Workload) -> dict[str, Any]:
 
 
 def _summary(parts: list[torch.Tensor]) -> dict[str, Any]:
-    """Of each pixel's largest deviation."""
+    """The statistics of each pixel's largest deviation."""
     values = torch.cat(parts).cpu().numpy()
     return {
         "pixels": len(values),

@@ -21,7 +21,11 @@ _RASTER_BATCHES, _CONVOLUTION_BATCHES = (100, 300), (10, 50)
 
 
 def measure(context: Context) -> dict[str, Any]:
-    """The stages run one after the other, so a scheme takes both times and the higher peak."""
+    """Time and memory for each pair of batch sizes.
+
+    The stages run one after the other, so a pair takes the sum of their times and the higher of
+    their peaks.
+    """
     workload = Workload.of(Simulation(context.settings), context.input)
     device = workload.simulation.device
     samples = [workload.crowd(n) for n in ((2, 4) if context.quick else (20, 100, 300))]
@@ -73,7 +77,7 @@ def _both(rasterize: Usage, convolve: Usage) -> dict[str, Any]:
 
 
 def draw(result: dict[str, Any], figure: Figure) -> None:
-    """Memory beside time."""
+    """Draw peak memory beside time."""
     memory, time = figure.subplots(1, 2)
     segments = [size["segments"] for size in result["sizes"]]
     for scheme, marker in zip(result["schemes"], MARKERS, strict=False):

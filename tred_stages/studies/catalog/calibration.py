@@ -76,7 +76,7 @@ def with_noise(signal: Blocks, rms: float, shared: int, random: np.random.Genera
 
 
 def _pulls(fits: list[dict[str, Any]], true: float) -> dict[str, Any]:
-    """Of one constant, from the fits that determined it."""
+    """The pulls of one constant, from the fits that determined it."""
     known = [each for each in fits if each["error"]]
     pulls = [(each["value"] - true) / each["error"] for each in known]
     if not pulls:

@@ -37,7 +37,7 @@ def measure(context: Context) -> dict[str, Any]:
 
 
 def draw(result: dict[str, Any], figure: Figure) -> None:
-    """Memory beside time."""
+    """Draw peak memory beside time."""
     memory, time = figure.subplots(1, 2)
     points = result["points"]
     names = [str(point["chunk_cells"] or "no chunks") for point in points]

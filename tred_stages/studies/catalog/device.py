@@ -93,7 +93,7 @@ def _checks(cpu: Simulation, card: Simulation, segments: Segments) -> dict[str, 
 
 
 def _signals(simulation: Simulation, segments: Segments) -> list[Blocks]:
-    """That of each group of planes that has any, on the CPU."""
+    """The signal of each group of planes that has any, moved to the CPU."""
     with torch.inference_mode():
         groups = simulation.transport()(segments.to(simulation.device)).pieces
         pairs = zip(simulation.chain.branches, groups, strict=True)

@@ -40,7 +40,7 @@ _BASELINE = (
 
 @dataclass(frozen=True)
 class _Comparison:
-    """Both ways on one group of planes, which share a view."""
+    """The sparse and the dense method on one group of planes, which share a view."""
 
     view: str
     sparse_s: tuple[float, ...]
@@ -152,7 +152,10 @@ def _baseline(simulation: Simulation, group: int, pieces: Pieces, window: float)
 
 
 def _deviation(dense: Tensor, first: int, currents: Iterator[Current]) -> float:
-    """The largest difference over the peak of `dense` [wires, ticks from `first`]. Alters it."""
+    """The largest difference from `dense` [wires, ticks from `first`], over its peak.
+
+    Alters `dense`.
+    """
     peak = dense.abs().max()
     for current in currents:
         blocks = current.ticks()

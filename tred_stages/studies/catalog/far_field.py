@@ -87,7 +87,7 @@ def _pads(hits: NDArray[np.void], event: int, tpc: int) -> list[list[float]]:
 
 
 def draw(result: dict[str, Any], figure: Figure) -> None:
-    """The anode on which it adds the most pads, both ways."""
+    """Draw the anode on which the far field adds the most pads, with and without it."""
     shown = result["shown"]
     tables = {name: np.reshape(shown[name], (-1, 3)) for name in _CASES}
     charges = np.concatenate([table[:, 2] for table in tables.values()]).clip(min=1)

@@ -29,7 +29,10 @@ _KINDS = ("uniform", "uniform, boundary-aware", "graded", "graded, boundary-awar
 
 
 def measure(context: Context) -> dict[str, Any]:
-    """Grids with the same number of cells cost about the same, and are compared as a family."""
+    """Measure the error and time of each grid.
+
+    Grids with the same number of cells cost about the same, and are compared as a family.
+    """
     sizes, modes, fine, finest = (
         ((4,), (4,), 12, 14) if context.quick else ((6, 10, 14), (4, 6, 8, 10), 56, 64)
     )

@@ -58,7 +58,7 @@ class _Hits:
     def of_packets(
         cls, pixel: NDArray[Any], time: NDArray[Any], adc: NDArray[Any], setup: Setup
     ) -> _Hits:
-        """With the charge that the ADC values stand for."""
+        """Hits from packets, with the charge that their ADC values stand for."""
         charge = np.zeros(len(adc))
         for number, tpc in enumerate(setup.detector.tpcs):
             own = pixel[:, 1] == number
@@ -67,7 +67,7 @@ class _Hits:
 
     @classmethod
     def of_runs(cls, runs: Sequence[NDArray[np.void]]) -> _Hits:
-        """From tables like that of hits.h5."""
+        """Hits from several runs, each a table like that of hits.h5."""
         hits, run = np.concatenate(runs), np.repeat(range(len(runs)), list(map(len, runs)))
         pixel = np.column_stack([*(hits[name] for name in PIXEL), run])
         return cls(pixel, hits["t"], hits["adc"], hits["charge"])
@@ -125,7 +125,7 @@ def _against_reference(context: Context, file: SegmentFile, reference: Reference
 
 
 def _net_charge(simulation: Simulation, file: SegmentFile, reference: Reference) -> dict[str, Any]:
-    """Ours over larnd-sim's, less 1, on the pixels where its waveform sums to enough."""
+    """Our net charge over larnd-sim's, less 1, on the pixels that collect enough."""
     blocks, net = simulation.waveforms(read_segments(file.path)), Counter[tuple[int, ...]]()
     for corner, charge in zip(blocks.corners.tolist(), blocks.flat.sum(1).tolist(), strict=True):
         net[tuple(corner[:4])] += charge
@@ -141,7 +141,7 @@ def _net_charge(simulation: Simulation, file: SegmentFile, reference: Reference)
 
 
 def _means(*sides: Sequence[float]) -> dict[str, Any]:
-    """Per run, with the standard error of their ratio."""
+    """The mean of a quantity per run on both sides, with the standard error of their ratio."""
     ours, reference = (float(np.mean(side)) for side in sides)
     ratio = ours / reference
     variances = [np.var(side, ddof=1) / len(side) if len(side) > 1 else 0 for side in sides]
@@ -226,7 +226,7 @@ def _our_hits(
 
 
 def _electrons(simulation: Simulation, file: SegmentFile, theirs: NDArray[Any]) -> dict[str, Any]:
-    """Ours less larnd-sim's, for segments that are one piece within one TPC."""
+    """Our electrons less larnd-sim's, for segments that are one piece within one TPC."""
     tpcs, transport = simulation.setup.detector.tpcs, simulation.transport(file.stem)
     differences = []
     for rows in file.slices():
@@ -249,7 +249,7 @@ def _electrons(simulation: Simulation, file: SegmentFile, theirs: NDArray[Any]) 
 
 
 def _compare(ours: _Hits, reference: _Hits, setup: Setup, timed: bool) -> dict[str, Any]:
-    """A channel is one pixel in one event."""
+    """Compare two sets of hits, channel by channel. A channel is one pixel in one event."""
     both = (ours, reference)
     channels, number = np.unique(np.vstack([h.pixel for h in both]), axis=0, return_inverse=True)
     counts, charge, first = np.zeros((3, 2, len(channels)))
@@ -294,7 +294,7 @@ def _totals(values: NDArray[Any]) -> dict[str, Any]:
 
 
 def _histogram(values: NDArray[Any], edges: NDArray[Any]) -> dict[str, Any]:
-    """The outer bins also hold what lies beyond them."""
+    """A histogram whose outer bins also hold what lies beyond them."""
     counts, _ = np.histogram(values.clip(edges[0], edges[-1]), edges)
     return {"edges": edges.round(6).tolist(), "counts": counts.tolist()}
 

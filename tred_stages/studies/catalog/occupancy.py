@@ -38,7 +38,7 @@ def measure(context: Context) -> dict[str, Any]:
 
 
 def draw(result: dict[str, Any], figure: Figure) -> None:
-    """Two histograms."""
+    """Draw histograms of the segments per event, and per TPC."""
     panels = (
         ("segments_per_event", "segments in an event", "events"),
         ("segments_per_tpc", "segments with charge in one TPC of an event", "TPCs with charge"),

@@ -22,7 +22,7 @@ _SHOWN = 0.004
 
 
 def measure(context: Context) -> dict[str, Any]:
-    """Paths through the sub-cells nearest to an electrode's centre and to its edge."""
+    """The currents on paths through the sub-cells nearest to an electrode's centre and edge."""
     setup, device = resolve(context.settings), choose_device(context.settings.device)
     return {"responses": [_paths(each.response) for each in Chain.of(setup, device).branches]}
 

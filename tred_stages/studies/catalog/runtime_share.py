@@ -23,7 +23,7 @@ _FAST = ("rasterize", "convolve", "readout")
 
 
 def measure(context: Context) -> dict[str, Any]:
-    """From pieces to hits, in memory."""
+    """Time each operation on the way from pieces to hits, in memory."""
     workload = Workload.of(Simulation(context.settings), context.input)
     require_pixels(workload.simulation.setup, "runtime-share")
     digitize = workload.simulation.chain.readout(workload.group, context.input.stem)

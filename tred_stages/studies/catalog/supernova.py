@@ -79,7 +79,7 @@ def _interactions(detector: Detector, count: int) -> NDArray[np.void]:
 
 
 def _costs(window: float, runs: list[dict[str, Any]]) -> dict[str, Any]:
-    """Of the stages that depend on the input, with their stores."""
+    """The time and memory of the stages that depend on the input, with their stores."""
     records = [[run["stages"][stage] for stage in STAGES[1:]] for run in runs]
     return {
         "window_us": window,

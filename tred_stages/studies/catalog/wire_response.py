@@ -45,7 +45,7 @@ def measure(context: Context) -> dict[str, Any]:
 
 
 def _currents(setup: Setup) -> NDArray[np.float64]:
-    """Electrons per µs [views, neighbours, ticks], in the first TPC."""
+    """The shaped currents [views, neighbours, ticks] in the first TPC, in electrons per µs."""
     tables = []
     for view in range(len(VIEWS)):
         group = next(n for n, group in enumerate(setup.groups) if view in group.planes)
