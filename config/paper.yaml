@@ -1,4 +1,4 @@
-# The paper's method with the paper's choices: tred-stages run -c config/paper.yaml
+# The paper's method with the paper's choices: tred-stages run -c paper
 # It is the reference for the default methods, and hundreds of times slower.
 
 rasterize:

@@ -16,8 +16,8 @@ from tred_stages.convolve.current import Current
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 from tred_stages.transport.tables import Segments
-from tred_stages.workflow.execute import execute
-from tred_stages.workflow.plan import make_plan
+from tred_stages.workflow.plan.planner import make_plan
+from tred_stages.workflow.run.execute import execute
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("TRED_DATA", ROOT.parent / "shared" / "data"))

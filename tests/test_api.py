@@ -95,7 +95,7 @@ for name in ("response", "transport", "raster", "convolve", "readout"):
 print(*sys.modules)
 """
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "tred_stages.readout.truth.matcher" in loaded
+    assert "tred_stages.readout.pixels.truth.matcher" in loaded
     ours = ("formats", "resolve", "store", "files")
     banned = {"h5py", "zarr", "uproot", *(f"tred_stages.{name}" for name in ours)}
     assert banned.isdisjoint(loaded)

@@ -6,8 +6,8 @@ from pytest import approx
 
 from tests.support import QUICK, few_tracks, run_in_process, simulation, write_segments
 from tred_stages import chain, read_hits, read_segments, read_summary
-from tred_stages.convolve.band_convolver import BandConvolver
 from tred_stages.convolve.current import Current
+from tred_stages.convolve.pixels.band_convolver import BandConvolver
 from tred_stages.raster.fast_rasterizer import Separable
 from tred_stages.readout.pixels.base import PixelReadout
 from tred_stages.sparse import Blocks

@@ -53,6 +53,18 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
+def test_the_papers_table_names_functions_that_exist_and_cite_their_equation():
+    rows = re.findall(r"^\| (.*?) \| (.*?) \| (.*) \|$", (ROOT / "docs/paper.md").read_text(), re.M)
+    assert len(rows) > 10
+    for subject, plain, default in rows:
+        for file, name in re.findall(r"`(\S+\.py)`: `(\w+)`", f"{plain} {default}"):
+            source = (ROOT / "tred_stages" / file).read_text()
+            assert re.search(rf"(def|class) {name}\b", source), (file, name)
+        if subject.startswith("Eq"):
+            source = (ROOT / "tred_stages" / plain.split("`")[1]).read_text()
+            assert any(label in source for label in re.findall(r"`\w+`", subject)), subject
+
+
 def test_the_readme_lists_every_page_and_the_python_page_every_public_name():
     assert [p.name for p in PAGES[1:] if f"(docs/{p.name})" not in PAGES[0].read_text()] == []
     page = (ROOT / "docs/python.md").read_text()

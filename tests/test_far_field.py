@@ -7,20 +7,20 @@ import numpy as np
 import pytest
 import torch
 
-from tests.convolve.far_field import direct
+from tests.convolve.pixels.far_field import direct
 from tests.support import QUICK, run_in_process, segment, segments, simulation, write_segments
 from tred_stages import Simulation, read_hits, read_summary, read_truth, read_waveforms
 from tred_stages.chain import Ledger
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.far_field.induction import Induction
-from tred_stages.convolve.far_field.module import Origin
+from tred_stages.convolve.pixels.far_field.induction import Induction
+from tred_stages.convolve.pixels.far_field.module import Origin
 from tred_stages.errors import InputError
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 from tred_stages.store.reader import Store
 from tred_stages.studies.runner import run_study
 from tred_stages.transport.tables import Segments
-from tred_stages.workflow.execute import execute, standalone_job
+from tred_stages.workflow.run.execute import execute, standalone_job
 
 ON = QUICK | {"response.far_field": True}
 # SingleCube's anode is at x = -15. Two events, the first with a late second deposit.

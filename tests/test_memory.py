@@ -75,7 +75,7 @@ def test_the_cuda_budget_follows_free_memory_within_memory_gb(monkeypatch, free,
 def test_jobs_spread_over_the_cards_and_take_over_a_freed_one(tmp_path):
     claims = [claim_card("abc", tmp_path) for _ in range(5)]
     assert [number for number, _ in claims] == [0, 1, 2, 0, 1]
-    claims[1][1].release()
+    claims[1][1].close()
     assert claim_card("abc", tmp_path)[0] == 1
 
 

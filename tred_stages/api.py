@@ -15,15 +15,15 @@ from numpy.typing import NDArray
 
 from tred_stages.chain import Chain, Ledger
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.far_field.module import Origin
+from tred_stages.convolve.pixels.far_field.module import Origin
 from tred_stages.devices import choose_device
 from tred_stages.errors import InputError
 from tred_stages.formats.census import Census
 from tred_stages.formats.segments import SLICE_ROWS, SegmentArrays, SegmentFile
 from tred_stages.resolve import resolve
 from tred_stages.resolve.survey import missed, survey_input
-from tred_stages.results.far_field import far_field_notices, left_out
 from tred_stages.results.hits import HIT
+from tred_stages.results.pixels.far_field import far_field_notices, left_out
 from tred_stages.results.summary import loss_notices, totals
 from tred_stages.settings import Settings
 from tred_stages.settings.load import Source, load_settings

@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.far_field.anode import Anode
-from tred_stages.convolve.far_field.module import FarField, Origin
 from tred_stages.convolve.methods import convolver
+from tred_stages.convolve.pixels.far_field.anode import Anode
+from tred_stages.convolve.pixels.far_field.module import FarField, Origin
 from tred_stages.convolve.wires.fast_convolver import wire_convolver
 from tred_stages.devices import batch_budget
 from tred_stages.formats.segments import SegmentArrays
@@ -31,16 +31,16 @@ from tred_stages.raster.wires.fast_rasterizer import wire_rasterizer
 from tred_stages.readout.pixels.base import PixelReadout
 from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.pixels.schemes import SCHEMES
-from tred_stages.readout.truth.far_field import WithFarField
-from tred_stages.readout.truth.matcher import Matcher, Sources, match_hits
+from tred_stages.readout.pixels.truth.far_field import WithFarField
+from tred_stages.readout.pixels.truth.matcher import Matcher, Sources, match_hits
 from tred_stages.readout.wires.continuous import Continuous, Regions
 from tred_stages.resolve import PixelSetup, Setup, WireSetup
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.response.pixels.module import PixelResponse
 from tred_stages.response.wires.module import WireResponse
-from tred_stages.results.far_field import BOUND
 from tred_stages.results.frames import region_table, region_type
 from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
+from tred_stages.results.pixels.far_field import BOUND
 from tred_stages.settings import Settings
 from tred_stages.sparse import Blocks
 from tred_stages.transport.module import Transport, Transported
@@ -88,14 +88,17 @@ class Chain(ABC):
     def transport(self, stem: str = "") -> Transport:
         """The transport module, with the random numbers of the input file `stem`."""
         setup, settings = self.setup, self.settings
-        given = setup.detector, setup.groups, settings.transport, settings.seed, stem
-        return Transport(*given, setup.distortion).to(self.device)
+        module = Transport(
+            setup.detector, setup.groups, settings.transport, settings.seed, stem, setup.distortion
+        )
+        return module.to(self.device)
 
     def pieces(
         self, slices: Iterable[SegmentArrays], events: tuple[int, int], stem: str, ledger: Ledger
     ) -> list[Pieces]:
         """Each group's pieces of the events from `events[0]` to `events[1]`, sorted by event."""
-        transport, parts, seen = self.transport(stem), [], []
+        transport = self.transport(stem)
+        parts, seen = [], []
         for arrays in slices:
             segments = Segments.from_numpy(arrays, self.device)
             segments = segments[(segments.event >= events[0]) & (segments.event <= events[1])]
@@ -188,13 +191,19 @@ class Branch:
         return self._counted(self.convolver.stream(charge, self.chain.budget), "induced", ledger)
 
     def induced(self, pieces: Pieces, ledger: Ledger | None = None) -> Iterator[Current]:
-        """The current that `pieces` induce: `charge`, and then `current`."""
+        """The current that `pieces` induce: `charge`, and then `current`.
+
+        This is the paper's Eq. `iqsum`, `I(x_p, t) = Σ_g Q_eff(r_g, t_g) I(r_g, t_g; x_p, t)`: the
+        integral of Eq. `greenfunction` as a sum over grid points g.
+        """
         return self.current(self.charge(pieces, ledger), ledger)
 
     def left_out(self, pieces: Iterable[Pieces], ledger: Ledger) -> None:
         """If the far field is off, note how large it may be."""
-        if not self.chain.settings.response.far_field:
-            ledger[BOUND] = round(self.chain.far_field(self.number).bound(pieces, ledger[BOUND]))
+        chain = self.chain
+        if not chain.settings.response.far_field and (anodes := chain.anodes(self.number)):
+            bound = chain.far_field(self.number, anodes).bound(pieces, ledger[BOUND])
+            ledger[BOUND] = round(bound)
 
     def signal(self, pieces: Pieces, speeds: torch.Tensor | None = None) -> Blocks:
         """The electrons that `pieces` induce in each tick, with any far field."""
@@ -229,18 +238,27 @@ class PixelChain(Chain):
 
     def readout(self, group: int, stem: str) -> PixelReadout:
         """The readout of the scheme that the settings choose."""
-        setup, settings, tick = self.setup, self.settings, self.branches[group].grid.tick
-        given = setup.detector, tick, settings.readout, settings.seed, stem
-        module = SCHEMES[setup.scheme](*given, files=setup.files, batch_bytes=self.budget)
+        setup, settings = self.setup, self.settings
+        module = SCHEMES[setup.scheme](
+            setup.detector,
+            self.branches[group].grid.tick,
+            settings.readout,
+            settings.seed,
+            stem,
+            files=setup.files,
+            batch_bytes=self.budget,
+        )
         return module.to(self.device)
 
     def anodes(self, group: int, speeds: torch.Tensor | None = None) -> dict[int, Anode]:
-        """All of them."""
+        """All planes of a group, since every pad has a far field."""
         setup, branch = self.setup, self.branches[group]
-        given = branch.grid, branch.response.reach
-        pads, speed = setup.pads, setup.drift_speeds if speeds is None else speeds
-        planes = setup.groups[group].planes
-        return {n: Anode.of(setup.detector.tpcs[n], *given, pads[n], speed[n]) for n in planes}
+        tpcs, reach = setup.detector.tpcs, branch.response.reach
+        speed = setup.drift_speeds if speeds is None else speeds
+        return {
+            plane: Anode.of(tpcs[plane], branch.grid, reach, setup.pads[plane], speed[plane])
+            for plane in setup.groups[group].planes
+        }
 
     def read(
         self, group: int, currents: Iterable[Current], stem: str, origin: Origin | None
@@ -287,9 +305,17 @@ class WireChain(Chain):
 
     def readout(self, group: int, stem: str) -> Continuous:
         """The continuous readout of a group's wires."""
-        setup, settings, tick = self.setup, self.settings, self.branches[group].grid.tick
-        given = setup.detector.wiring, setup.digitiser, tick, setup.collects[group]
-        return Continuous(*given, settings.continuous, settings.seed, stem).to(self.device)
+        setup, settings = self.setup, self.settings
+        module = Continuous(
+            setup.detector.wiring,
+            setup.digitiser,
+            self.branches[group].grid.tick,
+            setup.collects[group],
+            settings.continuous,
+            settings.seed,
+            stem,
+        )
+        return module.to(self.device)
 
     def tables(self, portions: Portions) -> Tables:
         """The table `regions`."""

@@ -9,14 +9,14 @@ import platform
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
 import torch
-from filelock import BaseFileLock, FileLock, Timeout
 
 from tred_stages.errors import InputError
+from tred_stages.files.locks import BusyError, locked
 from tred_stages.settings import Settings
 
 # A batch's share of memory. The rest is for temporaries, open blocks and the allocator's slack.
@@ -63,23 +63,23 @@ def job_device(name: str) -> torch.device:
     return device
 
 
-def claim_card(cards: Sequence[str], folder: Path) -> tuple[int, BaseFileLock]:
-    """The number of the least used of `cards`, and the lock that marks it as used once more.
+def claim_card(cards: Sequence[str], folder: Path) -> tuple[int, ExitStack]:
+    """The number of the least used of `cards`, and the claim that marks it as used once more.
 
-    The system lets go of the lock when its holder dies, however that happens.
+    The claim ends when it is closed, or when its process dies, however that happens.
     """
     folder.mkdir(mode=0o700, exist_ok=True)
+    claim = ExitStack()
     for turn in itertools.count():
         for number, card in enumerate(cards):
-            lock = FileLock(folder / f"{card}.{turn}.lock", timeout=0)
-            with suppress(Timeout):
-                lock.acquire()
-                return number, lock
+            with suppress(BusyError):
+                claim.enter_context(locked(folder / f"{card}.{turn}.lock", refusal="in use"))
+                return number, claim
     raise AssertionError("there is always another turn")
 
 
 @cache  # which also keeps the lock, until the process ends
-def _own_card() -> tuple[int, BaseFileLock]:
+def _own_card() -> tuple[int, ExitStack]:
     # A card's number depends on CUDA_VISIBLE_DEVICES, which may differ between a user's runs.
     cards = [
         str(torch.cuda.get_device_properties(number).uuid)

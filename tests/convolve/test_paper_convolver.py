@@ -3,7 +3,7 @@ import pytest
 import torch
 from pytest import approx
 
-from tests.convolve.test_fast_convolver import EVENTS, check_against_direct_sum
+from tests.convolve.test_low_rank import EVENTS, check_against_direct_sum
 from tests.reference import signals_of, worst_deviation
 from tests.support import QUICK, ROOT, few_tracks, run_in_process, simulation, write_segments
 from tred_stages import Simulation, read_hits, read_summary

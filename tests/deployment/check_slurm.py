@@ -123,7 +123,7 @@ def test_the_manuals_production_runs_as_a_module(tmp_path, submitted):
     (production,) = blocks(ROOT / "docs/snakemake.md", ("snakemake",))
     (tmp_path / "Snakefile").write_text(production)
     profiles = ["--profile", ROOT / "workflow/profiles/slurm", "--profile", site_profile(tmp_path)]
-    coarse = ["--config", "response={ticks: 128, sub_cells: 4}", "cache={keep: [readout]}"]
+    coarse = ["--config", "response={ticks: 128}", "cache={keep: [readout]}"]
     for _ in range(2):  # The second time, nothing is submitted.
         with running("snakemake", *profiles, *coarse, cwd=tmp_path) as process:
             assert process.wait(PATIENCE) == 0

@@ -1,13 +1,16 @@
 """What a released manual showed goes on working. Never edit the copies beside this file."""
 
+import re
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 from pytest import approx
 
 import tred_stages
-from tests.manual import blocks, check_names, run_python, run_readme
+from tests.manual import blocks, check_names, commands, run_python, run_readme
 from tests.support import run_in_process, segment, write_segments
+from tests.workflow.test_module import snakemake
 from tred_stages.store.reader import Store
 
 HERE = Path(__file__).parent
@@ -32,12 +35,34 @@ def test_the_public_names_are_there():
     assert issubclass(tred_stages.InputError, ValueError)
 
 
-@pytest.mark.parametrize("page", sorted(HERE.glob("version*/README.md")), ids=named)
+def distinct(pages, examples):
+    """One page for each set of examples: a release repeats most of those before it."""
+    return list({repr(examples(page)): page for page in pages if examples(page)}.values())
+
+
+def test_the_documented_import_paths_are_there():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    paths = set(re.findall(r"`(tred_stages(?:\.\w+)+)", text))
+    assert "tred_stages.store.reader.Store" in paths
+    for path in paths:
+        assert callable(resolve_name(path))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, ("snakemake",))], ids=named)
+def test_a_users_snakefile_runs(page, tmp_path):
+    (text,) = blocks(page, ("snakemake",))
+    (tmp_path / "Snakefile").write_text(text)
+    assert {"generate", "tred_convolve", "count"} <= snakemake(tmp_path)
+    hits = tred_stages.read_hits(tmp_path / "sim/20")
+    assert int((tmp_path / "counts/20.txt").read_text()) == len(hits) > 5
+
+
+@pytest.mark.parametrize("page", distinct(HERE.glob("version*/README.md"), commands), ids=named)
 def test_the_readmes_commands_run(page, tmp_path):
     run_readme(page, tmp_path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, ("python",))], ids=named)
+@pytest.mark.parametrize("page", distinct(PAGES, lambda p: blocks(p, ("python",))), ids=named)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     run_python(page, tmp_path, monkeypatch)
 

@@ -19,21 +19,24 @@ from tred_stages.resolve import resolve
 from tred_stages.settings import Settings
 from tred_stages.settings.base import Section
 from tred_stages.settings.load import load_settings
-from tred_stages.settings.schema import all_settings, flatten
+from tred_stages.settings.schema import GRID_OPTIONS, all_settings, flatten
 from tred_stages.store.code import code_digest, code_modules
-from tred_stages.store.job import STAGES, UPSTREAM
-from tred_stages.workflow import plan as planning
-from tred_stages.workflow.execute import execute
+from tred_stages.store.stages import MAIN_STAGES, STORE_STAGES
+from tred_stages.workflow.plan import planner as planning
+from tred_stages.workflow.run.execute import execute
 
 EVERYTHING = onwards("transport") | {"response"}
 
 # What a change reruns: by the setting's name if it is here, else by its section's.
 RERUNS = {
     **dict.fromkeys(("output", "memory_gb", "device", "cache.dir", "cache.keep"), frozenset()),
-    **{stage: onwards(stage) for stage in STAGES},
+    **{stage: onwards(stage) for stage in MAIN_STAGES},
     **dict.fromkeys(("inputs", "shards", "detector"), onwards("transport")),
     **dict.fromkeys(("seed", "scan", "continuous"), onwards("readout")),
     **{f"detector.{name}": EVERYTHING for name in ("name", "layout", "pitch")},
+    # These choose a grid, for which the response is made without its modes.
+    **dict.fromkeys(("rasterize.method", *GRID_OPTIONS), onwards("response")),
+    "convolve.method": onwards("response"),
     **{f"response.{n}": EVERYTHING for n in ("tick", "plane", "ticks", "sub_cells", "edges")},
     **dict.fromkeys(("transport.field", "transport.temperature"), EVERYTHING),
     "response.bin_size": set(),  # It is only checked: the table's cells are scaled to the pitch.
@@ -172,7 +175,7 @@ def test_a_stage_reads_no_setting_that_its_key_leaves_out(tmp_path, monkeypatch)
     plan = plan_of(small(tmp_path), {"export.truth": True})
     setup = resolve(plan.settings)
     monkeypatch.setattr(Section, "__getattribute__", spy, raising=False)
-    for job in (job for job in plan.jobs.values() if job.stage in UPSTREAM):
+    for job in (job for job in plan.jobs.values() if job.stage in STORE_STAGES):
         read.clear()
         execute(job, setup)
         reaches = {n: RERUNS.get(n, RERUNS.get(n.partition(".")[0])) for n in read & names.keys()}
@@ -187,10 +190,10 @@ def test_a_stage_reads_no_setting_that_its_key_leaves_out(tmp_path, monkeypatch)
         }, job.stage
 
 
-def test_the_response_reaches_rasterize_through_its_modes(tmp_path):
-    base = small(tmp_path) | {"rasterize.method": "modal"}
-    for change in ({"response.pad": 0.7}, {"response.modes": 4}, {"rasterize.quadrature": 2}):
-        assert changed(keys(base), keys(base, change)) == onwards("rasterize") | {"response"}
+def test_the_response_does_not_reach_the_charge_on_a_grid(tmp_path):
+    base = small(tmp_path) | {"rasterize.method": "separable"}
+    reached = changed(keys(base), keys(base, {"response.pad": 0.7}))
+    assert reached == onwards("response") - {"rasterize"}
 
 
 def test_with_fluctuations_the_seed_reaches_transport(tmp_path):
@@ -217,8 +220,14 @@ def edit(monkeypatch, module):
     [
         ({}, "transport/recombination.py", onwards("transport")),
         ({}, "formats/edepsim/hdf5.py", onwards("transport")),
+        ({}, "raster/pixels/mode_rules.py", onwards("rasterize")),
+        ({}, "response/pixels/modes.py", onwards("response")),
+        ({}, "convolve/pixels/band_convolver.py", onwards("convolve")),
+        (WIRES, "convolve/pixels/band_convolver.py", set()),
+        (WIRES, "convolve/pixels/far_field/induction.py", set()),
+        (WIRES, "response/pixels/bands.py", set()),
         ({}, "raster/quadrature.py", onwards("rasterize")),
-        ({}, "convolve/fast_convolver.py", onwards("convolve")),
+        ({}, "convolve/fft_convolver.py", onwards("convolve")),
         ({}, "readout/pixels/larpix.py", onwards("readout")),
         ({}, "resolve/pixels/channels.py", onwards("readout")),
         ({}, "response/pixels/solver.py", onwards("response")),
@@ -227,7 +236,7 @@ def edit(monkeypatch, module):
         ({}, "cli/display.py", set()),
         ({}, "formats/edepsim/root.py", set()),
         ({}, "formats/larndsim/response.py", set()),
-        ({}, "readout/truth/matcher.py", set()),
+        ({}, "readout/pixels/truth/matcher.py", set()),
         ({}, "settings/readout.py", set()),
         (WIRES, "convolve/wires/targets.py", onwards("convolve")),
         (WIRES, "resolve/wires/digitiser.py", onwards("readout")),
@@ -256,7 +265,7 @@ def test_the_reader_of_a_response_file_is_in_the_key_of_its_users(tmp_path, monk
 
 
 def test_no_code_for_wires_is_in_a_key_of_pixels():
-    used = set().union(*(code_modules(stage, "pixels") for stage in (*UPSTREAM, "collect")))
+    used = set().union(*(code_modules(stage, "pixels") for stage in (*STORE_STAGES, "collect")))
     assert "tred_stages.readout.pixels.larpix" in used
     assert [name for name in used if "wire" in name] == []
 
@@ -272,7 +281,7 @@ def test_all_physics_that_a_stage_runs_is_in_its_key(settings, tmp_path):
         if event == "call":
             ran.add(frame.f_globals.get("__name__", ""))
 
-    for job in (job for job in plan.jobs.values() if job.stage in UPSTREAM):
+    for job in (job for job in plan.jobs.values() if job.stage in STORE_STAGES):
         import_module(f"tred_stages.stages.{job.stage}")
         ran.clear()
         sys.setprofile(watch)

@@ -12,7 +12,7 @@ from tred_stages.sparse import Blocks
 from tred_stages.store.layout.blocks import read_charge, write_charge
 from tred_stages.store.reader import Store
 from tred_stages.store.writer import StoreWriter
-from tred_stages.workflow.execute import execute, standalone_job
+from tred_stages.workflow.run.execute import execute, standalone_job
 
 CPU = torch.device("cpu")
 

@@ -10,10 +10,10 @@ from pytest import approx
 from tests.support import QUICK, few_tracks, segment, write_segments
 from tred_stages import InputError
 from tred_stages.detector.presets import preset
+from tred_stages.generate.spill import interactions, placed
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 from tred_stages.studies.runner import run_study
-from tred_stages.studies.spill import interactions, placed
 
 
 @pytest.fixture

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from tests.wire_support import PROTODUNE, real_files
+from tred_stages.generate.sample import Tracks, sample_segments
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 from tred_stages.studies.runner import run_study
-from tred_stages.workflow.sample import Tracks, sample_segments
 
 
 def test_cosmic_muons_leave_the_track_length_of_the_surface_flux():

@@ -7,25 +7,24 @@ import pytest
 from tests.support import QUICK, few_tracks, write_segments
 from tred_stages.cli.main import main
 from tred_stages.settings.load import load_settings
-from tred_stages.workflow.frozen import FrozenPlan
-from tred_stages.workflow.plan import make_plan
-from tred_stages.workflow.running import running
-from tred_stages.workflow.worker import perform
+from tred_stages.workflow.plan.frozen import FrozenPlan
+from tred_stages.workflow.plan.planner import make_plan
+from tred_stages.workflow.run.running import running
+from tred_stages.workflow.run.worker import perform
 
 CHAIN = ["transport", "rasterize", "convolve", "readout", "collect"]
 
 
 def onwards(stage):
     """The stages that a change in `stage` reaches."""
-    return {"response", *CHAIN[2:]} if stage == "response" else set(CHAIN[CHAIN.index(stage) :])
+    return {"response", *CHAIN[1:]} if stage == "response" else set(CHAIN[CHAIN.index(stage) :])
 
 
 def small(folder, name="a.h5"):
     """The settings of a small run in `folder`, whose input is written if it is not there."""
     if not (folder / name).exists():
         write_segments(folder / name, few_tracks())
-    coarse = {"response.sub_cells": 4, "device": "cpu"}
-    return QUICK | coarse | {"inputs": [folder / name], "output": folder / "out"}
+    return QUICK | {"device": "cpu", "inputs": [folder / name], "output": folder / "out"}
 
 
 def plan_of(*settings):

@@ -10,9 +10,9 @@ from tred_stages import InputError, read_hits
 from tred_stages.errors import WorkflowError
 from tred_stages.results.waveforms import read_waveforms
 from tred_stages.settings.load import load_settings
-from tred_stages.workflow import worker
-from tred_stages.workflow.frozen import FrozenPlan
-from tred_stages.workflow.running import running
+from tred_stages.workflow.plan.frozen import FrozenPlan
+from tred_stages.workflow.run import worker
+from tred_stages.workflow.run.running import running
 from tred_stages.workflow.state import failure_cause
 
 LIMITED = """

@@ -9,7 +9,7 @@ from tests.workflow.support import chunk_of, command, plan_of, run, small, snaps
 from tred_stages import InputError, read_hits, read_summary
 from tred_stages.results.waveforms import read_waveforms
 from tred_stages.store.reader import Store
-from tred_stages.workflow.running import running
+from tred_stages.workflow.run.running import running
 
 
 def stores(cache):

@@ -14,7 +14,7 @@ import pytest
 from tests.support import ROOT
 from tests.workflow.support import chunk_of, run, small, snapshot
 from tred_stages import read_hits
-from tred_stages.workflow import client
+from tred_stages.workflow.run import client
 
 # Starts a run six times, and kills each with the last store of the next stage half written.
 KILLED_IN_EACH_STAGE = """
@@ -164,7 +164,7 @@ def test_run_survives_ctrl_c_a_killed_job_and_its_own_death(case):
     os.killpg(process.pid, signal.SIGSTOP)
     # The job, a fork of the warm process, stays stopped and outlives the whole of the next run.
     forks = [
-        pid for pid, words in members(process).items() if b"tred_stages.workflow.warm" in words
+        pid for pid, words in members(process).items() if b"tred_stages.workflow.run.warm" in words
     ]
     (fork,) = (pid for pid in forks if parent_of(pid) in forks)
     for pid in members(process).keys() - {fork}:

@@ -15,11 +15,11 @@ from tests.support import ROOT
 from tests.workflow.support import command, options, run, small, snapshot
 from tred_stages import read_hits, read_summary
 from tred_stages.settings.load import load_settings
-from tred_stages.workflow.resources import Machine
-from tred_stages.workflow.session import Session
+from tred_stages.workflow.plan.placement import Machine
+from tred_stages.workflow.run.session import Session
 
 (PRODUCTION,) = blocks(ROOT / "docs/snakemake.md", ("snakemake",))
-COARSE = ["--config", "response={ticks: 128, sub_cells: 4}", "device=cpu"]
+COARSE = ["--config", "response={ticks: 128}", "device=cpu"]
 
 
 def snakemake(folder, *arguments, status=0, python=sys.executable):

@@ -9,10 +9,10 @@ from tests.workflow.support import command, onwards, options, plan_of, run, smal
 from tred_stages import InputError, read_hits, read_summary
 from tred_stages.files import digests
 from tred_stages.results.summary import result_stores
-from tred_stages.workflow import surveys
-from tred_stages.workflow.frozen import FrozenPlan
-from tred_stages.workflow.running import running
-from tred_stages.workflow.worker import perform
+from tred_stages.workflow.plan import surveys
+from tred_stages.workflow.plan.frozen import FrozenPlan
+from tred_stages.workflow.run.running import running
+from tred_stages.workflow.run.worker import perform
 
 
 def test_a_touch_a_comment_and_cores_rerun_nothing(finished, tmp_path, capsys):

@@ -15,10 +15,10 @@ from tests.workflow.support import CHAIN, plan_of, run, small
 from tred_stages import InputError, read_summary
 from tred_stages.settings.load import load_settings
 from tred_stages.studies.catalog import study_names
-from tred_stages.workflow import resources
-from tred_stages.workflow.profiles import check_submittable, machine_of
-from tred_stages.workflow.resources import Machine, place
-from tred_stages.workflow.rules import write_settings
+from tred_stages.workflow.plan import placement
+from tred_stages.workflow.plan.placement import Machine, place
+from tred_stages.workflow.run.profiles import check_submittable, machine_of
+from tred_stages.workflow.run.rules import write_settings
 
 SNAKEFILE = ROOT / "Snakefile"
 TORCH = """
@@ -63,11 +63,11 @@ def three_cards(tmp_path, monkeypatch):
     fake.mkdir()
     (fake / "nvidia-smi").touch(0o755)
     (fake / "torch.py").write_text(TORCH)
-    resources.local_cards.cache_clear()
+    placement.local_cards.cache_clear()
     monkeypatch.setenv("PATH", str(fake), prepend=os.pathsep)
     monkeypatch.setenv("PYTHONPATH", str(fake), prepend=os.pathsep)
     yield
-    resources.local_cards.cache_clear()
+    placement.local_cards.cache_clear()
 
 
 def asked(output):

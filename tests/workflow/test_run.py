@@ -140,6 +140,6 @@ def test_a_mistake_gives_one_line_and_touches_nothing(folder, arguments, message
 
 
 def test_planning_and_help_import_no_torch():
-    modules = "tred_stages.cli.main, tred_stages.workflow.launch, tred_stages.stages.collect"
+    modules = "tred_stages.cli.main, tred_stages.workflow.run.launch, tred_stages.stages.collect"
     code = f"import sys, {modules}; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -6,7 +6,7 @@ import pytest
 from tests.workflow.support import command, options, plan_of, run, small
 from tred_stages import InputError, read_hits, read_summary
 from tred_stages.settings.load import load_settings
-from tred_stages.workflow.scan import scan_points, table_text
+from tred_stages.workflow.plan.scan import scan_points, table_text
 
 
 def test_a_scan_shares_stages_and_compares_its_points(tmp_path, capsys):

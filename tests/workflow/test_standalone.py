@@ -4,7 +4,7 @@ import pytest
 
 from tests.support import QUICK, few_tracks, segment, write_segments
 from tred_stages import InputError
-from tred_stages.workflow.execute import execute, standalone_job
+from tred_stages.workflow.run.execute import execute, standalone_job
 
 
 def transported(folder, settings, rows):

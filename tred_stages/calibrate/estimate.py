@@ -6,10 +6,10 @@ Everything is in the logarithms of the constants, so errors are relative.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import lsq_linear
 
 Array = NDArray[np.float64]
 # A constant whose derivative is this much smaller than the signal is lost in float32's rounding.
@@ -63,9 +63,10 @@ class Estimate:
         size = np.sqrt(np.diag(sums.curvature))
         self.inert = size <= _NO_EFFECT * np.sqrt(sums.simulated)  # [p] constants without effect
         self._scale = np.divide(1, size, out=np.zeros_like(size), where=~self.inert)
-        self._curvature = sums.curvature * np.outer(self._scale, self._scale)
-        strengths, directions = np.linalg.eigh(self._curvature)
+        curvature = sums.curvature * np.outer(self._scale, self._scale)
+        strengths, directions = np.linalg.eigh(curvature)
         seen = strengths > _FLAT**2
+        self._strengths, self._directions = strengths[seen], directions[:, seen]
         self._flat = directions[:, ~seen] @ directions[:, ~seen].T
 
         # In these units white noise scatters every direction alike. What the electrodes really
@@ -113,22 +114,15 @@ class Estimate:
         return float(np.linalg.norm(self._pulls @ step))
 
     def step(self, low: Array, high: Array) -> Array:
-        """The step [p] between `low` and `high` that lowers the model's loss most.
-
-        With so few constants, every choice of those that rest on a bound is tried.
-        """
-        gradient, curvature = self._sums.gradient, self._sums.curvature
-        best, gain = np.zeros_like(gradient), 0.0
-        for sides in map(np.array, product(*([0] if i else [0, -1, 1] for i in self.inert))):
-            step = np.select([sides < 0, sides > 0], [low, high], 0.0)
-            free = np.flatnonzero(sides == 0)
-            inverse = np.linalg.pinv(self._curvature[np.ix_(free, free)], _FLAT**2, hermitian=True)
-            scale = self._scale[free]
-            step[free] = scale * (inverse @ (scale * (gradient - curvature @ step)[free]))
-            if (step < low).any() or (step > high).any():
-                continue
-            if not sides.any():
-                return step
-            if (value := float(step @ (2 * gradient - curvature @ step))) > gain:
-                best, gain = step, value
-        return best
+        """The step [p] between `low` and `high` that lowers the model's loss most."""
+        step, free = np.zeros_like(low), ~self.inert
+        if not free.any():
+            return step
+        # The model's loss is |matrix @ x - wanted|² plus a constant, with x = step / scale.
+        scale, root = self._scale[free], np.sqrt(self._strengths)
+        matrix = root[:, None] * self._directions[free].T
+        wanted = self._directions.T @ (self._scale * self._sums.gradient) / root
+        size = np.linalg.norm(wanted) or 1.0  # The solver's tolerance is not relative.
+        bounds = low[free] / (scale * size), high[free] / (scale * size)
+        step[free] = lsq_linear(matrix, wanted / size, bounds, "bvls").x * scale * size
+        return step.clip(low, high)

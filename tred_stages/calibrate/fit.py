@@ -96,7 +96,7 @@ class _Passes:
     def run(
         self, values: dict[str, float], names: Sequence[str] = (), blur: int = 0
     ) -> tuple[Sums, float]:
-        """One pass: the sums with derivatives in `names`, and the squared residuals after a `blur`."""
+        """One pass: the sums with derivatives in `names`, and squared residuals after a `blur`."""
         model = Differentiated(self._simulation, values, self._stem)
         total, squares, self.unseen = Sums.zero(len(names)), 0.0, []
         for event in self._events:

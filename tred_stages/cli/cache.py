@@ -12,7 +12,7 @@ from tred_stages.cli.options import Assignments, Config, setting_sources
 from tred_stages.errors import InputError, WorkflowError
 
 if TYPE_CHECKING:
-    from tred_stages.workflow.housekeeping import Entry
+    from tred_stages.store.pruning import Entry
 
 app = typer.Typer(no_args_is_help=True, help="List, verify and prune the stores in a cache.")
 
@@ -33,8 +33,8 @@ def list_stores(
 ) -> None:
     """Show how many stores each stage has, their size, and whether results refer to them."""
     from tred_stages.cli.display import short_path, show_table
-    from tred_stages.store.job import UPSTREAM
-    from tred_stages.workflow.housekeeping import State, entries
+    from tred_stages.store.pruning import State, entries
+    from tred_stages.store.stages import STORE_STAGES
 
     cache, results = _locate(folder or output, config, assignments)
     found = entries(cache, results)
@@ -45,7 +45,7 @@ def list_stores(
     elif found:
         states = [state for state in get_args(State) if any(e.state == state for e in found)]
         rows = []
-        for stage in dict.fromkeys([*UPSTREAM, *(entry.stage for entry in found)]):
+        for stage in dict.fromkeys([*STORE_STAGES, *(entry.stage for entry in found)]):
             if members := [entry for entry in found if entry.stage == stage]:
                 sizes = [_size([e for e in members if e.state == state]) for state in states]
                 rows.append([stage, f"{len(members):,}", *sizes])
@@ -62,8 +62,8 @@ def verify(
 ) -> None:
     """Check every store against its checksums, and set damaged ones aside for a run to rebuild."""
     from tred_stages.cli.display import counted, progress_bars
+    from tred_stages.store.pruning import entries
     from tred_stages.store.reader import Store
-    from tred_stages.workflow.housekeeping import entries
 
     found = entries(*_locate(folder or output, config, assignments))
     stores = [entry for entry in found if entry.state in ("in use", "unused")]
@@ -90,12 +90,13 @@ def prune(
 ) -> None:
     """Remove the stores that no result refers to, in any output folder that uses the cache."""
     from tred_stages.cli.display import show_notices
-    from tred_stages.workflow import housekeeping
+    from tred_stages.store import pruning
+    from tred_stages.store.references import output_folders
 
     cache, results = _locate(folder or output, config, assignments)
-    gone = [place for place in housekeeping.output_folders(cache) if not place.exists()]
+    gone = [place for place in output_folders(cache) if not place.exists()]
     show_notices([f"{place} used this cache, and is no longer there" for place in gone])
-    removed, left = housekeeping.prune(cache, results, dry_run)
+    removed, left = pruning.prune(cache, results, dry_run)
     for reason in left:
         print(f"left {reason}")
     for entry in removed if dry_run else ():
@@ -106,7 +107,7 @@ def prune(
 def _locate(folder: Path | None, config: Config, assignments: Assignments) -> tuple[Path, Path]:
     """The cache and the output folder that the options mean."""
     from tred_stages.settings.load import load_settings
-    from tred_stages.workflow.housekeeping import find_cache
+    from tred_stages.store.pruning import find_cache
 
     given = {"output": folder} if folder else {}
     settings = load_settings(*setting_sources(config, None, assignments), given)

@@ -14,14 +14,14 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
-from tred_stages.results.far_field import BOUND, far_field_notices
 from tred_stages.results.folder import RESULT_FILES, packet_notices
+from tred_stages.results.pixels.far_field import BOUND, far_field_notices
 from tred_stages.results.summary import loss_notices, read_summary
-from tred_stages.workflow.frozen import receipts
-from tred_stages.workflow.plan import Plan, Result
-from tred_stages.workflow.reasons import reasons
-from tred_stages.workflow.running import scan_rows
-from tred_stages.workflow.scan import columns, value_text
+from tred_stages.workflow.plan.frozen import receipts
+from tred_stages.workflow.plan.planner import Plan, Result
+from tred_stages.workflow.plan.reasons import reasons
+from tred_stages.workflow.plan.scan import columns, value_text
+from tred_stages.workflow.run.running import scan_rows
 from tred_stages.workflow.state import SCAN_TABLE, reports
 
 _MOST_RESULTS, _MOST_REASONS, _MOST_NOTICES, _MOST_ROWS = 8, 4, 10, 60

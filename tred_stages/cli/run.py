@@ -60,11 +60,11 @@ def run(
     """Simulate input files, rerunning only what changed. Arguments after -- go to Snakemake."""
     from tred_stages.cli import display
     from tred_stages.settings.load import load_settings
-    from tred_stages.workflow.launch import launch
-    from tred_stages.workflow.plan import make_plan
-    from tred_stages.workflow.profiles import machine_of
-    from tred_stages.workflow.running import running
-    from tred_stages.workflow.warm import warm_process
+    from tred_stages.workflow.plan.planner import make_plan
+    from tred_stages.workflow.run.launch import launch
+    from tred_stages.workflow.run.profiles import machine_of
+    from tred_stages.workflow.run.running import running
+    from tred_stages.workflow.run.warm import warm_process
 
     more = context.meta[_SNAKEMAKE_ARGUMENTS]
     machine, arguments = machine_of(profiles or [], cores, more)
@@ -96,7 +96,7 @@ def run(
 
 def job(name: str, threads: int = 1) -> None:
     """Run one job of the plan in the current folder. The workflow's rules call this."""
-    from tred_stages.workflow.worker import run_job
+    from tred_stages.workflow.run.worker import run_job
 
     run_job(name, threads)
 

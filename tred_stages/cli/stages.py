@@ -103,12 +103,12 @@ def _run(
     shard: int = 0,
 ) -> None:
     from tred_stages.cli.display import progress_bars, show_notices
-    from tred_stages.results.far_field import far_field_notices, left_out
+    from tred_stages.results.pixels.far_field import far_field_notices, left_out
     from tred_stages.store.reader import Store
-    from tred_stages.workflow.execute import execute, let_threads_sleep, standalone_job
+    from tred_stages.workflow.run.execute import execute, let_threads_sleep, standalone_job
 
     let_threads_sleep()
-    from tred_stages.studies.measure import traced
+    from tred_stages.profiler import traced
 
     job, setup = standalone_job(stage, output, sources, stores, source, shard)
     show_notices(setup.notices)

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from torch import Tensor
 
-from tred_stages.convolve.band_convolver import BandConvolver
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.fast_convolver import LowRank
+from tred_stages.convolve.fft_convolver import FftConvolver
 from tred_stages.convolve.paper_convolver import FullFft
+from tred_stages.convolve.pixels.band_convolver import BandConvolver
 from tred_stages.detector.model import Plane
 from tred_stages.response.field_response import FieldResponse, Modes
 from tred_stages.settings.convolve import ConvolveSettings
@@ -46,7 +46,7 @@ def convolver(
     if settings.method == "low_rank" and response.acting.bands:
         module = BandConvolver(response, planes, settings)
     else:
-        method = LowRank if settings.method == "low_rank" else FullFft
+        method = FftConvolver if settings.method == "low_rank" else FullFft
         module = method(response.acting, planes, settings)
         module = _OfModes(module, response.modes, planes) if response.modes else module
     return module.to(response.table.device)

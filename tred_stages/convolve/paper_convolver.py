@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import count
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.profiler import record_function
 
@@ -47,7 +47,7 @@ class FullFft(Convolver):
         self.block_shape = (1, 1, *[pixels * cells] * axes, settings.block_ticks, 1)
         width = [pixels + 2 * self.reach] * axes
         self.induced_shape = (*width, settings.block_ticks + response.table.shape[-1] - 1)
-        self.padded = tuple(map(fast_length, self.induced_shape))
+        self.padded = tuple(next_fast_len(size, real=True) for size in self.induced_shape)
 
         channels = unfold(response.table, cells).transpose(0, 1)
         channels = channels[: len(channels) // 2] if settings.mpcp else channels
@@ -144,8 +144,3 @@ class FullFft(Convolver):
                 yield from filter(len, total.add(batch, frontier))
         if batch is not None:
             yield from filter(len, total.add(batch[:0], None))
-
-
-def fast_length(least: int) -> int:
-    """The first length from `least` on that has no prime factor above 5."""
-    return next(length for length in count(least) if 30**64 % length == 0)

@@ -42,7 +42,7 @@ class Medium:
     transverse_diffusion: float = 8.8  # cm²/s
 
     def speed(self, given: float | None = None) -> float:
-        """The drift speed in cm/µs: the one `given`, or else the one at this field and temperature."""
+        """The drift speed in cm/µs: the one `given`, or else that of field and temperature."""
         return given or drift_speed(self.field, self.temperature)
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from tred_stages.detector.grid import Grid
-from tred_stages.raster.mode_rules import ModeRule, TickRule
+from tred_stages.raster.pixels.mode_rules import ModeRule, TickRule
 from tred_stages.raster.quadrature import AxisRule, Rule
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks

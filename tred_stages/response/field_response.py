@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from tred_stages.detector.grid import Grid
-from tred_stages.response.bands import Band
 from tred_stages.response.kernel import Kernel, compress
+from tred_stages.response.pixels.bands import Band
 from tred_stages.response.wires.matrices import Factors
 
 
@@ -48,7 +48,7 @@ class FieldResponse:
 
     @property
     def acting(self) -> FieldResponse:
-        """The response that charge is convolved with: the response to the modes, if there are any."""
+        """The response that charge is convolved with: that to the modes, if there are any."""
         return self.modes.response if self.modes else self
 
     @property

@@ -46,7 +46,8 @@ def _frames(
     path: Path, setup: WireSetup, stores: Sequence[Store], about: Mapping[str, Any]
 ) -> None:
     # A store of its own for each shard, so that the chunks that it has read are let go.
-    tables = (t for store in stores for t in _by_event(Store(store.path), setup))
+    readouts = [store for store in stores if store.attributes["stage"] == "readout"]
+    tables = (t for store in readouts for t in _by_event(Store(store.path), setup))
     stem = stores[0].attributes["stem"]
     write_frames(path, tables, setup.detector.wiring, setup.digitiser, stem, about)
 

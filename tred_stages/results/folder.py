@@ -17,12 +17,13 @@ from pydantic import TypeAdapter
 
 from tred_stages.detector.model import Detector
 from tred_stages.errors import InputError, refuse_newer
+from tred_stages.store.stages import STAGES
 
-RESULT_FILES = ("hits.h5", "frames.h5", "packets.h5", "report.html", "summary.json")
+RESULT_FILES = tuple(name for stage in STAGES.values() for name in stage.files)
 # These can change while the file stays as it is, so only the summary records them.
 _OF_THE_RUN = ("output", "memory_gb", "device", "scan", "export")
 PACKETS_VERSION = 1  # of what we add to the LArPix format
-PACKETS_FILE = "packets.h5"
+(PACKETS_FILE,) = STAGES["packets"].files
 
 
 def result_folder(path: Path | str) -> Path:

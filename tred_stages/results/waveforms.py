@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.far_field.module import FarField
+from tred_stages.convolve.pixels.far_field.module import FarField
 from tred_stages.errors import InputError
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.results.frames import read_frames
@@ -19,7 +19,7 @@ from tred_stages.results.summary import read_summary, result_stores
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.store.layout.blocks import read_current
-from tred_stages.store.layout.far_field import read_anodes, read_pieces
+from tred_stages.store.layout.pixels.far_field import read_anodes, read_pieces
 from tred_stages.store.reader import Store
 
 _BATCH_BYTES = 2**27

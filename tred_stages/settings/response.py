@@ -69,7 +69,7 @@ class ResponseSettings(Section):
         return [name for name in super().changed(*names) if name != "pad" or self.pad != USUAL_PAD]
 
     def single(self, name: str) -> float | None:
-        """The setting `tick` or `plane` as one value, which it is unless several files are listed."""
+        """The setting `tick` or `plane` as one value, which it is unless files are listed."""
         return getattr(self, name)
 
     @field_validator("pixels", "wires")

@@ -105,7 +105,7 @@ class Blocks:
         return self[self.flat.detach().abs().amax(1) != 0]
 
     def crop(self, low: Sequence[int], high: Sequence[int]) -> Blocks:
-        """These blocks with zeros outside the box [low, high), and without the ones that miss it."""
+        """These blocks with zeros outside the box [low, high), without the ones that miss it."""
         begin, end = self._vector(low), self._vector(high)
         kept = self[
             ((self.corners < end) & (self.corners + self._vector(self.shape) > begin)).all(1)

@@ -2,38 +2,41 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from typing import Any
+
 from tred_stages.resolve import Setup
 from tred_stages.results.collect import COLLECTORS
-from tred_stages.results.far_field import left_out, noticed
 from tred_stages.results.folder import detector_text
+from tred_stages.results.pixels.far_field import left_out, noticed
 from tred_stages.results.summary import FORMAT_VERSION, stage_totals, totals, write_summary
-from tred_stages.store.job import UPSTREAM, Job, Progress
+from tred_stages.store.job import Job, Progress
 from tred_stages.store.reader import Store
+from tred_stages.store.stages import RESULT_STAGES, STAGES, STORE_STAGES
 from tred_stages.version import versions
 
 # What earlier runs may have left in a result folder, and a new result would make stale.
-_DERIVED = ("packets.h5", "report.html")
+_DERIVED = [name for stage in RESULT_STAGES if stage != "collect" for name in STAGES[stage].files]
 
 
 def run(job: Job, setup: Setup, progress: Progress) -> None:
-    """Run one job. It reads each shard's readout store, then any truth stores."""
+    """Write an input's result table and summary, from the stores of the collected stages."""
     stores = [Store(path) for path in job.stores]
-    last = [store.attributes for store in stores[-job.shards :]]  # which know all before them
+    ledgers = _by_shard(stores, "ledger")
+    records = _by_shard(stores, "stages")
+    stages = {}
+    for stage in filter(records[0].__contains__, STORE_STAGES):
+        shards = records if STAGES[stage].sharded else records[:1]
+        stages[stage] = stage_totals([shard[stage] for shard in shards])
     summary = {
         "format_version": FORMAT_VERSION,
         "key": job.key,
-        **totals([each["ledger"] for each in last]),
-        "stages": {
-            stage: stage_totals(
-                [x["stages"][stage] for x in last[: 1 if stage == "response" else None]]
-            )
-            for stage in UPSTREAM
-            if stage in last[0]["stages"]
-        },
+        **totals(ledgers),
+        "stages": stages,
         **job.facts,
         "versions": versions(),
     }
-    summary = noticed(summary | left_out([each["ledger"] for each in last], setup))
+    summary = noticed(summary | left_out(ledgers, setup))
     for name in _DERIVED:  # First, so that an interruption cannot leave them beside new hits.
         (job.output / name).unlink(missing_ok=True)
     about = summary | {"detector": detector_text(setup.detector)}
@@ -42,3 +45,11 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
         (job.output / name).unlink(missing_ok=True)
     write_summary(job.output, summary)
     progress(1.0)
+
+
+def _by_shard(stores: list[Store], attribute: str) -> list[dict[str, Any]]:
+    """One attribute for each shard, merged over that shard's stores."""
+    merged: dict[int, dict[str, Any]] = defaultdict(dict)
+    for store in stores:
+        merged[store.attributes["shard"]] |= store.attributes[attribute]
+    return list(merged.values())

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from tred_stages.chain import Branch, Chain
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.far_field.anode import Anode
+from tred_stages.convolve.pixels.far_field.anode import Anode
 from tred_stages.sparse import Blocks
 from tred_stages.stages import rasterize
 from tred_stages.store.layout.blocks import read_charge, write_current
-from tred_stages.store.layout.far_field import passed_on, write_far_field
+from tred_stages.store.layout.pixels.far_field import passed_on, write_far_field
 from tred_stages.store.layout.response import stored_responses
 from tred_stages.store.layout.tensors import as_stored
 from tred_stages.store.work import Work, watched

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from tred_stages.devices import threads
 from tred_stages.resolve import Setup
-from tred_stages.store.job import STREAMED, Job, Progress
+from tred_stages.store.job import Job, Progress
 from tred_stages.store.reader import HeldStore, Store
+from tred_stages.store.stages import STAGES
 from tred_stages.store.work import Work
 
 # The last response that was made in memory, for the next shard that this process takes.
@@ -20,7 +21,7 @@ def run(job: Job, setup: Setup, progress: Progress, in_memory: Sequence[Job] = (
     """Make a job's store. The jobs `in_memory`, each after those that it needs, get none."""
     made: dict[Path, Store | Work] = {}
     for earlier in in_memory:
-        if earlier.stage in STREAMED:
+        if STAGES[earlier.stage].streamed:
             made[earlier.output] = Work(earlier, setup, progress, made)
         else:
             files = _responses.get(earlier.output) or _held(earlier, setup)

@@ -7,11 +7,11 @@ from functools import partial
 
 from tred_stages.chain import Branch, Chain
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.far_field.anode import Anode
-from tred_stages.convolve.far_field.module import Origin
+from tred_stages.convolve.pixels.far_field.anode import Anode
+from tred_stages.convolve.pixels.far_field.module import Origin
 from tred_stages.stages import convolve
 from tred_stages.store.layout.blocks import read_current
-from tred_stages.store.layout.far_field import passed_on, read_anodes
+from tred_stages.store.layout.pixels.far_field import passed_on, read_anodes
 from tred_stages.store.layout.tables import write_readout
 from tred_stages.store.work import Work
 
@@ -21,7 +21,9 @@ def run(work: Work) -> None:
     work.ledger[work.setup.table] = 0
     for branch in Chain.of(work.setup, work.device).branches:
         currents = work.excluded(_current(work, branch))
-        origin = Origin(passed_on(work, branch.number), partial(_anodes, work, branch.number))
+        origin = None
+        if work.setup.settings.response.far_field:
+            origin = Origin(passed_on(work, branch.number), partial(_anodes, work, branch.number))
         for rows in work.computed(branch.read(currents, work.job.stem, work.ledger, origin)):
             write_readout(work.writer, work.setup.table, branch.number, rows)
 

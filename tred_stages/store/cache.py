@@ -1,4 +1,4 @@
-"""How stores leave a cache: in one step, so that no one finds half of one under its name."""
+"""A cache's lock, and how stores leave it: in one step, so that no one finds half a store."""
 
 from __future__ import annotations
 
@@ -39,3 +39,8 @@ def remove_store(path: Path) -> None:
     with suppress(FileNotFoundError):
         path.rename(doomed)
         shutil.rmtree(doomed)
+
+
+def cache_lock(cache: Path) -> Path:
+    """The lock file of a cache. Runs and their jobs share it, and pruning needs it alone."""
+    return cache / ".lock"

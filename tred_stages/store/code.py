@@ -9,13 +9,12 @@ from __future__ import annotations
 from functools import cache, partial
 
 from tred_stages.files.digests import imported_modules, modules_digest
+from tred_stages.store.stages import STAGES
 
 _OURS = "tred_stages."
 # Settings and what they resolve to are in a key by value. The others touch no number.
-_BYSTANDERS = {"resolve", "resolve.setup", "store.job", "store.cache"}
+_BYSTANDERS = {"resolve", "resolve.setup", "store.job", "store.stages", "store.cache"}
 _BYSTANDERS |= {"errors", "version", "files.digests", "files.writing"}
-# The part of the chain that each job drives.
-_PHYSICS = {"rasterize": "raster.", "truth": "readout.truth."}
 _OTHER_KIND = {"pixels": "wires", "wires": "pixels"}
 
 
@@ -36,7 +35,13 @@ def _matters(stage: str, kind: str, importer: str, imported: str) -> bool:
     if imported in _BYSTANDERS or folders[0] == "settings" or _OTHER_KIND[kind] in folders:
         return False
     if importer == "chain":
-        own = imported.startswith(_PHYSICS.get(stage, f"{stage}."))
-        return own and ("truth" in folders) == (stage == "truth")
+        return _owner(imported) == stage
     # Of the readers of segments, only that of the input counts. It is one of `more`.
     return importer != "formats.segments" or not (folders[0] == "formats" and folders[2:])
+
+
+def _owner(module: str) -> str | None:
+    """The stage whose folder of physics holds `module`; of nested folders, the innermost."""
+    folders = {stage.physics: stage.name for stage in STAGES.values() if stage.physics}
+    holding = [folder for folder in folders if module.startswith(f"{folder}.")]
+    return folders[max(holding, key=len)] if holding else None

@@ -11,11 +11,6 @@ FORMAT = "tred-stages-store"
 VERSION = 2
 
 
-def chunk_file(number: int, axes: int) -> str:
-    """The file of an array's chunk. Only the first axis is split."""
-    return f"c/{number}" + "/0" * (axes - 1)
-
-
 def attribute_checksum(attributes: Mapping[str, Any]) -> int:
     """The CRC-32 of a store's attributes, apart from this checksum itself."""
     rest = {name: value for name, value in attributes.items() if name != "checksum"}

@@ -10,23 +10,6 @@ from pydantic import BaseModel, ConfigDict
 
 from tred_stages.resolve.shards import Portion
 
-STAGES = ("response", "transport", "rasterize", "convolve", "readout")
-
-# The stages whose stores a stage reads. Rasterize reads the response only for its modes.
-UPSTREAM = {
-    "response": (),
-    "transport": (),
-    "rasterize": ("transport", "response"),
-    "convolve": ("rasterize", "response"),
-    "readout": ("convolve",),
-    "truth": ("readout", "transport", "response"),
-}
-
-# The stages that a GPU can speed up. The others stay on the CPU.
-ON_DEVICE = ("rasterize", "convolve", "readout", "truth")
-# Those whose output may be too large to hold. Without a store, it passes on part by part.
-STREAMED = ("rasterize", "convolve")
-
 Progress = Callable[[float], None]
 
 

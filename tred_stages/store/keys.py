@@ -17,7 +17,7 @@ from tred_stages.formats.selection import Selection
 from tred_stages.resolve import Setup
 from tred_stages.settings.schema import ACTS_IN
 from tred_stages.store.code import code_digest
-from tred_stages.store.job import UPSTREAM
+from tred_stages.store.stages import STAGES
 
 Recipe = dict[str, Any]
 
@@ -50,18 +50,19 @@ class Keys:
         if stage not in self._shared:
             self._shared[stage] = self._shared_recipe(stage)
         recipe, settings = dict(self._shared[stage]), self._setup.settings
-        if source is not None and (stage == "transport" or stage not in UPSTREAM):
+        if source is not None and STAGES[stage].reads_input:
             code = code_digest(stage, self._setup.kind, table_type(source).__module__)
             recipe |= {"input": self._digests(source), "shards": shards, "code": code}
-        if stage == "readout" or (stage == "transport" and settings.transport.fluctuations):
+        if STAGES[stage].seeded or (stage == "transport" and settings.transport.fluctuations):
             recipe |= {"seed": settings.seed, "stem": stem}
         return recipe
 
     def _shared_recipe(self, stage: str) -> Recipe:
         setup, readers = self._setup, set()
-        own = {f"{stage}.{n}": value for n, value in getattr(setup.settings, stage, ())}
-        own = {n: v for n, v in (own | self._from_detector(stage)).items() if n not in _RESOLVED}
-        own = {name: value for name, value in own.items() if name not in ACTS_IN}
+        section = getattr(setup.settings, stage, ())
+        own = {f"{stage}.{name}": value for name, value in section} | self._from_detector(stage)
+        elsewhere = _RESOLVED | ACTS_IN.keys()
+        own = {name: value for name, value in own.items() if name not in elsewhere}
         if stage == "response":
             files = [each for each in setup.sources if isinstance(each, Tabulated)]
             readers = {each.read.func.__module__ for each in files}

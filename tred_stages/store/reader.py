@@ -1,28 +1,22 @@
-"""Read a store, checking every file against its checksum first.
-
-Zarr alone would read a missing chunk as zeros.
-"""
+"""Read a store through the zarr library, checking every file against its checksum first."""
 
 from __future__ import annotations
 
-import json
-import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numcodecs import blosc
+import zarr
 from numpy.typing import NDArray
+from zarr.storage import MemoryStore
 
 from tred_stages.errors import InputError
 from tred_stages.store.cache import in_cache, set_aside
-from tred_stages.store.format import FORMAT, VERSION, attribute_checksum, chunk_file
-
-_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
-
-blosc.use_threads = False  # Jobs side by side have the cores.
+from tred_stages.store.checksums import BadFileError, CheckedFiles
+from tred_stages.store.format import FORMAT, VERSION, attribute_checksum
 
 
 class DamagedStoreError(InputError):
@@ -43,12 +37,15 @@ class Store:
         """
         self.path, self._tidy = path, tidy
         self._inode = self._find()
+        self._files = CheckedFiles(self._bytes)
+        self._store = MemoryStore(cast(Any, self._files), read_only=True)
         self.attributes = self._root_attributes()
+        self._files.checksums = self.attributes["files"]
         if stage is not None and self.attributes["stage"] != stage:
             raise InputError(
                 f"{path}: written by the {self.attributes['stage']} stage, not by {stage}"
             )
-        self._arrays: dict[str, dict[str, Any]] = {}
+        self._arrays: dict[str, zarr.Array[Any]] = {}
         self._last_chunk: dict[str, tuple[int, NDArray[Any]]] = {}
 
     def __contains__(self, name: str) -> bool:
@@ -56,19 +53,19 @@ class Store:
 
     def rows(self, name: str) -> int:
         """The length of an array; 0 for one that never got a row."""
-        return int(self._array(name)["shape"][0]) if name in self else 0
+        return int(self._array(name).shape[0]) if name in self else 0
 
     def array_attributes(self, name: str) -> dict[str, Any]:
         """The attributes of an array."""
-        return dict(self._array(name)["attributes"])
+        return dict(self._array(name).attrs)
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
         """Rows of an array. Reading in order decodes each chunk once."""
         array = self._array(name)
-        (rows, *shape), size = array["shape"], _chunk_shape(array)[0]
+        (rows, *shape), size = array.shape, array.chunks[0]
         stop = rows if stop is None else min(stop, rows)
         if stop <= start or 0 in shape:
-            return np.zeros((max(0, stop - start), *shape), array["data_type"])
+            return np.zeros((max(0, stop - start), *shape), array.dtype)
         parts = [
             self._chunk(name, number)[max(0, start - number * size) : stop - number * size]
             for number in range(start // size, -(-stop // size))
@@ -83,13 +80,15 @@ class Store:
         """
         if rows := self.rows(name):
             array = self._array(name)
-            parts, size = array["attributes"].get("parts"), _chunk_shape(array)[0]
-            yield from pairwise([0, *accumulate(parts)] if parts else [*range(0, rows, size), rows])
+            parts = self.array_attributes(name).get("parts")
+            edges = [0, *accumulate(parts)] if parts else [*range(0, rows, array.chunks[0]), rows]
+            yield from pairwise(edges)
 
     def verify(self) -> None:
         """Check every file."""
-        for name in self.attributes["files"]:
-            self._content(name)
+        with self._checking():
+            for name in self._files:
+                self._files[name]
 
     def _find(self) -> int:
         if not self.path.is_dir():
@@ -99,32 +98,35 @@ class Store:
     def _bytes(self, name: str) -> bytes:
         return (self.path / name).read_bytes()
 
-    def _array(self, name: str) -> dict[str, Any]:
+    def _array(self, name: str) -> zarr.Array[Any]:
         if name not in self._arrays:
-            self._arrays[name] = json.loads(self._content(f"{name}/zarr.json"))
+            with self._checking():
+                opened = zarr.open_array(self._store, path=name, mode="r", zarr_format=3)
+            self._arrays[name] = opened
         return self._arrays[name]
 
     def _chunk(self, name: str, number: int) -> NDArray[Any]:
         if self._last_chunk.get(name, (None,))[0] != number:
             array = self._array(name)
-            chunk = np.empty(_chunk_shape(array), np.dtype(array["data_type"]).newbyteorder("<"))
-            blosc.decompress(self._content(f"{name}/{chunk_file(number, chunk.ndim)}"), chunk)
+            size = array.chunks[0]
+            with self._checking():
+                chunk = np.asarray(array[number * size : (number + 1) * size])
             self._last_chunk[name] = number, chunk
         return self._last_chunk[name][1]
 
-    def _content(self, name: str) -> bytes:
+    @contextmanager
+    def _checking(self) -> Iterator[None]:
+        """Report a bad file within this block as damage to the store."""
         try:
-            content = self._bytes(name)
-        except _ABSENT:
-            raise self._damaged(f"{name} is missing") from None
-        if zlib.crc32(content) != self.attributes["files"].get(name):
-            raise self._damaged(f"{name} has changed")
-        return content
+            yield
+        except BadFileError as error:
+            raise self._damaged(str(error)) from None
 
     def _root_attributes(self) -> dict[str, Any]:
         try:
-            attributes = dict(json.loads(self._bytes("zarr.json"))["attributes"])
-        except (*_ABSENT, ValueError, KeyError, TypeError):
+            root = zarr.open_group(self._store, mode="r", zarr_format=3, use_consolidated=False)
+            attributes: dict[str, Any] = dict(root.attrs)
+        except (BadFileError, ValueError, KeyError, TypeError, AttributeError, AssertionError):
             raise self._damaged("zarr.json is missing or unreadable") from None
         if attributes.get("format") != FORMAT and not in_cache(self.path):
             raise InputError(f"{self.path}: not a tred-stages store")
@@ -149,15 +151,11 @@ class HeldStore(Store):
     """A store whose files are in memory."""
 
     def __init__(self, path: Path, files: Mapping[str, bytes]) -> None:
-        self._files = files
+        self._held = files
         super().__init__(path, tidy=False)
 
     def _find(self) -> int:
         return 0
 
     def _bytes(self, name: str) -> bytes:
-        return self._files[name]
-
-
-def _chunk_shape(array: Mapping[str, Any]) -> list[int]:
-    return list(array["chunk_grid"]["configuration"]["chunk_shape"])
+        return self._held[name]

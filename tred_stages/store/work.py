@@ -18,8 +18,9 @@ import torch
 from tred_stages.devices import job_device, keep_freed_memory
 from tred_stages.errors import InputError
 from tred_stages.resolve import Setup
-from tred_stages.store.job import ON_DEVICE, STAGES, Job, Progress
+from tred_stages.store.job import Job, Progress
 from tred_stages.store.reader import Store
+from tred_stages.store.stages import MAIN_STAGES, STAGES
 from tred_stages.store.writer import StoreWriter
 from tred_stages.version import versions
 
@@ -38,7 +39,7 @@ class Work:
         """`in_memory` stands in for some of the job's stores, by their paths."""
         self.job, self.setup, self.progress = job, setup, progress
         asked = job.device or setup.settings.device
-        self.device = job_device(asked if job.stage in ON_DEVICE else "cpu")
+        self.device = job_device(asked if STAGES[job.stage].on_device else "cpu")
         self.ledger: Counter[str] = Counter()
         # By stage: the stores that it reads, and the earlier stages that run as it reads them.
         self.stores: dict[str, Store] = {}
@@ -151,8 +152,9 @@ class Work:
 
 def _settings_so_far(stage: str, setup: Setup) -> dict[str, Any]:
     """The settings that led to a stage's store, without those of later stages."""
-    earlier = STAGES[: STAGES.index(stage) + 1] if stage in STAGES else STAGES
-    sections = {"detector", "seed", "continuous", *earlier}  # whose period sets the wires' tick
+    earlier = MAIN_STAGES[: MAIN_STAGES.index(stage) + 1] if stage in MAIN_STAGES else MAIN_STAGES
+    sections = {"detector", "seed", *earlier, stage}
+    sections.add("continuous")  # whose period sets the wires' tick
     settings = setup.settings.model_dump(mode="json", include=sections)
     settings.setdefault("rasterize", {"method": setup.settings.rasterize.method})
     return settings | {"cache": {"step": setup.settings.cache.step}}

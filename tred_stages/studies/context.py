@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.detector.wires import protodune
+from tred_stages.generate.sample import sample_segments, write_rows
 from tred_stages.resolve import resolve
 from tred_stages.settings import Settings
 from tred_stages.settings.load import load_settings
 from tred_stages.workflow import snakefile
-from tred_stages.workflow.sample import sample_segments, write_rows
 
 # What a user's settings for pixels still say about a study of wires.
 _GENERAL = {"seed", "device", "memory_gb", "rasterize", "convolve"}

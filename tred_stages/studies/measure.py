@@ -1,21 +1,18 @@
-"""Time with its spread, peak memory, and torch's profiler."""
+"""Measure a call: its time with the spread over repeats, its peak memory, and its operations."""
 
 from __future__ import annotations
 
-import os
 import statistics
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate
-from pathlib import Path
 from typing import Any, TypedDict
 
 import torch
-from torch.profiler import ProfilerActivity, profile
+from torch.profiler import profile
 
-from tred_stages.files.writing import replacing
+from tred_stages.profiler import profiler
 
 
 class Spread(TypedDict):
@@ -111,19 +108,3 @@ def _events(record: profile) -> list[Any]:
     assert record.profiler is not None
     assert record.profiler.kineto_results is not None
     return record.profiler.kineto_results.events()
-
-
-def profiler(memory: bool = False) -> profile:
-    """A profiler of the CPU, and of a GPU if there is one."""
-    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # else it announces each start and stop
-    activities = [ProfilerActivity.CPU, *[ProfilerActivity.CUDA] * torch.cuda.is_available()]
-    return profile(activities=activities, profile_memory=memory)
-
-
-@contextmanager
-def traced(path: Path) -> Iterator[None]:
-    """Write the block's operations to `path`, as a trace that Perfetto and Chrome can open."""
-    with profiler() as record:
-        yield
-    with replacing(path) as temporary:
-        record.export_chrome_trace(str(temporary))

@@ -7,20 +7,19 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 
-from tred_stages.convolve.paper_convolver import fast_length
 from tred_stages.detector.grid import uniform_edges
 from tred_stages.errors import InputError
 from tred_stages.sparse import Blocks
 from tred_stages.studies import peer_driver
 from tred_stages.studies.processes import run_module
 from tred_stages.studies.workload import Workload
+from tred_stages.transport.drift import PER_MICROSECOND
 from tred_stages.transport.tables import Pieces
 
 # Makes glibc reuse large allocations, as our stages do by themselves.
 KEEP_FREED_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
-
-_PER_MICROSECOND = 1e-6  # diffusion constants are given in cm²/s
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,8 @@ def run_peer(
 
     # The peer mirrors its whole output, so that has no spare pixels; and cuts it into whole blocks.
     width, ticks = peer_driver.BLOCK_PIXELS + 2 * response.reach, peer_driver.BLOCK_TICKS
-    length = ticks * fast_length(-(-(ticks + response.table.shape[-1] - 1) // ticks))
+    blocks = -(-(ticks + response.table.shape[-1] - 1) // ticks)
+    length = ticks * next_fast_len(blocks, real=True)
     diffusion = [medium.longitudinal_diffusion, *[medium.transverse_diffusion] * 2]
     source, target = folder / "peer-input.npz", folder / "peer-output.npz"
     np.savez(
@@ -78,7 +78,7 @@ def run_peer(
         start=in_space(arrays["start"]),
         end=in_space(arrays["end"]),
         table=response.table.cpu().numpy(),
-        diffusion=np.array(diffusion) * _PER_MICROSECOND,
+        diffusion=np.array(diffusion) * PER_MICROSECOND,
         padded=[width, width, length],
         sub_cells=grid.sub_cells,
         cell=grid.widest_cell,

@@ -13,9 +13,9 @@ from typing import Any
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.files.writing import write_text
 from tred_stages.settings import Settings
-from tred_stages.store.job import STAGES, UPSTREAM
 from tred_stages.store.reader import Store
-from tred_stages.workflow.execute import execute, standalone_job
+from tred_stages.store.stages import MAIN_STAGES, read_by
+from tred_stages.workflow.run.execute import execute, standalone_job
 
 # The settings that say where files are, and change no result.
 PLACES: dict[str, Any] = {"inputs": True, "output": True, "cache": {"dir"}}
@@ -63,9 +63,9 @@ def run_stages(config: Path, segments: Path, response: Path) -> dict[str, Any]:
 
 
 def _main(config: Path, segments: Path, response: Path, folder: Path) -> None:
-    stores = {stage: folder / f"{stage}.zarr" for stage in STAGES} | {"response": response}
-    for stage in STAGES[1:]:
-        upstream = [stores[name] for name in UPSTREAM[stage]]
+    stores = {stage: folder / f"{stage}.zarr" for stage in MAIN_STAGES} | {"response": response}
+    for stage in MAIN_STAGES[1:]:
+        upstream = [stores[name] for name in read_by(stage)]
         execute(*standalone_job(stage, stores[stage], [config, {"shards": 1}], upstream, segments))
 
 

@@ -21,7 +21,7 @@ from tred_stages.files.writing import write_text
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import Source, load_settings
-from tred_stages.store.job import STAGES
+from tred_stages.store.stages import MAIN_STAGES
 from tred_stages.studies.catalog import description, module_name, study_name
 from tred_stages.studies.context import Context, paper_file
 from tred_stages.studies.figure import write_figure
@@ -111,7 +111,11 @@ def _record(name: str, context: Context) -> dict[str, Any]:
         "settings": context.settings.model_dump(mode="json", exclude=PLACES),
     }
     # A study may run the stages in other processes, which no import shows.
-    modules = [module_name(name), __name__, *(f"tred_stages.stages.{stage}" for stage in STAGES)]
+    modules = [
+        module_name(name),
+        __name__,
+        *(f"tred_stages.stages.{stage}" for stage in MAIN_STAGES),
+    ]
     modules += getattr(import_module(module_name(name)), "RUNS", ())
     files = [paper_file(), *_files(context.settings.model_dump(exclude=PLACES))]
     if context.peer is not None:

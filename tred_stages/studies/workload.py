@@ -10,42 +10,18 @@ import torch
 from torch import Tensor
 
 from tred_stages.api import Simulation
-from tred_stages.chain import Branch, Chain
+from tred_stages.chain import Branch
 from tred_stages.errors import InputError
-from tred_stages.formats.segments import SegmentFile
+from tred_stages.generate.source import transported
 from tred_stages.resolve import Setup
 from tred_stages.settings import Settings
 from tred_stages.sparse.index import Groups
-from tred_stages.transport.module import Transported
 from tred_stages.transport.tables import Pieces, Segments
 
 # A study needs no more of an input than this, which bounds its time and memory.
 MOST_PIECES = 200_000
 _CUBE_CM = 8.0
 _LEAST_CM = 0.25  # what a shorter row counts for, since even a point has its cost
-
-
-@dataclass(frozen=True)
-class Slice:
-    """Consecutive rows of an input, before and after transport."""
-
-    segments: Segments
-    moved: Transported
-
-
-def transported(setup: Setup, path: Path, device: torch.device) -> Iterator[Slice]:
-    """An input, slice by slice. One that leaves no charge in the detector is refused."""
-    transport, found = Chain.of(setup, device).transport(path.stem), 0
-    for arrays in SegmentFile(path).selected(setup.settings).slices():
-        segments = Segments.from_numpy(arrays, device)
-        moved: Transported = transport(segments)
-        found += sum(map(len, moved.pieces))
-        yield Slice(segments, moved)
-    if not found:
-        raise InputError(
-            f"{path}: leaves no charge in the detector {setup.detector.name}, so there is nothing "
-            "to measure; choose the detector that it was made for with --detector"
-        )
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class Distortion(nn.Module):
         return ((points < low - _EDGE) | (points > high + _EDGE)).any(-1)
 
     def _interpolate(self, table: Tensor, points: Tensor) -> Tensor:
-        """The trilinear interpolation [..., values] of a `table` [nx, ny, nz, values] at `points`."""
+        """Trilinear interpolation [..., values] of a `table` [nx, ny, nz, values] at `points`."""
         cells, weights = [], []
         for nodes, place in zip((self.x, self.y, self.z), points.unbind(-1), strict=True):
             cell = torch.searchsorted(nodes[1:-1], place.detach().contiguous(), right=True)

@@ -19,12 +19,12 @@ from tred_stages.sparse.columns import Columns
 from tred_stages.sparse.index import ragged_range
 from tred_stages.transport.clip import Spans, clip, inside
 from tred_stages.transport.distortion import Distortion
-from tred_stages.transport.recombination import MODELS, check_constant
+from tred_stages.transport.drift import diffusion_variance, surviving_share
+from tred_stages.transport.recombination import MODELS, check_constant, escaping_share
 from tred_stages.transport.tables import Pieces, Segments
 
 _LONGEST_PIECE = 1.0  # µs; all of a piece has one birth tick
 _SHARE_ROUNDING = 1e-12  # of the shares of a segment, added up
-_PER_MICROSECOND = 1e-6  # diffusion constants are given in cm²/s
 _ROUNDING = 1e-9  # cm by which a piece that ends on a face may seem to pass it
 
 
@@ -140,16 +140,21 @@ class Transport(nn.Module):
         lasting = (active.duration[spans.segment] * (spans.leave - spans.enter)).detach().abs()
         parts, number = self._split(spans, track, lasting)
 
-        source, tpc, share = active[parts.segment], parts.box, parts.leave - parts.enter
+        source, tpc = active[parts.segment], parts.box
+        share = parts.leave - parts.enter  # of its segment, for each piece
         fractions = torch.stack([parts.enter, parts.leave], 1)
         ends = torch.lerp(source.start[:, None], source.end[:, None], fractions[..., None])
-        lines = _Lines(tpc, ends, source.t0[:, None] + (fractions - 0.5) * source.duration[:, None])
-        field, staying, counts = self.field[tpc], torch.ones_like(share), {}
+        born = source.t0[:, None] + (fractions - 0.5) * source.duration[:, None]
+        lines = _Lines(tpc, ends, born)
+        field = self.field[tpc]
+        staying = torch.ones_like(share)  # the share that a distortion leaves in the TPC
+        counts = {}
         if self.distortion is not None:
             field = self.distortion.field_at(ends.mean(1), field)
             lines, staying = self._confine(replace(lines, ends=self.distortion(ends)))
             counts["pieces_outside_map"] = self.distortion.misses(ends).any(1).sum()
-        drift_time = (lines.ends[..., 0].mean(1) - self.anode[tpc]).abs() / self.drift_speed[tpc]
+        middle_x = lines.ends[..., 0].mean(1)
+        drift_time = (middle_x - self.anode[tpc]).abs() / self.drift_speed[tpc]
 
         ionized = torch.where(
             active.electrons.isnan(), active.energy / argon.IONIZATION_ENERGY, active.electrons
@@ -158,7 +163,7 @@ class Transport(nn.Module):
         key = noise.derive(self.key, source.event, source.segment_id, tpc, number)
         free = self._thin(liberated, self._escape(source, field), key, 0)
         drifting = free * staying
-        arrived = self._thin(drifting, torch.exp(-drift_time / self.lifetime[tpc]), key, 1)
+        arrived = self._thin(drifting, surviving_share(drift_time, self.lifetime[tpc]), key, 1)
 
         # What lies in no TPC recombines too, in the first TPC's field.
         held = torch.zeros_like(ionized).index_add(0, spans.segment, spans.leave - spans.enter)
@@ -202,9 +207,7 @@ class Transport(nn.Module):
 
     def _escape(self, segments: Segments, field: Tensor) -> Tensor:
         """The chance to escape recombination: 1 for rows that give their electrons."""
-        model, constants = MODELS[self.settings.recombination]
-        density = segments.dedx / (field * argon.DENSITY)
-        chance = model(density, *(getattr(self, name) for name in constants))
+        chance = escaping_share(self.settings.recombination, self, segments.dedx, field)
         return torch.where(segments.electrons.isnan(), chance, 1)
 
     def _thin(self, electrons: Tensor, chance: Tensor, key: Tensor, draw: int) -> Tensor:
@@ -244,7 +247,7 @@ class Transport(nn.Module):
         axes = self.plane_origin.shape[1]
         diffusion = [self.transverse_diffusion[tpc]] * axes
         diffusion.append(self.longitudinal_diffusion[tpc] / speed**2)
-        variance = 2 * torch.stack(diffusion, 1) * _PER_MICROSECOND * drift_time[:, None]
+        variance = diffusion_variance(torch.stack(diffusion, 1), drift_time[:, None])
         extent = torch.stack([*[source.sigma_tran] * axes, source.sigma_long / speed], 1)
         variance = variance + extent**2
         return Pieces(

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from tred_stages.detector import argon
 from tred_stages.errors import InputError, did_you_mean
 from tred_stages.settings.transport import TransportSettings
 
@@ -52,6 +53,16 @@ MODELS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "birks": (birks, ("birks_a", "birks_k")),
     "box": (modified_box, ("box_alpha", "box_beta")),
 }
+
+
+def escaping_share(model: str, constants: Any, dedx: Any, field: Any) -> Any:
+    """The share R of electrons that escape, at `dedx` MeV/cm and `field` kV/cm.
+
+    The model's constants are the attributes of `constants` that are named as their settings.
+    """
+    formula, names = MODELS[model]
+    density = dedx / (field * argon.DENSITY)
+    return formula(density, *(getattr(constants, name) for name in names))
 
 
 def check_constant(name: str, settings: TransportSettings) -> None:

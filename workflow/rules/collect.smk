@@ -1,8 +1,7 @@
 rule collect:
     """Gather an input's shards into hits.h5 and summary.json."""
     input:
-        hits=plan.output_of("readout", read_by="collect"),
-        truth=plan.output_of("truth", read_by="collect"),
+        earlier=plan.waits_for("collect"),
         segments=plan.segments("collect"),
         due=plan.ticket("collect"),
     output:

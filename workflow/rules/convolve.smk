@@ -1,10 +1,9 @@
 rule convolve:
     """Induce a shard's current."""
     input:
-        charge=plan.output_of("rasterize", read_by="convolve"),
-        response=plan.output_of("response", read_by="convolve"),
+        earlier=plan.waits_for("convolve"),
     output:
-        current=plan.store("convolve"),  # CACHE/convolve/{job}.zarr
+        receipt=plan.receipt("convolve"),  # an empty file; the store is CACHE/convolve/{job}.zarr
     log:
         plan.layout.log("convolve/{job}"),
     threads: plan.asks.threads("convolve")

@@ -1,7 +1,7 @@
 rule packets:
     """Write an input's hits as LArPix packets."""
     input:
-        hits=plan.output_of("collect", read_by="packets"),
+        earlier=plan.waits_for("packets"),
         segments=plan.segments("packets"),
         due=plan.ticket("packets"),
     output:

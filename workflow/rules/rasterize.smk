@@ -1,10 +1,9 @@
 rule rasterize:
     """Spread a shard's pieces onto the response's grid."""
     input:
-        pieces=plan.output_of("transport", read_by="rasterize"),
-        response=plan.output_of("response", read_by="rasterize"),
+        earlier=plan.waits_for("rasterize"),
     output:
-        charge=plan.store("rasterize"),  # CACHE/rasterize/{job}.zarr
+        receipt=plan.receipt("rasterize"),  # an empty file; the store is CACHE/rasterize/{job}.zarr
     log:
         plan.layout.log("rasterize/{job}"),
     threads: plan.asks.threads("rasterize")

@@ -1,9 +1,9 @@
 rule readout:
     """Digitise a shard's current."""
     input:
-        current=plan.output_of("convolve", read_by="readout"),
+        earlier=plan.waits_for("readout"),
     output:
-        hits=plan.store("readout"),  # CACHE/readout/{job}.zarr
+        receipt=plan.receipt("readout"),  # an empty file; the store is CACHE/readout/{job}.zarr
     log:
         plan.layout.log("readout/{job}"),
     threads: plan.asks.threads("readout")

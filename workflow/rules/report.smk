@@ -1,8 +1,7 @@
 rule report:
     """Write the page that shows an input's results."""
     input:
-        hits=plan.output_of("collect", read_by="report"),
-        packets=plan.output_of("packets", read_by="report"),
+        earlier=plan.waits_for("report"),
         segments=plan.segments("report"),
         due=plan.ticket("report"),
     output:

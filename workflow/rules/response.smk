@@ -1,7 +1,7 @@
 rule response:
     """Solve or load the field responses, and compress them."""
     output:
-        response=plan.store("response"),  # CACHE/response/{job}.zarr
+        receipt=plan.receipt("response"),  # an empty file; the store is CACHE/response/{job}.zarr
     log:
         plan.layout.log("response/{job}"),
     threads: 1

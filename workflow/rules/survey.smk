@@ -3,7 +3,7 @@ checkpoint survey:
     input:
         plan.made_input,
     output:
-        plan.store("survey"),
+        plan.receipt("survey"),
     log:
         plan.layout.log("survey/{job}"),
     localrule: True

@@ -3,7 +3,7 @@ rule transport:
     input:
         segments=plan.segments("transport"),
     output:
-        pieces=plan.store("transport"),  # CACHE/transport/{job}.zarr
+        receipt=plan.receipt("transport"),  # an empty file; the store is CACHE/transport/{job}.zarr
     log:
         plan.layout.log("transport/{job}"),
     threads: 1

@@ -14,9 +14,9 @@ from typer.testing import CliRunner
 from tests.support import QUICK
 from tred_stages import Simulation
 from tred_stages.calibrate.hits.constants import CONSTANTS, Space
-from tred_stages.calibrate.hits.muons import muon_segments
 from tred_stages.cli.main import app
 from tred_stages.errors import InputError
+from tred_stages.generate.muons import muon_segments
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 

@@ -20,7 +20,7 @@ from tred_stages.results.packets import stream
 from tred_stages.results.packets.sources import list_sources, no_sources
 from tred_stages.settings.load import load_settings
 from tred_stages.store.job import Job
-from tred_stages.workflow.execute import execute
+from tred_stages.workflow.run.execute import execute
 
 GROUPS = [1, 2, 5, 7]  # of the small detector
 

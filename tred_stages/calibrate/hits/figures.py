@@ -9,7 +9,7 @@ import numpy as np
 
 from tred_stages.calibrate.hits.anodes import Anodes, Array
 from tred_stages.calibrate.hits.tracks import Sample
-from tred_stages.calibrate.seeds import generator
+from tred_stages.generate.seeds import generator
 
 RESAMPLES = 200
 _EARLY = 0.35  # cm ahead of the line: a hit that charge induced before it arrived
@@ -125,7 +125,7 @@ class Figures:
         }
 
     def curves(self) -> dict[str, Array]:
-        """Each curve [rows, bins] by name: the share of hits in each bin, or a figure of its cells."""
+        """Each curve [rows, bins] by name: the share in each bin, or a figure of its cells."""
         hits, cells = self._hits, self._cells
         angles, every = self._slices("angle", "dqdx_by_angle"), hits["stretch"] >= 0
         pixel = hits["first"].cumsum()

@@ -18,7 +18,7 @@ from tred_stages.calibrate.hits.constants import HOLD, Space
 from tred_stages.calibrate.hits.figures import Bins, Figures, resampled, spread, twin_weights
 from tred_stages.calibrate.hits.tracks import Sample, lengths
 from tred_stages.calibrate.hits.twins import Simulator, copies_for
-from tred_stages.calibrate.seeds import generator
+from tred_stages.generate.seeds import generator
 
 # cm of simulated track: for the first steps, for the slopes that stay, and at least for the rest.
 _ROUGH, _SLOPES, _FINE = 1200.0, 5000.0, 9000.0

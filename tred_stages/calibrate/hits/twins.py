@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from tred_stages.calibrate.hits.anodes import HIT, Anodes, Array
-from tred_stages.calibrate.hits.muons import muon_segments
 from tred_stages.calibrate.hits.tracks import Sample, lengths, select
-from tred_stages.calibrate.seeds import generator
 from tred_stages.chain import Chain, Ledger
 from tred_stages.devices import choose_device
 from tred_stages.errors import InputError
+from tred_stages.generate.muons import muon_segments
+from tred_stages.generate.seeds import generator
 from tred_stages.resolve import Setup, resolve
 from tred_stages.settings.load import load_settings
 

@@ -35,7 +35,7 @@ class ChannelMap:
         return tuple(sorted({group for groups in self.groups for group in groups}))
 
     def of(self, tpc: int) -> NDArray[np.void]:
-        """The ADDRESS [iy, iz] of each pixel of a TPC. Its io group is 0 where there is no channel."""
+        """The ADDRESS [iy, iz] of each pixel of a TPC. Its io group is 0 without a channel."""
         return self._renumbered(self.anodes[tpc].copy(), tpc)
 
     def at(
@@ -49,7 +49,7 @@ class ChannelMap:
         return found
 
     def pixels(self, addresses: NDArray[np.void]) -> NDArray[np.int64]:
-        """The pixel [n, 3] of each address: TPC, iy and iz, or -1 for an address that no pixel has."""
+        """The pixel [n, 3] of each address: TPC, iy and iz, or -1 where no pixel has it."""
         wanted = np.ascontiguousarray(addresses).view(np.uint32)
         found = np.full((len(wanted), 3), -1)
         for tpc in range(len(self.anodes)):

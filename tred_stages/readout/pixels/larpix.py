@@ -55,7 +55,7 @@ class Burst(Larpix):
 
 @dataclass(frozen=True)
 class _Reset(Columns):
-    """A reset, which loses all that has arrived: what the amplifier shows, and what it holds back."""
+    """A reset. It loses all that arrived: what the amplifier shows, and what it holds back."""
 
     cycle: Tensor  # the reset's last cycle
     arrived: Tensor  # electrons by its end

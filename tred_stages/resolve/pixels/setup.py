@@ -57,7 +57,7 @@ class PixelSetup(Setup):
         return read_pixel_files(self.settings, self.detector)
 
     def readout_recipe(self) -> dict[str, Any]:
-        """The files that the readout's key needs: the layout, and with bad channels the properties."""
+        """The files in the readout's key: the layout, and with bad channels the properties."""
         given = self.settings.detector
         recipe: dict[str, Any] = {"readout.scheme": self.scheme, "detector.layout": given.layouts}
         recipe["order of anodes"] = self.detector.flipped

@@ -14,8 +14,8 @@ from tred_stages.detector.grid import (
     Tabulated,
     graded_edges,
 )
-from tred_stages.response.bands import bands_of
 from tred_stages.response.field_response import FieldResponse, Modes
+from tred_stages.response.pixels.bands import bands_of
 from tred_stages.response.pixels.modes import modes_of
 from tred_stages.response.pixels.samples import Samples
 from tred_stages.response.pixels.solver import solve_pixels

@@ -17,11 +17,11 @@ from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.resolve import Setup
 from tred_stages.results.packets.copied import with_fields
 from tred_stages.results.packets.schedule import Schedule
-from tred_stages.transport.recombination import MODELS
+from tred_stages.transport.drift import diffusion_variance, surviving_share
+from tred_stages.transport.recombination import escaping_share
 
 NO_PLANE = 0xBEEF  # larnd-sim's `pixel_plane` outside every TPC
 _MARGIN = 0.02  # cm, by which a midpoint may lie outside its TPC there
-_PER_MICROSECOND = 1e-6  # diffusion constants are given in cm²/s
 
 
 def drifted_segments(
@@ -57,15 +57,13 @@ def _drifted(rows: SegmentArrays, setup: Setup, schedule: Schedule) -> dict[str,
     birth = np.zeros(len(tpc))
     birth[drifts] = rows["t0"][drifts] - schedule.start[schedule.place(rows["event"][drifts])]
 
-    model, names = MODELS[settings.recombination]
-    density = rows["dedx"] / (medium("field") * argon.DENSITY)
-    escape = model(density, *(getattr(settings, name) for name in names))
+    escape = escaping_share(settings.recombination, settings, rows["dedx"], medium("field"))
     given = rows["electrons"]
     free = np.where(np.isnan(given), rows["energy"] / argon.IONIZATION_ENERGY * escape, given)
-    arrived = np.floor(free) * np.exp(-time / medium("lifetime")) * active
+    arrived = np.floor(free) * surviving_share(time, medium("lifetime")) * active
 
     def width(diffusion: str) -> NDArray[np.float32]:
-        return np.sqrt(2 * medium(diffusion) * _PER_MICROSECOND * time).astype(np.float32)
+        return np.sqrt(diffusion_variance(medium(diffusion), time)).astype(np.float32)
 
     return {
         "t": birth + time,

@@ -12,7 +12,7 @@ from tred_stages.convolve.current import Current, electrode_index, part_bytes
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import batches
 from tred_stages.sparse.modes import in_other_modes
-from tred_stages.store.layout.modes import read_packed, write_packed
+from tred_stages.store.layout.pixels.modes import read_packed, write_packed
 from tred_stages.store.layout.tensors import electrode_axes, read_blocks, write_blocks
 from tred_stages.store.reader import Store
 from tred_stages.store.writer import StoreWriter

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from tred_stages.detector.grid import Grid, Group
-from tred_stages.response.bands import Band
 from tred_stages.response.field_response import FieldResponse, Modes, Shaping
 from tred_stages.response.kernel import Kernel
+from tred_stages.response.pixels.bands import Band
 from tred_stages.response.wires.matrices import Factors
 from tred_stages.store.reader import Store
 from tred_stages.store.writer import StoreWriter

@@ -16,8 +16,8 @@ from tred_stages.calibrate.electrodes import electrodes_of
 from tred_stages.calibrate.events import Event
 from tred_stages.calibrate.fit import fit
 from tred_stages.calibrate.parameters import starting_values
-from tred_stages.calibrate.seeds import generator
 from tred_stages.calibrate.summary import summarize
+from tred_stages.generate.seeds import generator
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.studies.context import Context

@@ -19,13 +19,14 @@ from matplotlib.figure import Figure
 from tred_stages.api import Result, Simulation
 from tred_stages.devices import choose_device
 from tred_stages.errors import InputError
+from tred_stages.generate.source import transported
 from tred_stages.resolve import resolve
 from tred_stages.sparse import Blocks
 from tred_stages.studies.context import Context
 from tred_stages.studies.deviation import deviations, largest_charge
 from tred_stages.studies.figure import error_bars
 from tred_stages.studies.measure import timed
-from tred_stages.studies.workload import track_cm, transported
+from tred_stages.studies.workload import track_cm
 from tred_stages.transport.tables import Segments
 
 _TIMED_ROWS, _CHECKED_ROWS, _QUICK_ROWS = 100_000, 2000, 30

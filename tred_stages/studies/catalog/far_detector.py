@@ -19,14 +19,14 @@ from tred_stages.api import Simulation
 from tred_stages.chain import Branch, Ledger
 from tred_stages.convolve.current import Current
 from tred_stages.detector.wires.geometry import VIEWS
+from tred_stages.generate.sample import Tracks, write_rows
+from tred_stages.generate.source import transported
 from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.studies.context import Context, wire_settings
 from tred_stages.studies.dense_plane import DensePlane
 from tred_stages.studies.figure import COLOURS, error_bars
 from tred_stages.studies.measure import drain, seconds, spread, timed
-from tred_stages.studies.workload import transported
 from tred_stages.transport.tables import Pieces
-from tred_stages.workflow.sample import Tracks, write_rows
 
 TAKES_INPUT = False
 

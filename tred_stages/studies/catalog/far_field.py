@@ -12,14 +12,14 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from tred_stages.api import Simulation
-from tred_stages.detector.model import Detector
 from tred_stages.errors import InputError
+from tred_stages.generate.benchmarks import contained_shower
+from tred_stages.generate.sample import write_rows
+from tred_stages.generate.spill import first_rows
 from tred_stages.resolve import resolve
 from tred_stages.studies.context import Context
 from tred_stages.studies.measure import clock
-from tred_stages.studies.spill import first_rows
 from tred_stages.studies.workload import require_pixels
-from tred_stages.workflow.sample import Tracks, write_rows
 
 _SHOWER_MEV, _QUICK_MEV, _QUICK_ROWS = 10_000.0, 1000.0, 1000
 _PAD = ["event_id", "tpc", "iy", "iz"]
@@ -31,7 +31,10 @@ def measure(context: Context) -> dict[str, Any]:
     setup, path = resolve(context.settings), context.given_input
     require_pixels(setup, "far-field")
     if path is None:
-        path = write_rows(context.scratch / "shower.h5", _shower(setup.detector, context.quick))
+        path = write_rows(
+            context.scratch / "shower.h5",
+            contained_shower(setup.detector, _QUICK_MEV if context.quick else _SHOWER_MEV),
+        )
     elif context.quick:
         path = first_rows(path, _QUICK_ROWS, context.scratch / "first.h5")
     results, seconds = {}, {}
@@ -65,17 +68,6 @@ def measure(context: Context) -> dict[str, Any]:
             **{name: _pads(hits, event, tpc) for name, hits in results.items()},
         },
     }
-
-
-def _shower(detector: Detector, quick: bool) -> NDArray[np.void]:
-    """What an electron leaves in the first TPC, along the longer side of its anode."""
-    tracks, low = Tracks(detector), np.array(detector.tpcs[0].low)
-    size = detector.tpcs[0].high - low
-    along = np.eye(3)[1 + size[1:].argmax()]
-    tracks.shower(0, low + size * (1 - along) / 2, along, _QUICK_MEV if quick else _SHOWER_MEV, 0.0)
-    rows = tracks.rows()
-    ends = np.column_stack([rows[f"{axis}_end"] for axis in "xyz"]) - low
-    return rows[((ends > 0) & (ends < size)).all(1)]
 
 
 def _pads(hits: NDArray[np.void], event: int, tpc: int) -> list[list[float]]:

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from tred_stages.generate.source import transported
 from tred_stages.resolve import resolve
 from tred_stages.studies.context import Context
 from tred_stages.studies.measure import spread
-from tred_stages.studies.workload import transported
 
 
 def measure(context: Context) -> dict[str, Any]:

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from tred_stages.generate.sample import write_rows
+from tred_stages.generate.spill import interactions, placed
 from tred_stages.resolve import resolve
 from tred_stages.settings.detector import DetectorSettings
-from tred_stages.store.job import STAGES
+from tred_stages.store.stages import MAIN_STAGES
 from tred_stages.studies.context import Context
 from tred_stages.studies.figure import error_bars
 from tred_stages.studies.measure import spread
 from tred_stages.studies.processes import run_stages, settings_file
-from tred_stages.studies.spill import interactions, placed
 from tred_stages.studies.workload import require_pixels, require_tracks
-from tred_stages.workflow.sample import write_rows
 
 _SPILL_SEGMENTS, _IN_ONE_TPC = 56_000, 23_000
 _QUICK_SHARE = 100
@@ -75,12 +75,12 @@ def _point(runs: list[dict[str, Any]]) -> dict[str, Any]:
     return {
         **{name: int(ledger.get(name, 0)) for name in ("events", "segments", "hits")},
         "track_cm": cm,
-        "seconds": spread(np.array(per_cm(STAGES[1:], "wall_s")) * cm / 1000),
+        "seconds": spread(np.array(per_cm(MAIN_STAGES[1:], "wall_s")) * cm / 1000),
         "ms_per_cm": {
-            "all_stages": spread(per_cm(STAGES[1:], "wall_s")),
+            "all_stages": spread(per_cm(MAIN_STAGES[1:], "wall_s")),
             "rasterize_convolve": spread(per_cm(core, "compute_s")),
         },
-        "stage_ms_per_cm": {name: spread(per_cm((name,), "wall_s")) for name in STAGES[1:]},
+        "stage_ms_per_cm": {name: spread(per_cm((name,), "wall_s")) for name in MAIN_STAGES[1:]},
         "peak_mb": spread(each["readout"]["peak_mb"] for each in stages),
         "stores_kb_per_cm": per_cm(core, "store_mb")[0],
     }

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from tred_stages.api import Simulation
 from tred_stages.chain import Branch
+from tred_stages.generate.spill import first_rows
 from tred_stages.results.summary import read_summary
 from tred_stages.settings.load import load_settings
 from tred_stages.studies.context import Context, paper_settings
@@ -20,7 +21,6 @@ from tred_stages.studies.figure import COLOURS, error_bars
 from tred_stages.studies.measure import drain, seconds, spread, timed
 from tred_stages.studies.peer import KEEP_FREED_MEMORY, check_peer, run_peer
 from tred_stages.studies.processes import run_module, settings_file
-from tred_stages.studies.spill import first_rows
 from tred_stages.studies.workload import Workload, require_pixels, require_tracks
 from tred_stages.transport.tables import Pieces
 

@@ -9,28 +9,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
 from tred_stages.api import Simulation
-from tred_stages.detector.model import Detector
 from tred_stages.formats.segments import SegmentFile
+from tred_stages.generate.benchmarks import supernova_electrons
+from tred_stages.generate.sample import write_rows
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.ticks import BLOCK_TICKS
-from tred_stages.store.job import STAGES
+from tred_stages.store.stages import MAIN_STAGES
 from tred_stages.studies.context import Context, wire_settings
 from tred_stages.studies.figure import COLOURS, error_bars
 from tred_stages.studies.measure import spread
 from tred_stages.studies.processes import run_stages, settings_file
 from tred_stages.transport.tables import Segments
-from tred_stages.workflow.sample import Tracks, write_rows
 
 TAKES_INPUT = False
 
 _INTERACTIONS, _QUICK_INTERACTIONS = 1000, 20
-_ENERGIES = (5.0, 50.0)  # MeV
 _WINDOWS = {"long": 100e6, "short": 3e3}  # µs
 _COMPARED_SEGMENTS = 500
 
@@ -39,7 +36,7 @@ def measure(context: Context) -> dict[str, Any]:
     """Time and memory for both windows, and the same signal early and late in the long one."""
     simulation = Simulation(wire_settings(context))
     count = _QUICK_INTERACTIONS if context.quick else _INTERACTIONS
-    rows = _interactions(simulation.setup.detector, count)
+    rows = supernova_electrons(simulation.setup.detector, count)
     for name, window in _WINDOWS.items():
         timed = rows.copy()
         timed["t0"] *= window
@@ -64,23 +61,9 @@ def measure(context: Context) -> dict[str, Any]:
     }
 
 
-def _interactions(detector: Detector, count: int) -> NDArray[np.void]:
-    """Electrons anywhere in the TPCs and in any direction. `t0` is a fraction of the window."""
-    tracks = Tracks(detector)
-    random = tracks.random
-    for _ in range(count):
-        tpc, first = detector.tpcs[random.integers(len(detector.tpcs))], len(tracks.tracks)
-        vertex, direction = random.uniform(tpc.low, tpc.high), tracks.turned(np.zeros(3), 1.0)
-        tracks.shower(0, np.asarray(vertex), direction, random.uniform(*_ENERGIES), 0.0)
-        moment = random.random()
-        for track in tracks.tracks[first:]:
-            track["t0"] = moment
-    return tracks.rows()
-
-
 def _costs(window: float, runs: list[dict[str, Any]]) -> dict[str, Any]:
     """The time and memory of the stages that depend on the input, with their stores."""
-    records = [[run["stages"][stage] for stage in STAGES[1:]] for run in runs]
+    records = [[run["stages"][stage] for stage in MAIN_STAGES[1:]] for run in runs]
     return {
         "window_us": window,
         "wall_s": spread(sum(stage["wall_s"] for stage in run) for run in records),

@@ -1,0 +1,11 @@
+# The conventions of larnd-sim in October 2024: tred-stages run FILE -c larnd-sim-2024
+
+transport:
+  skip_pdg: [] # neutrons ionise too
+  max_delay: null
+response:
+  reach: 1 # pixels, whatever the table
+readout:
+  adc_rounding: round
+export:
+  timestamp_offset: 2 # µs

@@ -1,0 +1,1 @@
+"""What only the results of pixels have."""

@@ -1,0 +1,1 @@
+"""How the tensors that only pixels have lie in a store."""

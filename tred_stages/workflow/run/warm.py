@@ -1,0 +1,117 @@
+"""A process that imports torch once, and forks a copy of itself for each local job of a run.
+
+Its socket lies in a folder that only the user can enter. It ends when the pipe from its run closes,
+as that does however the run ends. It computes nothing itself, so it has no threads and no card
+that a fork could spoil. Without it, jobs only start more slowly.
+"""
+
+from __future__ import annotations
+
+import gc
+import json
+import os
+import select
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from tred_stages.errors import InputError, WorkflowError
+from tred_stages.store.stages import STORE_STAGES
+from tred_stages.workflow.run.client import ADDRESS
+
+_IMPORTED = [f"stages.{name}" for name in ("driver", *STORE_STAGES, "collect")]
+
+
+@contextmanager
+def warm_process() -> Iterator[None]:
+    """Keep a warm process for the jobs that start within this block."""
+    with ExitStack() as stack:
+        with suppress(OSError), socket.socket(socket.AF_UNIX) as listener:
+            folder = stack.enter_context(TemporaryDirectory(prefix="tred-stages-"))
+            listener.bind(address := f"{folder}/socket")
+            listener.listen(socket.SOMAXCONN)  # Jobs wait here while it imports.
+            single = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, str(listener.fileno())],
+                env=os.environ | single,
+                pass_fds=[listener.fileno()],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+            )
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            os.environ[ADDRESS] = address
+            stack.callback(os.environ.pop, ADDRESS, None)
+        yield
+
+
+def _serve(listener: socket.socket) -> None:
+    folder = Path(listener.getsockname()).parent
+    try:
+        _import()
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # No one waits for a job but its client.
+        while sys.stdin not in select.select([listener, sys.stdin], [], [])[0]:
+            with listener.accept()[0] as line:
+                if not os.fork():
+                    status = 1
+                    try:
+                        listener.close()
+                        status = _be_job(line)
+                        line.send(bytes([status]))
+                    finally:
+                        os._exit(status)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _import() -> None:
+    from tred_stages.files.digests import imported_modules
+    from tred_stages.workflow.run.execute import let_threads_sleep
+
+    let_threads_sleep()
+    gc.disable()
+    modules = [f"tred_stages.{name}" for name in (*_IMPORTED, "workflow.run.worker")]
+    for name in modules:
+        import_module(name)
+    imported_modules(*modules)  # which remembers their source, for the jobs' checks of their keys
+    gc.freeze()
+    gc.enable()
+
+
+def _be_job(line: socket.socket) -> int:
+    from tred_stages.workflow.run.worker import run_job, when_false
+
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    for target, descriptor in enumerate(socket.recv_fds(line, 1, 2)[1], 1):
+        os.dup2(descriptor, target)
+    folder, name, threads, variables = json.loads(line.makefile("rb").readline())
+    os.environ.clear()
+    os.environ.update(variables)
+    line.send(b"+")
+    when_false(lambda: bool(line.recv(1)), lambda: os.kill(os.getpid(), signal.SIGTERM))
+    try:
+        os.chdir(folder)
+        run_job(name, threads)
+    except (InputError, WorkflowError, OSError, SystemExit) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError | OSError) else 1
+    except BaseException:
+        traceback.print_exc()
+        return 1
+    finally:
+        sys.stdout.flush()
+        sys.stderr.flush()
+    return 0
+
+
+if __name__ == "__main__":
+    _serve(socket.socket(fileno=int(sys.argv[1])))
