@@ -22,7 +22,7 @@ from tred_stages.settings import Settings
 # A batch's share of memory. The rest is for temporaries, open blocks and the allocator's slack.
 _CUDA_SHARE = 1 / 8
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc.h
 
 
 @cache
@@ -114,4 +114,5 @@ def keep_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_ARENA_MAX, 1)  # so that zarr's threads reuse it too
         libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)

@@ -39,6 +39,8 @@ RERUNS = {
     "convolve.method": onwards("response"),
     **{f"response.{n}": EVERYTHING for n in ("tick", "plane", "ticks", "sub_cells", "edges")},
     **dict.fromkeys(("transport.field", "transport.temperature"), EVERYTHING),
+    # Wires are rasterized on a grid, which these do not change.
+    **dict.fromkeys(("response.wires", "response.shaping"), onwards("response") - {"rasterize"}),
     "response.bin_size": set(),  # It is only checked: the table's cells are scaled to the pitch.
     "continuous.period": EVERYTHING,  # The solved response's tick divides it.
     "response.far_field": onwards("convolve"),

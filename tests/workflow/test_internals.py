@@ -63,10 +63,11 @@ def test_a_jobs_own_snakemake_follows_the_plan_of_the_main_one(tmp_path):
     settings = small(tmp_path)
     with running(make_plan(load_settings(settings))) as pending:
         receipt = tmp_path / f"out/.workflow/done/{pending[0]}"
-        as_a_job = ["--mode", "subprocess", "--nolock", "--quiet", "all"]
+        as_a_job = ["--mode", "subprocess", "--nolock"]
+        given = config_of(settings, tmp_path / "c.yaml")
         snakemake(
             ROOT,
-            receipt.relative_to(tmp_path),
+            receipt,
             *as_a_job,
             *config_of(settings, tmp_path / "c.yaml"),
         )

@@ -172,6 +172,7 @@ def test_a_notice_is_given_once_however_many_inputs_arrive(tmp_path, capsys):
     [
         ("hits.h5", "packets.h5", "sim/10/packets.h5: is written only with export.packets"),
         ("rule count:", 'workdir: "w"\nrule count:', "workdir: put it before the module"),
+        ("    config: SETTINGS", '    prefix: "p"\n    config: SETTINGS', "the module's prefix"),
         ('"sim"', '"taken"', "taken/10: holds other results than those of"),
     ],
 )

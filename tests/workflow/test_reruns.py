@@ -65,7 +65,7 @@ def test_an_input_that_changes_under_a_run_leaves_no_store(tmp_path):
     ("change", "first", "reason"),
     [
         ({"readout.threshold": 9000}, "readout", "readout.threshold 7000 → 9000"),
-        ({"rasterize.quadrature": "exact"}, "rasterize", "rasterize.quadrature 2 → exact"),
+        ({"rasterize.reach": 5}, "rasterize", "rasterize.reach 4 → 5"),
         ({"response.pad": 0.9}, "response", "response.pad 0.8 → 0.9"),
         ({"shards": 3}, "transport", "shards 2 → 3"),
         ({}, "transport", "the content of a.h5 changed"),

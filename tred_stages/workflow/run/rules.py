@@ -32,7 +32,7 @@ from tred_stages.workflow.run.layout import UNSPELLABLE, Layout, any_of, roundab
 from tred_stages.workflow.run.profiles import check_submittable
 from tred_stages.workflow.run.requests import Requests
 from tred_stages.workflow.run.session import Session
-from tred_stages.workflow.run.worker import when_false
+from tred_stages.workflow.run.watch import when_false
 from tred_stages.workflow.snakemake_internals import Internals, waiting_for_checkpoint
 from tred_stages.workflow.state import STUDY_SETTINGS
 

@@ -26,6 +26,7 @@ from tempfile import TemporaryDirectory
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.store.stages import STORE_STAGES
 from tred_stages.workflow.run.client import ADDRESS
+from tred_stages.workflow.run.watch import when_false
 
 _IMPORTED = [f"stages.{name}" for name in ("driver", *STORE_STAGES, "collect")]
 
@@ -88,7 +89,7 @@ def _import() -> None:
 
 
 def _be_job(line: socket.socket) -> int:
-    from tred_stages.workflow.run.worker import run_job, when_false
+    from tred_stages.workflow.run.worker import run_job
 
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     for target, descriptor in enumerate(socket.recv_fds(line, 1, 2)[1], 1):

@@ -5,10 +5,8 @@ from __future__ import annotations
 import os
 import signal
 import sys
-import threading
 import time
 from collections import Counter
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -24,9 +22,10 @@ from tred_stages.workflow.plan.frozen import FrozenPlan, Step
 from tred_stages.workflow.plan.jobs import is_done
 from tred_stages.workflow.plan.planner import make_plan, makes_store
 from tred_stages.workflow.run.execute import execute, let_threads_sleep
+from tred_stages.workflow.run.watch import when_false
 from tred_stages.workflow.state import WRITERS_LOCK, receipt, report, withdraw
 
-_INTERVAL = 0.25  # s
+_INTERVAL = 0.25  # s between two reports of progress
 _MOST_REBUILDS = 3  # of one store, by one job
 
 
@@ -41,17 +40,6 @@ def run_job(name: str, threads: int) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped before it had finished"))
     when_false(plan.is_current, lambda: os.kill(os.getpid(), signal.SIGTERM))
     perform(plan, name)
-
-
-def when_false(condition: Callable[[], bool], action: Callable[[], object]) -> None:
-    """Watch `condition` in the background, and call `action` once it fails."""
-
-    def watch() -> None:
-        while condition():
-            time.sleep(_INTERVAL)
-        action()
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 def perform(plan: FrozenPlan, name: str) -> None:
