@@ -119,7 +119,7 @@ rasterize:
   block_pixels: 1
   # Length of a charge block, in ticks.
   block_ticks: 32
-  # Of the blocks: float32 or float64.
+  # Precision of the blocks: float32 or float64.
   precision: float32
   # closed_form: a piece shorter than this many standard deviations on every axis is a point.
   point_length: 0.1
@@ -132,7 +132,7 @@ rasterize:
 convolve:
   # How the convolution is done: low_rank (fast), or full_fft (the paper's).
   method: low_rank
-  # Of the transforms and the current: float32 or float64.
+  # Precision of the transforms and the current: float32 or float64.
   precision: float32
   # full_fft: width of the blocks that are transformed, in pixels.
   block_pixels: 4
@@ -195,9 +195,9 @@ readout:
   adc_rounding: round
   # larnd-sim's .npz of each pixel's threshold, or a list with one per module.
   thresholds_file: null
-  # Likewise, of gains.
+  # larnd-sim's .npz of each pixel's gain, or a list with one per module.
   gains_file: null
-  # Likewise, of pedestals.
+  # larnd-sim's .npz of each pixel's pedestal, or a list with one per module.
   pedestals_file: null
   # larnd-sim's JSON of channels whose hits are lost. It needs `detector.layout`.
   bad_channels_file: null
@@ -207,9 +207,9 @@ readout:
   window_period: null
   # A discriminator is live only above this fraction of its threshold, in noiseless charge.
   live_fraction: 0.25
-  # It is live only if that charge moved by more than this within `live_window`, electrons.
+  # A discriminator is live only if its charge moved by more than this in `live_window`, e.
   live_change: 10.0
-  # See `live_change`, µs.
+  # The time within which a pixel's charge must move by `live_change`, µs.
   live_window: 20.0
 
 # The amplifiers and ADCs of wires. The defaults are ProtoDUNE-SP's.

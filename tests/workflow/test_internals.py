@@ -65,12 +65,7 @@ def test_a_jobs_own_snakemake_follows_the_plan_of_the_main_one(tmp_path):
         receipt = tmp_path / f"out/.workflow/done/{pending[0]}"
         as_a_job = ["--mode", "subprocess", "--nolock"]
         given = config_of(settings, tmp_path / "c.yaml")
-        snakemake(
-            ROOT,
-            receipt,
-            *as_a_job,
-            *config_of(settings, tmp_path / "c.yaml"),
-        )
+        snakemake(ROOT, receipt, *as_a_job, *given)
     assert receipt.exists()
     assert len(list(tmp_path.glob("out/cache/response/*.zarr"))) == 1
 

@@ -15,7 +15,7 @@ class ConvolveSettings(Section):
     method: Choice[Literal["low_rank", "full_fft"]] = "low_rank"
     """How the convolution is done: low_rank (fast), or full_fft (the paper's)."""
     precision: Precision = "float32"
-    """Of the transforms and the current: float32 or float64."""
+    """Precision of the transforms and the current: float32 or float64."""
     block_pixels: int = Field(default=4, ge=1, le=32)
     """full_fft: width of the blocks that are transformed, in pixels."""
     block_ticks: int = Field(default=32, ge=4, le=1024)

@@ -64,7 +64,7 @@ def load_settings(*sources: Source) -> Settings:
 
 
 def _config_file(path: Path) -> Path:
-    """That file; if there is none, the one of that name that comes with the package."""
+    """The config file `path`, or if there is none, the package's own config of that name."""
     package = Path(__file__).parents[1]
     if not path.is_file() and path.parent in (Path(), Path("config")):
         for folder in (package / "bundled", package.parent):

@@ -28,7 +28,7 @@ class RasterizeSettings(Section):
     block_ticks: int = Field(default=32, ge=4, le=1024)
     """Length of a charge block, in ticks."""
     precision: Precision = "float32"
-    """Of the blocks: float32 or float64."""
+    """Precision of the blocks: float32 or float64."""
     point_length: float = Field(default=0.1, ge=0.001, le=1)
     """closed_form: a piece shorter than this many standard deviations on every axis is a point."""
     batch_pieces: int | None = Field(default=None, ge=1)

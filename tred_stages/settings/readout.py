@@ -65,9 +65,9 @@ class ReadoutSettings(Section):
     thresholds_file: UserPath | list[UserPath] | None = None
     """larnd-sim's .npz of each pixel's threshold, or a list with one per module."""
     gains_file: UserPath | list[UserPath] | None = None
-    """Likewise, of gains."""
+    """larnd-sim's .npz of each pixel's gain, or a list with one per module."""
     pedestals_file: UserPath | list[UserPath] | None = None
-    """Likewise, of pedestals."""
+    """larnd-sim's .npz of each pixel's pedestal, or a list with one per module."""
     bad_channels_file: UserPath | None = None
     """larnd-sim's JSON of channels whose hits are lost. It needs `detector.layout`."""
     window: tuple[float, float] | None = None
@@ -77,9 +77,9 @@ class ReadoutSettings(Section):
     live_fraction: float = Field(default=0.25, gt=0, le=1)
     """A discriminator is live only above this fraction of its threshold, in noiseless charge."""
     live_change: NonNegativeFloat = 10.0
-    """It is live only if that charge moved by more than this within `live_window`, electrons."""
+    """A discriminator is live only if its charge moved by more than this in `live_window`, e."""
     live_window: float = Field(default=20.0, gt=0, le=1000)
-    """See `live_change`, µs."""
+    """The time within which a pixel's charge must move by `live_change`, µs."""
 
     @field_validator("window")
     @classmethod

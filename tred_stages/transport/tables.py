@@ -89,7 +89,7 @@ class Segments(Columns):
         )
 
     def to(self, device: torch.device | str) -> Self:
-        """The same rows on `device`."""
+        """These segments, moved to `device`."""
         return type(self)(**{name: column.to(device) for name, column in vars(self).items()})
 
     @classmethod

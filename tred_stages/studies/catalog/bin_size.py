@@ -18,7 +18,7 @@ from tred_stages.transport.tables import Pieces
 
 
 def measure(context: Context) -> dict[str, Any]:
-    """The same pieces at each length, with the paper's method and with the fast one."""
+    """Time one set of pieces at each length, with the paper's method and with the fast one."""
     workload = Workload.of(Simulation(context.settings), context.input)
     few = workload.hot_spot(2 if context.quick else 20)
     many = workload.pieces[: 50 if context.quick else 3000]
