@@ -125,7 +125,7 @@ class SegmentFile:
     def read(self, start: int, stop: int) -> SegmentArrays:
         """The selected events' rows from `start` to `stop`, with the columns of `Segments`.
 
-        There are four more: `traj_id` and `file_traj_id`, -1 where the file has none;
+        There are three more: `file_traj_id`, -1 where the file has none;
         `stated_length`, the file's `dx`, NaN where it has none; and `absurd`, which tells the rows
         that are `skipped` for times past the limits from those that are only late.
         """

@@ -19,6 +19,7 @@ IDS = {
     "segment_id": ("segment_id",),
     "traj_id": ("traj_id", "trackID"),
     "file_traj_id": ("file_traj_id",),
+    "vertex_id": ("vertex_id", "vertexID"),
 }
 REQUIRED = (IDS["event"], *((name,) for name in ENDS), ("dE",))
 

@@ -37,10 +37,15 @@ class Segments(Columns):
     sigma_long: Tensor = _OPTIONAL  # cm, the deposit's own extent along the drift
     sigma_tran: Tensor = _OPTIONAL  # cm, and across it
     skipped: Tensor = _OPTIONAL  # bool: the row is counted, but not simulated
+    traj_id: Tensor = _OPTIONAL  # the particle, within its interaction; -1 where it is unknown
+    vertex_id: Tensor = _OPTIONAL  # the interaction; -1 where it is unknown
 
     def __post_init__(self) -> None:
         if self.skipped is None:
             object.__setattr__(self, "skipped", torch.zeros_like(self.t0, dtype=torch.bool))
+        for name in ("traj_id", "vertex_id"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, torch.full_like(self.row, -1))
         for name, value in _ABSENT.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, torch.full_like(self.t0, value))

@@ -11,7 +11,7 @@ _UNITS = dict.fromkeys((*ENDS, "dx"), "cm") | dict.fromkeys(_TIMES, "us")
 _UNITS |= {"dE": "MeV", "dEdx": "MeV/cm"} | dict.fromkeys(_WHOLE, "")
 # Fields of edep-sim's and larnd-sim's files that play no part, and need no remark.
 _UNUSED = (
-    *("x", "y", "z", "vertex_id", "file_vertex_id", "pixel_plane"),
+    *("x", "y", "z", "file_vertex_id", "pixel_plane"),
     *("n_electrons", "n_photons", "long_diff", "tran_diff"),
 )
 
