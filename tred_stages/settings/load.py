@@ -33,6 +33,7 @@ _SLIPS = {
 }
 Scan = dict[str, list[Any]]
 _METHOD = "rasterize.method"
+_NULL = ("null", "~")  # YAML's words for no value
 
 # These say where and how a run is made, and all points share one run.
 _FIXED = ("inputs", "output", "scan", "memory_gb", "device", "cache.dir", "cache.keep")
@@ -95,7 +96,7 @@ def parse_assignments(texts: Iterable[str]) -> dict[str, Any]:
         name = name.strip().lower()
         values[name] = value
         # Other text is left to its setting's type, so that a path may hold any character.
-        if value.strip() in ("", "null", "~") or _is_collection(name, value):
+        if value.strip() in ("", *_NULL) or _is_collection(name, value):
             values[name] = parse_yaml(value, f"--set {name}", config=True)
     return values
 
@@ -191,7 +192,8 @@ def take_scan(values: dict[str, Any], where: str, check: Callable[[str, Any], An
         if name in _FIXED or name.startswith("scan."):
             raise InputError(f"{where}scan: {name} is the same for all points of a scan")
         if isinstance(listed, str):
-            listed = [text.strip() for text in listed.split(",")]
+            texts = [text.strip() for text in listed.split(",")]
+            listed = [None if text in _NULL else text for text in texts]
         if listed is not None and not (isinstance(listed, list | tuple) and listed):
             raise InputError(f"{where}scan: give {name} a list of values, not {listed!r}")
         scan[name] = [check(name, value) for value in listed or ()]
