@@ -37,6 +37,20 @@ class Transported:
 
 
 @dataclass(frozen=True)
+class Ionization:
+    """Pieces where they are born, after recombination."""
+
+    source: Segments  # the segment of each piece
+    tpc: Tensor
+    share: Tensor  # of its segment
+    ends: Tensor  # [n, 2, 3] cm
+    times: Tensor  # [n, 2] µs, when the particle passed the ends
+    liberated: Tensor  # electrons before recombination
+    free: Tensor  # electrons after it
+    key: Tensor  # of the piece's random numbers
+
+
+@dataclass(frozen=True)
 class _Lines(Columns):
     """Pieces before they drift."""
 
@@ -131,40 +145,25 @@ class Transport(nn.Module):
 
     def forward(self, segments: Segments) -> Transported:
         """Transport a batch of segments."""
-        skipped = torch.isin(segments.pdg, segments.pdg.new_tensor(self.settings.skip_pdg))
-        skipped |= segments.skipped
+        skipped = self._skipped(segments)
         active = segments[~skipped]
         spans = clip(active.start, active.end, self.low, self.high)
-        length = (active.end - active.start).detach().norm(dim=1)[spans.segment]
-        track = length * (spans.leave - spans.enter).detach()
-        lasting = (active.duration[spans.segment] * (spans.leave - spans.enter)).detach().abs()
-        parts, number = self._split(spans, track, lasting)
+        born = self._ionize(active, spans)
+        source, tpc, free = born.source, born.tpc, born.free
 
-        source, tpc = active[parts.segment], parts.box
-        share = parts.leave - parts.enter  # of its segment, for each piece
-        fractions = torch.stack([parts.enter, parts.leave], 1)
-        ends = torch.lerp(source.start[:, None], source.end[:, None], fractions[..., None])
-        born = source.t0[:, None] + (fractions - 0.5) * source.duration[:, None]
-        lines = _Lines(tpc, ends, born)
-        field = self.field[tpc]
-        staying = torch.ones_like(share)  # the share that a distortion leaves in the TPC
+        lines = _Lines(tpc, born.ends, born.times)
+        staying = torch.ones_like(free)  # the share that a distortion leaves in the TPC
         counts = {}
         if self.distortion is not None:
-            field = self.distortion.field_at(ends.mean(1), field)
-            lines, staying = self._confine(replace(lines, ends=self.distortion(ends)))
-            counts["pieces_outside_map"] = self.distortion.misses(ends).any(1).sum()
+            lines, staying = self._confine(replace(lines, ends=self.distortion(born.ends)))
+            counts["pieces_outside_map"] = self.distortion.misses(born.ends).any(1).sum()
         middle_x = lines.ends[..., 0].mean(1)
         drift_time = (middle_x - self.anode[tpc]).abs() / self.drift_speed[tpc]
-
-        ionized = torch.where(
-            active.electrons.isnan(), active.energy / argon.IONIZATION_ENERGY, active.electrons
-        )
-        liberated = ionized[parts.segment] * share
-        key = noise.derive(self.key, source.event, source.segment_id, tpc, number)
-        free = self._thin(liberated, self._escape(source, field), key, 0)
         drifting = free * staying
-        arrived = self._thin(drifting, surviving_share(drift_time, self.lifetime[tpc]), key, 1)
+        surviving = surviving_share(drift_time, self.lifetime[tpc])
+        arrived = self._thin(drifting, surviving, born.key, 1)
 
+        ionized = _ion_pairs(active)
         # What lies in no TPC recombines too, in the first TPC's field.
         held = torch.zeros_like(ionized).index_add(0, spans.segment, spans.leave - spans.enter)
         stray = ionized * (1 - held).masked_fill((1 - held).abs() < _SHARE_ROUNDING, 0)
@@ -172,9 +171,9 @@ class Transport(nn.Module):
         totals = {
             "segments": len(segments),
             "skipped_segments": skipped.sum(),
-            "track_cm": track.sum(),
+            "track_cm": _track(active, spans).sum(),
             "ionized": ionized.sum(),
-            "recombined": (liberated - free).sum() + (stray - outside).sum(),
+            "recombined": (born.liberated - free).sum() + (stray - outside).sum(),
             "outside": outside.sum() + (free - drifting).sum(),
             "attached": (drifting - arrived).sum(),
             "arrived": arrived.sum(),
@@ -185,6 +184,32 @@ class Transport(nn.Module):
         pieces = self._project(source, lines, drift_time, arrived)
         group = self.plane_group[pieces.plane].masked_fill(pieces.electrons <= 0, -1)
         return Transported([pieces[group == n] for n in range(self.groups)], ledger)
+
+    def ionization(self, segments: Segments) -> Ionization:
+        """The pieces of `forward` before they drift, with the same random draws."""
+        active = segments[~self._skipped(segments)]
+        return self._ionize(active, clip(active.start, active.end, self.low, self.high))
+
+    def _skipped(self, segments: Segments) -> Tensor:
+        idle = torch.isin(segments.pdg, segments.pdg.new_tensor(self.settings.skip_pdg))
+        return idle | segments.skipped
+
+    def _ionize(self, active: Segments, spans: Spans) -> Ionization:
+        """Cut the spans of segments into pieces, and let each piece recombine."""
+        lasting = (active.duration[spans.segment] * (spans.leave - spans.enter)).detach().abs()
+        parts, number = self._split(spans, _track(active, spans), lasting)
+        source, tpc = active[parts.segment], parts.box
+        share = parts.leave - parts.enter
+        fractions = torch.stack([parts.enter, parts.leave], 1)
+        ends = torch.lerp(source.start[:, None], source.end[:, None], fractions[..., None])
+        times = source.t0[:, None] + (fractions - 0.5) * source.duration[:, None]
+        field = self.field[tpc]
+        if self.distortion is not None:
+            field = self.distortion.field_at(ends.mean(1), field)
+        liberated = _ion_pairs(source) * share
+        key = noise.derive(self.key, source.event, source.segment_id, tpc, number)
+        free = self._thin(liberated, self._escape(source, field), key, 0)
+        return Ionization(source, tpc, share, ends, times, liberated, free, key)
 
     def _split(self, spans: Spans, length: Tensor, lasting: Tensor) -> tuple[Spans, Tensor]:
         """Equal parts of each span, and their numbers within it."""
@@ -261,3 +286,15 @@ class Transport(nn.Module):
             electrons=electrons[part],
             birth=lines.born.amin(1),
         )
+
+
+def _ion_pairs(segments: Segments) -> Tensor:
+    """The electrons that each segment liberates, or those that its row gives."""
+    given = segments.electrons
+    return torch.where(given.isnan(), segments.energy / argon.IONIZATION_ENERGY, given)
+
+
+def _track(segments: Segments, spans: Spans) -> Tensor:
+    """The length of each span, in cm."""
+    length = (segments.end - segments.start).detach().norm(dim=1)[spans.segment]
+    return length * (spans.leave - spans.enter).detach()
