@@ -36,12 +36,21 @@ def compare(
     detector: DetectorName = None,
     assignments: Assignments = None,
     tracks: Annotated[int, typer.Option(min=1, help="The most tracks to use.")] = 1500,
+    file_gain: Annotated[
+        float | None,
+        typer.Option(
+            metavar="MV_PER_KE",
+            help="The gain at which the file's charge was decoded. Default: 4.522 for ndlar_flow, "
+            "and the detector's for a CSV.",
+        ),
+    ] = None,
 ) -> None:
     """Compare measured muon hits with simulated ones, and fit the detector to them."""
     from tred_stages.calibrate import results
     from tred_stages.calibrate.hits.comparison import Comparison, check_setup, counted
     from tred_stages.calibrate.hits.constants import chosen
     from tred_stages.calibrate.hits.plot import draw
+    from tred_stages.calibrate.hits.recorded import reconcile
     from tred_stages.cli.display import progress_bars, show_notices
     from tred_stages.devices import keep_freed_memory
     from tred_stages.files.writing import write_text
@@ -52,10 +61,11 @@ def compare(
     setup = resolve(load_settings(*setting_sources(config, detector, assignments)))
     check_setup(setup)
     names = chosen(constants, setup) if constants else []
-    file = read_hit_file(hits)
+    agreed = reconcile(read_hit_file(hits), setup, file_gain)
+    file, setup = agreed.file, agreed.setup
     comparison = Comparison(file, setup, names, tracks)
     results.check_folder(output)
-    show_notices([*setup.notices, *file.notices])
+    show_notices([*setup.notices, *file.notices, *agreed.notices])
     print(counted(comparison.counts), flush=True)
 
     keep_freed_memory()
@@ -66,22 +76,40 @@ def compare(
         )
         bars.remove_task(task)
 
+    result["notices"] = [*file.notices, *agreed.notices]
+    result["warnings"] += agreed.contradictions
     results.write_record(output / NUMBERS, result, setup.settings)
     draw(output / FIGURE, result)
     _show_figures(result)
     if fit := result["fit"]:
         remarks = [*result["warnings"], *fit["degeneracies"]]
-        text = results.config_text("compare", fit["settings"], fit["parameters"], remarks)
+        values = agreed.adopted | fit["settings"]
+        text = results.config_text("compare", values, fit["parameters"], remarks)
         write_text(output / results.FRAGMENT, text)
         print(f"\nfitted to the other {fit['tracks']:,} tracks:")
         for name, parameter in fit["parameters"].items():
             print(f"  {name:<23} {results.with_error(parameter)}")
         show_notices(fit["degeneracies"])
+    else:
+        show_notices(_remove_older_fit(output, config or []))
     for warning in result["warnings"]:
         print(f"warning: {warning}")
     print(f"wrote {output / NUMBERS}, {FIGURE}" + f", {results.FRAGMENT} (for -c)" * bool(fit))
     if fit and not fit["converged"]:
         raise typer.Exit(1)
+
+
+def _remove_older_fit(output: Path, configs: list[Path]) -> list[str]:
+    """Remove the `calibration.yaml` of an earlier comparison. Returns a notice of what was done."""
+    from tred_stages.calibrate import results
+
+    older = output / results.FRAGMENT
+    if not older.is_file() or any(each.is_file() and each.samefile(older) for each in configs):
+        return []  # A file that this comparison was made with still belongs to it.
+    if b"tred-stages calibrate" in older.read_bytes().partition(b"\n")[0]:
+        return [f"{older} is the result of `calibrate`, and not of this comparison"]
+    older.unlink()
+    return [f"removed {older}, the result of an earlier fit"]
 
 
 def _show_figures(result: Mapping[str, Any]) -> None:

@@ -35,9 +35,10 @@ class Anodes:
         self.electronics = [tpc.electronics for tpc in tpcs]
         # `readout.gain` is what the amplifiers really have. Charge is decoded with the design's.
         designed = build_detector(settings.detector, settings.cache_dir).tpcs
-        self.gain_ratio = np.array(
-            [t.electronics.gain / d.electronics.gain for t, d in zip(tpcs, designed, strict=True)]
-        )
+        self.nominal_gain = np.array([tpc.electronics.gain for tpc in designed])
+        self.gain_ratio = np.array([front.gain for front in self.electronics]) / self.nominal_gain
+        steps = np.array([front.decoded(1) - front.decoded(0) for front in self.electronics])
+        self.adc_step = steps * self.gain_ratio  # electrons at the nominal gain
         self.rounding = settings.readout.adc_rounding
         values = setup.files.values if isinstance(setup, PixelSetup) else {}
         self.pedestals = values.get("pedestal")  # of each pixel, if a file gives them
@@ -73,5 +74,5 @@ class Anodes:
 
     def dithered(self, tpc: Array, charge: Array) -> Array:
         """Charge spread evenly over one count of the ADC, so that medians do not move in steps."""
-        steps = np.array([e.decoded(1) - e.decoded(0) for e in self.electronics]) * self.gain_ratio
-        return charge + steps[tpc] * np.random.default_rng(0).uniform(-0.5, 0.5, len(charge))
+        counts = np.random.default_rng(0).uniform(-0.5, 0.5, len(charge))
+        return charge + self.adc_step[tpc] * counts

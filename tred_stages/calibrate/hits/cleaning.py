@@ -49,6 +49,11 @@ def clean(file: HitFile, anodes: Anodes) -> Cleaned:
     hits["t"], hits["charge"] = file.t[inside], file.charge[inside]
     if file.adc is not None:
         hits["charge"] = anodes.charge(hits, file.adc[inside])
+    elif file.gain is not None:
+        hits["charge"] *= file.gain / anodes.nominal_gain[hits["tpc"]]
+    if file.simulated and anodes.rounding == "floor":
+        # Flow decodes a count to its lower edge. Only a measured pedestal makes up for that.
+        hits["charge"] += anodes.adc_step[hits["tpc"]] / 2
     if not _LEAST_CHARGE <= (usual := np.median(hits["charge"])) <= _MOST_CHARGE:
         raise InputError(f"{file.path}: the median charge is {usual:.3g}; it must be in electrons")
 

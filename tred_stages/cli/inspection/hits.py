@@ -22,5 +22,9 @@ def hit_facts(path: Path) -> Facts:
         lines["charge"] += f", median {np.median(file.charge):.6g}"
         if file.tpc is not None:
             lines["tpc"] = span(file.tpc.min(), file.tpc.max())
+        if file.field:
+            lines["field"] = f"{file.field:g} kV/cm"
+        if file.speed:
+            lines["drift speed"] = f"{file.speed:.4g} cm/µs"
         lines["use"] = "tred-stages compare, with the settings of their detector"
     return Facts(file.kind, lines, file.notices)

@@ -14,7 +14,8 @@ from tred_stages.formats.hits.table import HitFile, read_fields
 from tred_stages.formats.larndsim.packets import HIT_LEAD
 
 NDLAR_HITS, MODULE0_HITS = "charge/calib_prompt_hits", "charge/hits"
-_ELECTRONS_PER_MV = 250.0  # module0_flow's nominal gain
+# The gains, in mV/ke, that the two programs assume. Neither records its gain in its files.
+NDLAR_GAIN, _MODULE0_GAIN = 4.522, 4.0
 _CLOCK = 0.1  # µs, unless the file says otherwise
 _NO_TRIGGER = 0  # the type of a start time that is only the event's first hit
 
@@ -48,6 +49,8 @@ def ndlar_flow_hits(path: Path, file: h5py.File) -> HitFile:
         anode=anode,
         left_out=int((~kept).sum()),
         notices=notices,
+        gain=NDLAR_GAIN,
+        **_conditions(file),
     )
 
 
@@ -67,13 +70,16 @@ def module0_flow_hits(path: Path, file: h5py.File) -> HitFile:
         rows["py"].astype(np.float64) / 10,
         rows["px"].astype(np.float64) / 10,
         (rows["ts"] - start[kept]) * _clock(file) + HIT_LEAD,
-        rows["q"].astype(np.float64) * _ELECTRONS_PER_MV,
+        rows["q"].astype(np.float64) / _MODULE0_GAIN * 1e3,
         timed[kept],
         tpc=rows["iogroup"].astype(np.int64) - 1,
         centred=True,
         disabled=disabled,
         left_out=int((~kept).sum()),
         notices=notices,
+        gain=_MODULE0_GAIN,
+        gain_is_known=True,
+        **_conditions(file),
     )
 
 
@@ -120,4 +126,26 @@ def _without(faults: dict[str, NDArray[Any]]) -> tuple[NDArray[np.bool_], tuple[
 
 
 def _clock(file: h5py.File) -> float:
-    return float(file["run_info"].attrs.get("crs_ticks", _CLOCK)) if "run_info" in file else _CLOCK
+    return _recorded(file, "run_info", "crs_ticks") or _CLOCK
+
+
+def _conditions(file: h5py.File) -> dict[str, Any]:
+    """The run's conditions as fields of `HitFile`. Flow records them in kV/mm and mm/µs."""
+    field, speed = _recorded(file, "run_info", "e_field"), _recorded(file, "lar_info", "v_drift")
+    return {
+        "field": field and float(f"{field * 10:.6g}"),
+        "speed": speed and speed / 10,
+        "simulated": bool(_recorded(file, "run_info", "is_mc")),
+    }
+
+
+def _recorded(file: h5py.File, group: str, name: str) -> float | None:
+    """An attribute that is a number above zero, or the mean of its values for each module."""
+    if group not in file or name not in file[group].attrs:
+        return None
+    given = file[group].attrs[name]
+    try:
+        values = np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{file.filename}: '{name}' of '{group}' is no number: {given}") from None
+    return float(values.mean()) if values.size and 0 < values.mean() < np.inf else None

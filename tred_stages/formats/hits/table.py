@@ -18,7 +18,7 @@ MOST_HITS = 10_000_000
 
 @dataclass(frozen=True)
 class HitFile:
-    """A file's hits, as columns in cm, µs and electrons at the nominal gain."""
+    """A file's hits, as columns in cm, µs and electrons."""
 
     path: Path
     kind: str
@@ -38,6 +38,12 @@ class HitFile:
     disabled: NDArray[np.float64] | None = None  # [n, 2] y and z of pixels that were switched off
     left_out: int = 0  # rows that are no hits; the notices say why
     notices: tuple[str, ...] = ()
+    # The gain in mV/ke at which `charge` was decoded. None stands for the detector's nominal gain.
+    gain: float | None = None
+    gain_is_known: bool = False  # the file holds mV, and its reader chose `gain`
+    field: float | None = None  # kV/cm, if the file records it
+    speed: float | None = None  # of the drift, cm/µs, if the file records it
+    simulated: bool = False  # a flow file that was made from simulated packets
 
 
 def read_fields(file: h5py.File, name: str, *needed: str, optional: str = "") -> NDArray[Any]:
