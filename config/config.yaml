@@ -18,7 +18,7 @@ scan: {}
 
 # The detector: a preset, larnd-sim's two YAML files, boxes and a pitch, or a wires file.
 detector:
-  # A preset: ndlar, fsd, 2x2, module0, singlecube or protodune-sp.
+  # A preset: ndlar, fsd, 2x2, module0, singlecube, protodune-sp, protodune-hd or dune-hd.
   name: ndlar
   # larnd-sim's detector properties file, in place of a preset. It needs `layout`.
   properties: null
@@ -28,7 +28,7 @@ detector:
   boxes: null
   # Pixel pitch of `boxes`, cm.
   pitch: null
-  # A Wire-Cell wires file.
+  # A Wire-Cell wires file. Beside a preset with wires, it keeps that preset's electronics.
   wires: null
   # From each face of wires to its cathode, cm. Default: half way to the face opposite.
   drift_length: null
@@ -51,6 +51,8 @@ response:
   wires: 21
   # Shaping time of the wires' amplifiers, which is folded into their response, µs.
   shaping: 2.2
+  # The wires' pulse: cold, or ICARUS's warm, whose height is 0.49 of `continuous.gain`.
+  amplifier: cold
   # Length of the solved response, in ticks, unless `plane` sets it.
   ticks: 2000
   # Grids: sub-cells per pitch of the solved response. Default: 10.
@@ -214,10 +216,10 @@ readout:
 
 # The amplifiers and ADCs of wires. The defaults are ProtoDUNE-SP's.
 continuous:
-  # Time between samples, µs; a whole number of the response's ticks.
-  period: 0.5
-  # Resolution of the ADC.
-  bits: 12
+  # Time between samples, µs; a whole number of ticks. protodune-hd has 0.512. Default: 0.5.
+  period: null
+  # Resolution of the ADC. protodune-hd and dune-hd have 14. Default: 12.
+  bits: null
   # Bottom of the ADC's range, mV.
   v_min: 200.0
   # Top of the ADC's range, mV.
@@ -226,8 +228,8 @@ continuous:
   baseline: [1003.4, 1003.4, 507.7]
   # Height of the shaped pulse of a sudden charge, mV/fC.
   gain: 14.0
-  # A further factor between the amplifier and the ADC.
-  post_gain: 1.1365
+  # A further factor between the amplifier and the ADC. protodune-hd has 1. Default: 1.1365.
+  post_gain: null
   # Noise on the planes U, V and W, as the sudden charge whose pulse is as high; electrons.
   white_noise: [550.0, 550.0, 500.0]
   # Wire-Cell noise spectra, in place of `white_noise`. `readout.noise` turns either off.

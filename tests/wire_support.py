@@ -14,7 +14,7 @@ SPEED, PLANE = 0.15, 3.0  # cm/µs, cm
 
 
 def real_files(data):
-    return {
+    return PROTODUNE | {
         "detector.wires": data / "wirecell" / "protodune-wires-larsoft-v4.json.bz2",
         "response.file": data / "wirecell" / "dune-garfield-1d565.json.bz2",
     }

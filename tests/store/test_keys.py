@@ -41,6 +41,7 @@ RERUNS = {
     **dict.fromkeys(("transport.field", "transport.temperature"), EVERYTHING),
     # Wires are rasterized on a grid, which these do not change.
     **dict.fromkeys(("response.wires", "response.shaping"), onwards("response") - {"rasterize"}),
+    "response.amplifier": onwards("response") - {"rasterize"},
     "response.bin_size": set(),  # It is only checked: the table's cells are scaled to the pitch.
     "continuous.period": EVERYTHING,  # The solved response's tick divides it.
     "response.far_field": onwards("convolve"),
@@ -83,7 +84,7 @@ def surroundings(name, folder):
     return {"readout.window": [0, 1]} if name == "readout.window_period" else {}
 
 
-WIRES_ONLY = ("response.wires", "response.shaping", "detector.drift_length")
+WIRES_ONLY = ("response.wires", "response.shaping", "response.amplifier", "detector.drift_length")
 
 # Changes that a type does not suggest. A file is rewritten in place.
 CHANGES = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from tred_stages.detector.model import Detector, Electronics, Medium, Point, Tpc, pixel_tpc
-from tred_stages.detector.wires import protodune
+from tred_stages.detector.wires.presets import WIRE_PRESETS
 from tred_stages.errors import InputError, did_you_mean
 
 _ANODE_OFFSET = 30.431  # cm from the centre of a Module-0-sized module
@@ -69,7 +69,7 @@ PRESETS: dict[str, Callable[[], list[Tpc]]] = {
 def preset(name: str) -> Detector:
     """The built-in detector of that name."""
     if name not in PRESETS:
-        hint = did_you_mean(name, [*PRESETS, protodune.NAME])
+        hint = did_you_mean(name, [*PRESETS, *WIRE_PRESETS])
         raise InputError(f"detector.name: unknown detector '{name}'{hint}")
     tpcs = tuple(PRESETS[name]())
     modules = tuple(tpc // 2 for tpc in range(len(tpcs)))

@@ -9,9 +9,9 @@ from typing import TypeVar
 from tred_stages.detector.boxes import PixelBox, box_detector
 from tred_stages.detector.model import Detector, Electronics, Medium
 from tred_stages.detector.presets import preset
-from tred_stages.detector.wires import protodune
 from tred_stages.detector.wires.assembly import assemble
 from tred_stages.detector.wires.geometry import WireDetector
+from tred_stages.detector.wires.presets import PROTODUNE_SP, WIRE_PRESETS
 from tred_stages.errors import InputError
 from tred_stages.formats.larndsim.geometry import checked_preset, larnd_detector
 from tred_stages.formats.larndsim.properties import silence_notices
@@ -37,9 +37,9 @@ def build_detector(settings: DetectorSettings, cache: Path | None = None) -> Det
         raise InputError(f"detector.layout: goes with properties or a preset, not with {given[0]}")
     if settings.pitch is not None and settings.boxes is None:
         raise InputError("detector.pitch: applies only to detector.boxes, and there are none")
-    if settings.name == protodune.NAME and given in ([], ["wires"]):
+    if settings.name in WIRE_PRESETS and given in ([], ["wires"]):
         if settings.layouts:
-            raise InputError(f"detector.layout: is for pixels, but {protodune.NAME} has wires")
+            raise InputError(f"detector.layout: is for pixels, but {settings.name} has wires")
         return wire_detector(settings, cache)
     if not given:
         return checked_preset(settings) if settings.layouts else preset(settings.name)
@@ -98,7 +98,12 @@ def assumptions(detector: Detector, settings: Settings) -> list[str]:
 
 
 def wire_detector(settings: DetectorSettings, cache: Path | None = None) -> WireDetector:
-    """The detector of the wires file, or else ProtoDUNE-SP. A parsed file is kept in `cache`."""
+    """The detector of the wires file, of the preset, or else ProtoDUNE-SP.
+
+    A parsed file is kept in the folder `cache`.
+    """
+    name = settings.name if settings.name in WIRE_PRESETS else PROTODUNE_SP
+    drift_length = settings.drift_length or WIRE_PRESETS[name].drift_length
     if settings.wires is None:
-        return assemble(protodune.NAME, protodune.protodune_wires(), settings.drift_length)
-    return assemble(settings.wires.name, read_wires(settings.wires, cache), settings.drift_length)
+        return assemble(name, WIRE_PRESETS[name].wires(), drift_length)
+    return assemble(settings.wires.name, read_wires(settings.wires, cache), drift_length)

@@ -11,8 +11,8 @@ from pydantic import BaseModel
 
 from tred_stages.detector.model import Detector
 from tred_stages.detector.presets import PRESETS, preset
-from tred_stages.detector.wires import protodune
 from tred_stages.detector.wires.geometry import WireDetector
+from tred_stages.detector.wires.presets import WIRE_PRESETS
 from tred_stages.formats.census import Census, share_inside
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve.detector import wire_detector
@@ -74,7 +74,7 @@ def missed(points: NDArray[np.float64], detector: Detector, fixed_units: bool) -
     if inside >= FIT or not len(points):
         return []
     # A wires file holds no cathode. That is the likely mistake there, and not the detector.
-    from_wires = isinstance(detector, WireDetector) and detector.name != protodune.NAME
+    from_wires = isinstance(detector, WireDetector) and detector.name not in WIRE_PRESETS
     shares = {"": 0.0} if from_wires else preset_shares(points)
     if inside >= _MISS:
         name, share = next(iter(shares.items()))

@@ -8,14 +8,22 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, fie
 
 from tred_stages.settings.base import Section, UserPath
 
+# Where the electronics of a preset differ from ProtoDUNE-SP's, as in Wire-Cell's params.jsonnet.
+_OF_PRESETS: dict[str, dict[str, float]] = {
+    "protodune-hd": {"continuous.period": 0.512, "continuous.bits": 14, "continuous.post_gain": 1},
+    "dune-hd": {"continuous.bits": 14},
+}
+# The settings that a preset may bring. Left empty, each takes the preset's value.
+PRESET_ELECTRONICS = ("continuous.period", "continuous.bits", "continuous.post_gain")
+
 
 class ContinuousSettings(Section):
     """The amplifiers and ADCs of wires. The defaults are ProtoDUNE-SP's."""
 
     period: float = Field(default=0.5, ge=0.01, le=10)
-    """Time between samples, µs; a whole number of the response's ticks."""
+    """Time between samples, µs; a whole number of ticks. protodune-hd has 0.512."""
     bits: int = Field(default=12, ge=1, le=16)
-    """Resolution of the ADC."""
+    """Resolution of the ADC. protodune-hd and dune-hd have 14."""
     v_min: float = 200.0
     """Bottom of the ADC's range, mV."""
     v_max: float = Field(default=1600.0, validate_default=True)
@@ -25,7 +33,7 @@ class ContinuousSettings(Section):
     gain: PositiveFloat = 14.0
     """Height of the shaped pulse of a sudden charge, mV/fC."""
     post_gain: PositiveFloat = 1.1365
-    """A further factor between the amplifier and the ADC."""
+    """A further factor between the amplifier and the ADC. protodune-hd has 1."""
     white_noise: list[NonNegativeFloat] = Field(
         default=[550.0, 550.0, 500.0], min_length=3, max_length=3
     )
@@ -48,3 +56,10 @@ class ContinuousSettings(Section):
         if v_max <= info.data.get("v_min", -float("inf")):
             raise ValueError("must be above continuous.v_min")
         return v_max
+
+
+def preset_electronics(detector: object) -> dict[str, Any]:
+    """The values of PRESET_ELECTRONICS for the `detector.name` given."""
+    fields = ContinuousSettings.model_fields
+    defaults = {name: fields[name.partition(".")[2]].default for name in PRESET_ELECTRONICS}
+    return defaults | _OF_PRESETS.get(str(detector), {})

@@ -29,7 +29,7 @@ class DetectorSettings(Section):
     """The detector: a preset, larnd-sim's two YAML files, boxes and a pitch, or a wires file."""
 
     name: Choice[str] = "ndlar"
-    """A preset: ndlar, fsd, 2x2, module0, singlecube or protodune-sp."""
+    """A preset: ndlar, fsd, 2x2, module0, singlecube, protodune-sp, protodune-hd or dune-hd."""
     properties: UserPath | None = None
     """larnd-sim's detector properties file, in place of a preset. It needs `layout`."""
     layout: UserPath | list[UserPath] | None = None
@@ -39,7 +39,7 @@ class DetectorSettings(Section):
     pitch: float | None = Field(default=None, ge=0.01, le=100)
     """Pixel pitch of `boxes`, cm."""
     wires: UserPath | None = None
-    """A Wire-Cell wires file."""
+    """A Wire-Cell wires file. Beside a preset with wires, it keeps that preset's electronics."""
     drift_length: float | None = Field(default=None, ge=1, le=10_000)
     """From each face of wires to its cathode, cm. Default: half way to the face opposite."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
+from tred_stages.settings.continuous import PRESET_ELECTRONICS
 from tred_stages.settings.model import Settings
 from tred_stages.settings.schema import GRID_OPTIONS, all_settings, flatten
 
@@ -31,6 +32,8 @@ def config_text() -> str:
         for name, default, description in rows:
             # Left empty, so that a grid's option that is set in this file chooses the method.
             value = "null" if name in (*GRID_OPTIONS, "rasterize.method") else default
+            if name in PRESET_ELECTRONICS:  # Left empty, so that a preset brings its own.
+                value, description = "null", f"{description} Default: {default}."
             lines += [f"{indent}# {description}", f"{indent}{name.rpartition('.')[2]}: {value}"]
     return "\n".join(lines) + "\n"
 

@@ -18,6 +18,7 @@ from pydantic_core import ErrorDetails
 from tred_stages.errors import InputError, did_you_mean
 from tred_stages.files.reading import read_yaml
 from tred_stages.files.yaml_text import parse_yaml
+from tred_stages.settings.continuous import preset_electronics
 from tred_stages.settings.model import Settings
 from tred_stages.settings.schema import GRID_OPTIONS, all_settings, flatten, nest
 
@@ -50,6 +51,9 @@ def load_settings(*sources: Source) -> Settings:
         where = ""
         if isinstance(source, Settings):
             given = flatten(source.model_dump())
+            # What a preset has brought is no choice of the user's, and changes with the preset.
+            brought = preset_electronics(source.detector.name)
+            given |= {name: None for name, value in brought.items() if given[name] == value}
         elif isinstance(source, Mapping):
             given = _checked(source, Path.cwd(), where)
         else:
@@ -58,6 +62,8 @@ def load_settings(*sources: Source) -> Settings:
         values |= given | {"scan": overlay_scan(values.get("scan", {}), given)}
         origins |= dict.fromkeys(given, where)
         _choose_method(values, given)
+    brought = preset_electronics(values.get("detector.name"))
+    values |= {name: value for name, value in brought.items() if values.get(name) is None}
     try:
         return Settings.model_validate(nest(values))
     except ValidationError as error:

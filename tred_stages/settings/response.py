@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, ValidationInfo, field_validator
 
 from tred_stages.detector.grid import uniform_edges
 from tred_stages.detector.model import USUAL_PAD
-from tred_stages.settings.base import Section, UserPath
+from tred_stages.settings.base import Choice, Section, UserPath
 
 # One value, or a list that follows the list of files.
 PerModule = PositiveFloat | list[PositiveFloat | None] | None
@@ -35,6 +35,8 @@ class ResponseSettings(Section):
     """Width of the solved response of a wire plane, in wires; odd."""
     shaping: float = Field(default=2.2, ge=0.1, le=10)
     """Shaping time of the wires' amplifiers, which is folded into their response, µs."""
+    amplifier: Choice[Literal["cold", "warm"]] = "cold"
+    """The wires' pulse: cold, or ICARUS's warm, whose height is 0.49 of `continuous.gain`."""
     ticks: int = Field(default=2000, ge=128, le=20_000)
     """Length of the solved response, in ticks, unless `plane` sets it."""
     sub_cells: int = Field(default=10, ge=2, le=64, multiple_of=2)

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from tred_stages.detector.wires import protodune
+from tred_stages.detector.wires.presets import PROTODUNE_SP
 from tred_stages.generate.sample import sample_segments, write_rows
 from tred_stages.resolve import resolve
 from tred_stages.settings import Settings
@@ -46,9 +46,7 @@ def wire_settings(context: Context) -> dict[str, Any]:
     """The user's settings if their detector has wires, and else those of ProtoDUNE-SP."""
     settings = context.settings
     if resolve(settings).kind != "wires":
-        return settings.model_dump(mode="json", include=_GENERAL) | {
-            "detector.name": protodune.NAME
-        }
+        return settings.model_dump(mode="json", include=_GENERAL) | {"detector.name": PROTODUNE_SP}
     return settings.model_dump(mode="json", exclude={"inputs", "output", "cache", "scan"})
 
 

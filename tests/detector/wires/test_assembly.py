@@ -19,7 +19,8 @@ from tred_stages.transport.module import Transport
 
 def setup_of(folder, tree, *settings):
     path = write_json(folder / "w.json", tree)
-    return resolve(load_settings({"detector.wires": path, "transport.lifetime": 1e30}, *settings))
+    given = PROTODUNE | {"detector.wires": path, "transport.lifetime": 1e30}
+    return resolve(load_settings(given, *settings))
 
 
 def ledger(setup, *rows):
@@ -148,7 +149,7 @@ def test_rounding_leaves_no_negative_entry_in_a_ledger():
 
 def test_icarus_counts_a_deposit_once(data):
     wires = data / "wirecell" / "icarus-wires-dualanode-v5.json.bz2"
-    setup = resolve(load_settings({"detector.wires": wires, "transport.lifetime": 1e30}))
+    setup = resolve(load_settings("icarus", {"detector.wires": wires, "transport.lifetime": 1e30}))
     found = ledger(setup, segment((-300, 0, 400)), segment((100, 0, 0)))
     assert found["arrived"] == pytest.approx(found["ionized"] - found["recombined"])
     assert (len(setup.detector.tpcs), setup.notices) == (8, ())

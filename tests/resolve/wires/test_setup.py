@@ -1,10 +1,8 @@
-import numpy as np
 import pytest
 
 from tests.wire_support import (
     PROTODUNE,
     SPEED,
-    real_files,
     response_tree,
     wires_tree,
     write_json,
@@ -26,18 +24,6 @@ def test_protodune_has_six_active_faces_and_15360_channels():
     assert setup.detector.tpcs[0].high[0] == -0.16
     assert setup.detector.wiring.channel.tolist() == list(range(15360))
     assert [len(group.planes) for group in setup.groups] == [6, 6, 6]
-
-
-def test_the_generated_wires_are_those_of_the_real_file(data):
-    ours, theirs = (setup_of(each).detector for each in (PROTODUNE, real_files(data)))
-    for name in ("rows", "anode", "view"):
-        assert np.array_equal(getattr(ours.wiring, name), getattr(theirs.wiring, name))
-    assert ours.wiring.length == pytest.approx(theirs.wiring.length, abs=0.01)
-    for a, b in zip(ours.tpcs, theirs.tpcs, strict=True):
-        assert (*a.low, *a.high) == pytest.approx((*b.low, *b.high), abs=1e-3)
-    for a, b in zip(ours.planes, theirs.planes, strict=True):
-        assert (a.pitch, *a.origin) == pytest.approx((b.pitch, *b.origin), abs=1e-3)
-        assert a.axes[0] == pytest.approx(b.axes[0], abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The amplifiers, noise and ADCs of a wire detector's channels: all that it takes to sample one.
 
-The pulse is that of the cold front-end amplifier of MicroBooNE, ProtoDUNE and DUNE.
+The *cold* amplifier is the front end of MicroBooNE, ProtoDUNE, SBND and DUNE; *warm* is ICARUS's.
 """
 
 from __future__ import annotations
@@ -21,7 +21,10 @@ CHANNEL = np.dtype(
 _POLES = np.array(
     [-2.94809, -2.82833 + 1.19361j, -2.82833 - 1.19361j, -2.40318 + 2.5928j, -2.40318 - 2.5928j]
 )
-_DURATION = 6.0  # shaping times, after which the pulse is below 1e-5 of its peak
+# Shaping times after which each amplifier's pulse is below 1e-5 of its peak.
+_DURATIONS = {"cold": 6.0, "warm": 10.0}
+# The warm pulse rises and falls as Gaussians of these rates, in inverse shaping times: Wire-Cell's.
+_RISE, _FALL = 0.9, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +43,26 @@ class Digitiser:
     droop: float | None = None  # µs, the time constant of the AC coupling
 
 
-def pulse(shaping: float, tick: float) -> NDArray[np.float64]:
+def pulse(shaping: float, tick: float, amplifier: str = "cold") -> NDArray[np.float64]:
     """The output at whole ticks after a sudden charge, scaled to sum to 1."""
-    values = _shape(np.arange(math.ceil(_DURATION * shaping / tick)) * tick / shaping)
+    time = np.arange(math.ceil(_DURATIONS[amplifier] * shaping / tick)) * tick / shaping
+    values = _cold_shape(time) if amplifier == "cold" else _warm_shape(time)
     return values / values.sum()
 
 
-def pulse_width(shaping: float) -> float:
-    """The pulse's area over its height, in µs."""
-    return shaping / float(_shape(np.linspace(0.5, 1.5, 1001)).max())
+def pulse_width(shaping: float, amplifier: str = "cold") -> float:
+    """The area of the pulse at a gain of 1, in µs. The cold pulse is then 1 high."""
+    if amplifier == "warm":
+        return shaping * math.sqrt(math.pi / 2) * (1 / _FALL - 1 / math.hypot(_RISE, _FALL))
+    return shaping / float(_cold_shape(np.linspace(0.5, 1.5, 1001)).max())
 
 
-def _shape(time: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The inverse Laplace transform of the filter, at unit area."""
+def _cold_shape(time: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The inverse Laplace transform of the semi-Gaussian filter, at unit area."""
     others = (_POLES[:, None] - _POLES + np.eye(len(_POLES))).prod(1)
     return (np.exp(time[:, None] * _POLES) @ ((-_POLES).prod() / others)).real
+
+
+def _warm_shape(time: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The warm amplifier's pulse at a gain of 1. It peaks at 0.489, after 1.89 shaping times."""
+    return -np.expm1(-((_RISE * time) ** 2) / 2) * np.exp(-((_FALL * time) ** 2) / 2)

@@ -69,7 +69,10 @@ class PixelSetup(Setup):
 def _check_settings(settings: Settings) -> list[str]:
     """Refuse what only wires can do, and return notices of settings that have no effect."""
     if settings.readout.scheme == "continuous":
-        raise InputError("readout.scheme: continuous reads out wires, but the detector has pixels")
+        raise InputError(
+            "readout.scheme: continuous reads out wires, but the detector has pixels; give its "
+            "wires file as detector.wires"
+        )
     given = settings.response.file
     for file in given if isinstance(given, list) else [given]:
         if file is not None and is_wire_response(file):
@@ -78,7 +81,8 @@ def _check_settings(settings: Settings) -> list[str]:
                 "detector has pixels; give a .npz or .npy table, or --detector protodune-sp"
             )
     unused = [f"continuous.{name}" for name in settings.continuous.changed()]
-    unused += [f"response.{name}" for name in settings.response.changed("wires", "shaping")]
+    of_wires = settings.response.changed("wires", "shaping", "amplifier")
+    unused += [f"response.{name}" for name in of_wires]
     unused += [f"detector.{name}" for name in settings.detector.changed("drift_length")]
     notices = [f"{name} is for wires, and has no effect on pixels" for name in unused]
     method = settings.rasterize.method

@@ -40,7 +40,8 @@ def build_digitiser(settings: Settings, wiring: Wiring, notices: list[str]) -> D
     else:
         channels["filter"], filters = _coloured(given.noise_file, settings, wiring, notices)
         filters *= per_millivolt
-    gain = height * pulse_width(settings.response.shaping) / given.period
+    width = pulse_width(settings.response.shaping, settings.response.amplifier)
+    gain = height * width / given.period
     return Digitiser(given.period, given.bits, gain, channels, filters, given.droop)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from tred_stages.detector.grid import Group
 from tred_stages.detector.wires.digitiser import Digitiser
 from tred_stages.detector.wires.geometry import COLLECTION, VIEWS, WireDetector
+from tred_stages.detector.wires.presets import PROTODUNE_SP
 from tred_stages.errors import InputError
 from tred_stages.files.digests import value_digest
 from tred_stages.resolve.setup import Setup, grouped
@@ -20,6 +21,7 @@ from tred_stages.resolve.wires.responses import AnodeFile, anode_files, solved, 
 from tred_stages.settings import Settings
 
 _PIXEL_RESPONSE = ("pixels", "reach", "pad", "ticks", "bin_size", "modes", "far_field_floor")
+_ELECTRONICS = ("bits", "v_min", "v_max", "baseline", "gain", "post_gain")
 _PACKETS = ("sources", "larpix_version", "timestamp_offset")
 _EVENT_CLOCK = ("events", "spill_period", "event_spacing")  # of packets, and of `max_delay`
 
@@ -37,7 +39,7 @@ class WireSetup(Setup):
     @classmethod
     def of(cls, settings: Settings, detector: WireDetector, notices: list[str]) -> Self:
         """Check the settings for wires. What the user should know is added to `notices`."""
-        notices += _check_settings(settings)
+        notices += _check_settings(settings) + _borrowed_electronics(settings, detector)
         files = anode_files(settings, detector)
         settings = _with_file_speed(settings, files, notices)
         responses = tabulated(settings, detector, files) if files else solved(settings, detector)
@@ -90,6 +92,17 @@ def _check_settings(settings: Settings) -> list[str]:
     return [
         *(f"{name} is for pixels, and has no effect on wires" for name in unused),
         *(f"{name}: ignored, because response.file brings its own table" for name in solver),
+    ]
+
+
+def _borrowed_electronics(settings: Settings, detector: WireDetector) -> list[str]:
+    """A notice if another detector is read out with the default electronics."""
+    if settings.detector.name == PROTODUNE_SP or settings.continuous.changed(*_ELECTRONICS):
+        return []
+    return [
+        f"{detector.name}: is read out with the default electronics, ProtoDUNE-SP's gain, "
+        "baselines and ADC of 12 bits; give your detector's config, as in -c icarus or -c "
+        "protodune-sp, or the settings of continuous"
     ]
 
 

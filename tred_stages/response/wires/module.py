@@ -28,7 +28,8 @@ class WireResponse(nn.Module):
     def forward(self, device: torch.device) -> FieldResponse:
         """The response, on `device`."""
         grid, tolerance, table = self.grid, self.settings.tolerance, self._unshaped(device)
-        taps = torch.tensor(pulse(self.settings.shaping, grid.tick), device=device)
+        shape = pulse(self.settings.shaping, grid.tick, self.settings.amplifier)
+        taps = torch.tensor(shape, device=device)
         shaped = FieldResponse.of(grid, table @ shaping_matrix(taps, table.shape[-1]), tolerance)
         short = shaped.table.shape[-1] <= LONGEST_TICKS
         factors = factorise(shaped.table, grid.sub_cells, tolerance) if short else None
