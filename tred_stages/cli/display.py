@@ -14,7 +14,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
-from tred_stages.results.folder import RESULT_FILES, packet_notices
+from tred_stages.results.folder import RESULT_FILES, packet_advice, packet_notices
 from tred_stages.results.pixels.far_field import BOUND, far_field_notices
 from tred_stages.results.summary import loss_notices, read_summary
 from tred_stages.workflow.plan.frozen import receipts
@@ -113,6 +113,7 @@ def show_results(plan: Plan, ran: Collection[str]) -> None:
         if more := len(results[_MOST_RESULTS:]):
             print(f"\nand {more:,} more in {short_path(folder)}")
     show_notices(_result_notices(plan, results))
+    show_notices(_flow_notices(plan, results))
     show_warnings(plan.warnings)
 
 
@@ -156,6 +157,15 @@ def _show_result(plan: Plan, result: Result, ran: set[str]) -> None:
     for path in (result.folder / name for name in RESULT_FILES):
         if path.exists():
             print(f"  {path.stem:<8} {short_path(path)}")
+
+
+def _flow_notices(plan: Plan, results: Sequence[Result]) -> list[str]:
+    """The constants for ndlar_flow: once, or for each point of a scan that changes them."""
+    folders = {text: each.folder for each in results for text in packet_advice(each.folder)}
+    if len(folders) == 1:
+        return [*folders]
+    output = plan.settings.output_dir
+    return [f"{folder.parent.relative_to(output)}: {text}" for text, folder in folders.items()]
 
 
 def _result_notices(plan: Plan, results: Sequence[Result]) -> list[str]:

@@ -80,6 +80,12 @@ def packet_notices(folder: Path) -> list[str]:
     return list(json.loads(file_attribute(folder / PACKETS_FILE, "notices") or "[]"))
 
 
+def packet_advice(folder: Path) -> list[str]:
+    """The constants that ndlar_flow needs for a result folder's packets, if it has any."""
+    text = file_attribute(folder / PACKETS_FILE, "ndlar_flow")
+    return [f"packets: {text}"] if text else []
+
+
 @contextmanager
 def opened(path: Path, newest: int) -> Iterator[h5py.File]:
     """`hits.h5` or `frames.h5`, if it is whole and its format is no later than `newest`."""

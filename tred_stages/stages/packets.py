@@ -13,6 +13,7 @@ from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup
 from tred_stages.results.folder import PACKETS_FILE, PACKETS_VERSION, append
 from tred_stages.results.packets.copied import copy_tables, event_times, trajectory_ids
+from tred_stages.results.packets.decoding import flow_advice
 from tred_stages.results.packets.drifted import drifted_segments
 from tred_stages.results.packets.hardware import hardware
 from tred_stages.results.packets.schedule import schedule
@@ -63,6 +64,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
             versions=hits.attrs["versions"],
             events="separate" if events.separate else "spills",
             notices=json.dumps(notices),
+            ndlar_flow=flow_advice(setup, channels, form),
         )
 
 

@@ -1,5 +1,7 @@
 """The packets job on hits that the tests make up."""
 
+import re
+
 import h5py
 import numpy as np
 import pytest
@@ -9,12 +11,13 @@ from larpix.format import hdf5format
 
 from tests.larnd import decoder, real_files, small_files, small_layout
 from tests.support import segment, write_segments
+from tred_stages.detector.model import Electronics
 from tred_stages.formats.larndsim.layout import ADDRESS
 from tred_stages.formats.larndsim.output import read_larnd_hits
 from tred_stages.formats.larndsim.packets import FORMATS
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import resolve
-from tred_stages.results.folder import packet_notices
+from tred_stages.results.folder import packet_advice, packet_notices
 from tred_stages.results.hits import MEASURED, SOURCE, hit_table, write_hits
 from tred_stages.results.packets import stream
 from tred_stages.results.packets.sources import list_sources, no_sources
@@ -41,6 +44,12 @@ def export(folder, source, hits, truth=None, settings=(), files=None):
     execute(Job(stage="packets", key="p", output=folder, source=source), setup)
     with h5py.File(folder / "packets.h5") as file:
         return {name: file[name][:] for name in file if name != "_header"}, table
+
+
+def kinds(packets):
+    """The packets' types, after the timestamps that open the file."""
+    types = packets["packet_type"]
+    return types[(types != 4).argmax() - 1 :].tolist()
 
 
 def born(*times):
@@ -114,8 +123,8 @@ def test_hits_around_the_clocks_restart_keep_their_order_and_event(tmp_path):
     hits = [(0, 3 - n % 4, n, n, t, 100 + n) for n, t in enumerate(times)]
     found, _ = export(tmp_path, born(999_950.0), hits)
     packets = found["packets"]
-    assert packets["packet_type"].tolist() == [4, 4, 7, 0, 0, 4, 6, 6, 6, 6, 0, 0, 0]
-    assert packets["timestamp"][packets["packet_type"] == 4].tolist() == [0, 0, 1]
+    assert kinds(packets) == [4, 7, *[4, 0] * 2, *[4, 6] * 4, *[4, 0] * 3]
+    assert packets["timestamp"][packets["packet_type"] == 4][-10:].tolist() == [0] * 3 + [1] * 7
     assert packets["io_group"][packets["packet_type"] == 6].tolist() == GROUPS
     of_hits = packets[packets["packet_type"] == 0]
     assert of_hits["timestamp"].tolist() == [9_999_880, 9_999_999, 0, 1, 980]
@@ -161,7 +170,7 @@ def test_negative_and_far_off_times_are_kept_with_a_notice(tmp_path):
     dated = np.where(packets["packet_type"] == 4, packets["timestamp"], 0)
     times = np.maximum.accumulate(dated) * 10**7 + packets["timestamp"]
     assert times[packets["packet_type"] == 0].tolist() == [10**7 - 1, 12 * 10**12 + 10**7 + 100]
-    assert len(packets) < 30
+    assert len(kinds(packets)) < 30
     lead, silence = packet_notices(tmp_path)
     assert "1 s later" in lead
     assert "1 long silences" in silence
@@ -184,7 +193,8 @@ def test_the_largest_sources_are_listed_and_the_rest_reported(tmp_path):
     truth = [(hit, row, 50 + row, fraction) for hit, row, fraction in shares]
     hits = [(0, 0, 0, 0, 90, 1), (0, 1, 0, 0, 10, 1)]
     found, _ = export(tmp_path, rows, hits, truth, {"export.sources": 3})
-    *markers, early, late = found["mc_packets_assn"]
+    markers = found["mc_packets_assn"][found["hit_rows"] < 0]
+    early, late = found["mc_packets_assn"][found["hit_rows"] >= 0]
     assert late["segment_ids"].tolist() == [50, 51, 53]
     assert late["fraction"] == pytest.approx([0.6, 0.4, -0.3])
     assert late["file_traj_ids"].tolist() == [8, 7, 9]
@@ -326,10 +336,44 @@ def test_every_packet_has_its_event_and_an_io_group(tmp_path):
     hits = [(events[0], 3, 0, 0, 50, 1), (events[2], 3, 0, 0, 2.4e6 + 50, 1)]
     found, _ = export(tmp_path, rows, hits)
     packets, owners = found["packets"], found["mc_packets_assn"]["event_ids"][:, 0]
-    kinds = [[4, 4, 7, 0], [4, 6, 6, 6, 6, 4, 7], [4, 6, 6, 6, 6, 4, 7, 0]]
-    assert [packets["packet_type"][owners == event].tolist() for event in events] == kinds
+    expected = [[4, 7, 4, 0], [*[4, 6] * 4, 4, 7], [*[4, 6] * 4, 4, 7, 4, 0]]
+    assert [kinds(packets[owners == event]) for event in events] == expected
     assert (np.diff(owners) >= 0).all()
-    assert set(packets["io_group"][np.isin(packets["packet_type"], (4, 7))]) == {1}
+    assert set(packets["io_group"][packets["packet_type"] == 7]) == {1}
+
+
+def test_each_new_hit_time_has_a_timestamp_on_the_hits_own_io_group(tmp_path):
+    places = [(0, 0, 50), (0, 1, 50), (3, 0, 50), (3, 0, 60)]
+    hits = [(0, tpc, iy, 0, 2.4e6 + t, 1) for tpc, iy, t in places]
+    packets = export(tmp_path, born(2.4e6), hits)[0]["packets"][-7:]
+    assert packets["packet_type"].tolist() == [4, 0, 0, 4, 0, 4, 0]
+    assert packets["io_group"].tolist() == [1, 1, 1, 5, 5, 5, 5]
+    assert packets["timestamp"][packets["packet_type"] == 4].tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize(("t0", "groups"), [(0.0, [1, 5]), (2.4e6, GROUPS)])
+def test_every_io_group_of_a_quiet_file_tells_ndlar_flow_its_first_second(tmp_path, t0, groups):
+    packets = export(tmp_path, born(t0), [(0, 3, 0, 0, t0 + 50, 1)])[0]["packets"]
+    assert np.unique(packets["io_group"]).tolist() == groups
+    for group in groups:
+        own = packets[packets["io_group"] == group]
+        seconds = own["timestamp"][own["packet_type"] == 4]
+        assert 30 < (seconds == 0).sum() < len(own)
+        assert seconds.max() == (own["packet_type"] == 6).sum()
+
+
+@pytest.mark.parametrize(
+    ("readout", "data_type"),
+    [({}, 0), ({"adc_counts": 1024, "adc_scale_factor": 1.5, "adc_offset": 40, "gain": 3}, 1)],
+)
+def test_the_advised_constants_decode_the_charge_by_flows_formula(tmp_path, readout, data_type):
+    export(tmp_path, born(0.0), [], settings={"readout": readout})
+    advice = packet_advice(tmp_path)[0]
+    given = {name: float(value) for name, value in re.findall(r"(\w+): ([\d.]*\d)", advice)}
+    millivolts = 200 / given["adc_counts"] * (given["vref_mv"] - given["vcm_mv"]) + given["vcm_mv"]
+    electrons = (millivolts - given["pedestal_mv"]) / given["gain"] * 1e3
+    assert electrons == pytest.approx(Electronics(**readout).decoded(200), rel=1e-5)
+    assert (given["data_packet_type"], given["e_field"]) == (data_type, 0.05)
 
 
 @pytest.mark.parametrize(("config", "cycle"), [("larnd-sim-2024", 480), ("larnd-sim-today", 500)])
@@ -371,9 +415,10 @@ def test_packets_of_larpix_v3_have_ten_bits_and_their_parity(tmp_path, propertie
     packets, rows = found["packets"], found["hit_rows"]
     names = [name for name, _ in hdf5format.dtypes["2.4"]["packets"]]
     assert list(packets.dtype.names) == [*names, "reset_sample_flag", "cds_flag"]
-    assert packets["packet_type"].tolist() == [4, 4, 7, *[1] * 40]
-    assert packets["dataword"][3:].tolist() == table["adc"][rows[3:]].tolist()
-    for packet in packets[3:]:
+    packets, rows = packets[rows >= 0], rows[rows >= 0]
+    assert packets["packet_type"].tolist() == [1] * 40
+    assert packets["dataword"].tolist() == table["adc"][rows].tolist()
+    for packet in packets:
         # The fields of larpix-control's Packet_v3 that are not 0.
         fields = ("packet_type", "chip_id", "channel_id", "timestamp", "dataword", "parity")
         assert sum(int(packet[name]).bit_count() for name in fields) % 2 == 1

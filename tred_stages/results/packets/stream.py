@@ -22,6 +22,9 @@ _SLICE_ROWS = 2**20
 _TRUTH_ROW_BYTES = 160  # with the temporaries of sorting it
 # A silence that is longer than a file of a thousand spills gets one restart, not one a second.
 _LONGEST_SILENCE = 2000  # s
+# Some versions of ndlar_flow of 2026 search for a second in which an io group has over 30 timestamp
+# packets, and never return if one group has none. So each group opens the file with this many.
+_OPENING_TIMESTAMPS = 31
 
 
 @dataclass(frozen=True)
@@ -56,12 +59,13 @@ class PacketStream:
         self._period = period = round(SECOND / clock)
         shift = np.rint(schedule.shift / clock).astype(np.int64)
         hits = np.zeros(len(file["hits"]), np.int64)
-        wired, events = np.ones(len(hits), bool), np.zeros_like(hits)
+        groups, events = np.zeros(len(hits), np.uint8), np.zeros_like(hits)
         for span, rows in _slices(file["hits"]):
             hits[span] = np.rint((rows["t"] - settings.export.timestamp_offset) / clock)
             hits[span] += shift[schedule.place(rows["event_id"])]
             events[span] = rows["event_id"]
-            wired[span] = self._addresses(rows)["io_group"] > 0
+            groups[span] = self._addresses(rows)["io_group"]
+        wired = groups > 0
         self.unwired = int((~wired).sum())  # hits on pixels without a channel
 
         triggers, owners = np.unique(np.rint(schedule.trigger / clock).astype(np.int64), True)
@@ -77,6 +81,9 @@ class PacketStream:
         self._first_trigger, self._first_hit = len(restarts), len(restarts) + len(triggers)
         order = np.argsort(self._cycles, kind="stable")
         self._order = order[np.concatenate([np.ones(self._first_hit, bool), wired])[order]]
+        self._stamped = self._new_messages(groups)
+        marked = channels.io_groups if len(restarts) else channels.io_groups[:1]
+        self._sending_groups = np.union1d(marked, groups[wired])
         self._events = np.concatenate([np.full_like(restarts, -1), schedule.events[owners], events])
         # As in larnd-sim, a restart belongs to the event of what follows it.
         if len(other := np.flatnonzero(self._order >= len(restarts))):
@@ -92,12 +99,25 @@ class PacketStream:
         self.cut_fraction = 0.0  # the most that a hit has lost, once all slices are made
         np.cumsum(self._truth_starts, out=self._truth_starts)
 
+    def _new_messages(self, groups: NDArray[np.uint8]) -> NDArray[np.bool_]:
+        """Whether each item begins with a timestamp packet. `groups` has each hit's io group.
+
+        As in larnd-sim, a hit has none if it follows a hit of the same cycle and io group.
+        """
+        cycle = self._cycles[self._order]
+        group = np.concatenate([np.zeros(self._first_hit, np.uint8), groups])[self._order]
+        follows = (cycle[1:] == cycle[:-1]) & (group[1:] == group[:-1]) & (group[1:] > 0)
+        stamped = np.ones(len(self._cycles), bool)
+        stamped[self._order[1:][follows]] = False
+        return stamped
+
     def __iter__(self) -> Iterator[Slice]:
         # ndlar_flow dates every packet by the last timestamp packet before it.
-        opening = self._form.markers(Kind.TIMESTAMP, [0], self._channels.io_groups[0])
-        sources = no_sources(1, self._width)
+        rounds = _OPENING_TIMESTAMPS if len(self._order) else 1
+        opening = self._form.markers(Kind.TIMESTAMP, 0, np.tile(self._sending_groups, rounds))
+        sources = no_sources(len(opening), self._width)
         sources["event_ids"] = self._events[self._order[0]] if len(self._order) else -1
-        yield Slice(opening, sources, np.full(1, -1), 0.0)
+        yield Slice(opening, sources, np.full(len(opening), -1), 0.0)
         packet_bytes = no_sources(0, self._width).itemsize + self._form.packet.itemsize
         for first in range(0, len(self._order), _SLICE_ROWS):
             items = self._order[first : first + _SLICE_ROWS]
@@ -111,8 +131,8 @@ class PacketStream:
 
     def _sizes(self, items: NDArray[np.intp]) -> NDArray[np.int64]:
         """The number of packets in each item."""
-        kinds = [items < self._first_trigger, items < self._first_hit]
-        return np.select(kinds, [len(self._channels.io_groups) + 1, 2], 1)
+        of_restart = 2 * len(self._channels.io_groups)
+        return np.where(items < self._first_trigger, of_restart, 1 + self._stamped[items])
 
     def _slice(self, items: NDArray[np.intp], progress: float) -> Slice:
         sizes, groups = self._sizes(items), self._channels.io_groups
@@ -122,15 +142,19 @@ class PacketStream:
         is_hit, is_restart = items >= self._first_hit, items < self._first_trigger
         is_trigger = ~is_hit & ~is_restart
 
-        packets[at[~is_hit]] = self._form.markers(Kind.TIMESTAMP, second[~is_hit], groups[0])
+        packets[at[is_trigger]] = self._form.markers(Kind.TIMESTAMP, second[is_trigger], groups[0])
         packets[at[is_trigger] + 1] = self._form.markers(Kind.TRIGGER, cycle[is_trigger], groups[0])
-        syncs = at[is_restart, None] + 1 + np.arange(len(groups))
-        packets[syncs] = self._form.markers(Kind.SYNC, self._period, groups)
+        pairs = at[is_restart, None] + 2 * np.arange(len(groups))
+        packets[pairs] = self._form.markers(Kind.TIMESTAMP, second[is_restart, None], groups)
+        packets[pairs + 1] = self._form.markers(Kind.SYNC, self._period, groups)
 
-        by_row = np.argsort(items[is_hit])
-        rows, at = items[is_hit][by_row] - self._first_hit, at[is_hit][by_row]
+        by_row = np.flatnonzero(is_hit)[np.argsort(items[is_hit])]
+        rows, stamped = items[by_row] - self._first_hit, self._stamped[items[by_row]]
+        at = at[by_row] + stamped
         hits = _ranges(self._file["hits"], rows, rows + 1)
-        packets[at] = self._form.hits(self._addresses(hits), cycle[is_hit][by_row], hits["adc"])
+        packets[at] = self._form.hits(self._addresses(hits), cycle[by_row], hits["adc"])
+        stamps = self._form.markers(Kind.TIMESTAMP, second[by_row], packets["io_group"][at])
+        packets[at[stamped] - 1] = stamps[stamped]
         hit_rows = np.full(len(packets), -1)
         hit_rows[at] = rows
         sources = no_sources(len(packets), self._width)
