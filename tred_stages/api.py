@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from tred_stages.chain import Chain, Ledger
 from tred_stages.convolve.current import Current
@@ -20,6 +20,8 @@ from tred_stages.devices import choose_device
 from tred_stages.errors import InputError
 from tred_stages.formats.census import Census
 from tred_stages.formats.segments import SLICE_ROWS, SegmentArrays, SegmentFile
+from tred_stages.generate.gun import Gun
+from tred_stages.generate.tables import segment_columns
 from tred_stages.resolve import resolve
 from tred_stages.resolve.survey import missed, survey_input
 from tred_stages.results.hits import HIT
@@ -79,6 +81,28 @@ class Simulation:
         self.responses = [branch.response for branch in branches]
         self.rasterizers = [branch.rasterizer for branch in branches]
         self.convolvers = [branch.convolver for branch in branches]
+
+    def generate(
+        self,
+        kind: str,
+        events: int = 1,
+        energy: ArrayLike | None = None,
+        at: ArrayLike | None = None,
+        direction: ArrayLike | None = None,
+        seed: int | None = None,
+    ) -> Segments:
+        """Events of one particle each, as `tred-stages generate` makes them; on the CPU.
+
+        `kind` is muon, pion, proton, electron, cosmics or ar39. `energy` is kinetic, in MeV: one
+        value or (low, high). `at`, in cm, and `direction` are random unless given. `seed` is by
+        default the setting.
+        """
+        gun = Gun(self.setup.detector, kind, events, energy, at, direction)
+        batches = gun.batches(self.settings.seed if seed is None else seed)
+        columns = segment_columns(np.concatenate([batch.segments for batch in batches]))
+        for notice in gun.notices:
+            warnings.warn(notice, stacklevel=2)
+        return Segments.from_numpy(columns, "cpu")
 
     def run(self, source: Input | None = None, *, path: Input | None = None) -> Result:
         """Simulate a file of segments, or `Segments`. `path` is another name for `source`."""

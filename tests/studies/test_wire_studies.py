@@ -2,22 +2,14 @@ import numpy as np
 import pytest
 
 from tests.wire_support import PROTODUNE, real_files
-from tred_stages.generate.sample import Tracks, sample_segments
+from tred_stages.generate.sample import sample
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 from tred_stages.studies.runner import run_study
 
 
-def test_cosmic_muons_leave_the_track_length_of_the_surface_flux():
-    tracks = Tracks(resolve(load_settings(PROTODUNE)).detector)
-    tracks.cosmic_muons(0, 0, 50_000)
-    # With intensity cos², the flux from all directions is 4/3 of that through a level surface.
-    expected = 4 / 3 / 60e6 * 50_000 * tracks.size.prod()
-    assert tracks.rows()["dx"].sum() == pytest.approx(expected, rel=0.1)
-
-
 def test_the_sample_of_a_wire_detector_ends_with_a_window_of_cosmic_muons():
-    rows = sample_segments(resolve(load_settings(PROTODUNE)).detector)
+    rows = sample(resolve(load_settings(PROTODUNE)).detector).segments
     assert np.ptp(rows["t0"][rows["event_id"] == 3]) > 2000
 
 

@@ -8,7 +8,17 @@ from typing import Annotated
 
 import typer
 
-from tred_stages.cli import cache, calibrate, compare, inspection, results, run, stages, study
+from tred_stages.cli import (
+    cache,
+    calibrate,
+    compare,
+    generate,
+    inspection,
+    results,
+    run,
+    stages,
+    study,
+)
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -20,6 +30,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command(cls=run.RunCommand)(run.run)
+app.command()(generate.generate)
 app.command()(inspection.inspect)
 app.command()(results.show)
 app.command()(results.report)

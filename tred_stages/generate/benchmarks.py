@@ -1,36 +1,49 @@
-"""The events that studies make for themselves. No torch here."""
+"""The segments that studies make for themselves, each as one event. No torch here."""
 
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tred_stages.detector.model import Detector
-from tred_stages.generate.sample import Tracks
+from tred_stages.generate.box import Box, places
+from tred_stages.generate.cosmics import cosmic_window
+from tred_stages.generate.directions import isotropic
+from tred_stages.generate.particles import Rows, primaries
+from tred_stages.generate.seeds import FIXED_SEED, generator
+from tred_stages.generate.showers import shower
+from tred_stages.generate.species import ELECTRON
+from tred_stages.generate.tables import Tables
+from tred_stages.generate.tracks import Tracks
 
-_ENERGIES = (5.0, 50.0)  # MeV
-
-
-def supernova_electrons(detector: Detector, count: int) -> NDArray[np.void]:
-    """Electrons anywhere in the TPCs and in any direction. `t0` is a fraction of the window."""
-    tracks = Tracks(detector)
-    random = tracks.random
-    for _ in range(count):
-        tpc, first = detector.tpcs[random.integers(len(detector.tpcs))], len(tracks.tracks)
-        vertex, direction = random.uniform(tpc.low, tpc.high), tracks.turned(np.zeros(3), 1.0)
-        tracks.shower(0, np.asarray(vertex), direction, random.uniform(*_ENERGIES), 0.0)
-        moment = random.random()
-        for track in tracks.tracks[first:]:
-            track["t0"] = moment
-    return tracks.rows()
+_SUPERNOVA_ENERGIES = (5.0, 50.0)  # MeV
 
 
-def contained_shower(detector: Detector, energy: float) -> NDArray[np.void]:
+def supernova_electrons(detector: Detector, count: int, window: float) -> Rows:
+    """Electrons anywhere in the TPCs within `window` µs. Only their times depend on the window."""
+    random = generator(FIXED_SEED)
+    energy, position = (
+        random.uniform(*_SUPERNOVA_ENERGIES, count),
+        places(detector.tpcs, count, random),
+    )
+    electrons = primaries(ELECTRON.pdg, energy, position, isotropic(count, random))
+    electrons["event"], electrons["time"] = 0, window * random.random(count)
+    tracks = Tracks(Box.around(detector.tpcs), random)
+    shower(tracks, electrons)
+    return Tables.of(tracks).segments
+
+
+def contained_shower(detector: Detector, energy: float) -> Rows:
     """What an electron of `energy` MeV leaves in the first TPC, along its anode's longer side."""
-    tracks, low = Tracks(detector), np.array(detector.tpcs[0].low)
-    size = detector.tpcs[0].high - low
-    along = np.eye(3)[1 + size[1:].argmax()]
-    tracks.shower(0, low + size * (1 - along) / 2, along, energy, 0.0)
-    rows = tracks.rows()
-    ends = np.column_stack([rows[f"{axis}_end"] for axis in "xyz"]) - low
-    return rows[((ends > 0) & (ends < size)).all(1)]
+    box = Box.around(detector.tpcs[:1])
+    along = np.eye(3)[1 + box.size[1:].argmax()]
+    middle_of_face = box.low + box.size * (1 - along) / 2
+    tracks = Tracks(box, generator(FIXED_SEED))
+    shower(tracks, primaries(ELECTRON.pdg, energy, middle_of_face[None], along))
+    return Tables.of(tracks).segments
+
+
+def surface_cosmics(detector: Detector, start: float, stop: float) -> Rows:
+    """The cosmic muons that cross a detector at sea level between two times, in µs."""
+    tracks = Tracks(Box.around(detector.tpcs), generator(FIXED_SEED))
+    tracks.shoot(cosmic_window(tracks.box, start, stop, tracks.random))
+    return Tables.of(tracks).segments

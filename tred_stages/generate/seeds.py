@@ -1,8 +1,10 @@
-"""NumPy's random numbers for fits and studies, from the setting `seed`."""
+"""NumPy's random numbers for the gun, fits and studies, from the setting `seed`."""
 
 from __future__ import annotations
 
 import numpy as np
+
+FIXED_SEED = 2026  # of the sample and the studies' events, which no setting changes
 
 
 def generator(seed: int) -> np.random.Generator:

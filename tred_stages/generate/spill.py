@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from tred_stages.detector.model import Detector, Tpc
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
-from tred_stages.generate.sample import write_rows
 from tred_stages.generate.seeds import generator
 from tred_stages.generate.source import transported
+from tred_stages.generate.tables import write_rows
 from tred_stages.resolve import Setup
 
 SPILL_LENGTH = 10.0  # µs

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.detector.wires.presets import PROTODUNE_SP
-from tred_stages.generate.sample import sample_segments, write_rows
+from tred_stages.generate.sample import write_sample
 from tred_stages.resolve import resolve
 from tred_stages.settings import Settings
 from tred_stages.settings.load import load_settings
@@ -37,9 +37,7 @@ class Context:
         """The user's file of segments, or else the generated sample."""
         if self.given_input is not None:
             return self.given_input
-        return write_rows(
-            self.scratch / "sample.h5", sample_segments(resolve(self.settings).detector)
-        )
+        return write_sample(self.scratch / "sample.h5", resolve(self.settings).detector)
 
 
 def wire_settings(context: Context) -> dict[str, Any]:

@@ -20,9 +20,10 @@ from tred_stages.calibrate.hits.recorded import reconcile
 from tred_stages.cli.main import app
 from tred_stages.errors import InputError
 from tred_stages.formats.hits.reader import read_hit_file
-from tred_stages.generate.muons import muon_segments
+from tred_stages.generate.cosmics import crossing_muons
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
+from tred_stages.transport.tables import Segments
 
 pytestmark = pytest.mark.filterwarnings("ignore:the far field is off")
 STORE = Path(__file__).parents[2] / "store"
@@ -44,7 +45,8 @@ def hits(tmp_path_factory):
     centre = random.uniform(-9, 9, (48, 3))
     centre[:, 0] = np.tile([-12, -12, 12, 12], 12)
     half = random.normal(size=(48, 3)) * (1, 0, 1) + (0, 4.5, 0)
-    table = Simulation(QUICK, TRUE).run(muon_segments(centre - half, centre + half, random)).hits
+    muons = Segments.from_numpy(crossing_muons(centre - half, centre + half, random), "cpu")
+    table = Simulation(QUICK, TRUE).run(muons).hits
     path = tmp_path_factory.mktemp("compare") / "hits.h5"
     with h5py.File(path, "w") as file:
         file["hits"] = table

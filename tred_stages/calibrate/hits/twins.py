@@ -12,7 +12,7 @@ from tred_stages.calibrate.hits.tracks import Sample, lengths, select
 from tred_stages.chain import Chain, Ledger
 from tred_stages.devices import choose_device
 from tred_stages.errors import InputError
-from tred_stages.generate.muons import muon_segments
+from tred_stages.generate.cosmics import crossing_muons
 from tred_stages.generate.seeds import generator
 from tred_stages.resolve import Setup, resolve
 from tred_stages.settings.load import load_settings
@@ -50,12 +50,12 @@ class Simulator:
             sharing.setdefault(tuple(before), []).append(number)
 
         lines = np.repeat(stretches, copies)
-        segments = muon_segments(*self._ends(lines), generator(self.setup.settings.seed))
-        batch = (lengths(lines).cumsum() // _BATCH)[segments.event.numpy()]
+        muons = crossing_muons(*self._ends(lines), generator(self.setup.settings.seed))
+        batch = (lengths(lines).cumsum() // _BATCH)[muons["event"]]
         tables: list[list[Array]] = [[] for _ in variants]
         done = 0.0
-        for rows in (torch.from_numpy(batch == number) for number in np.unique(batch)):
-            arrays = segments[rows].to_numpy()
+        for rows in (batch == number for number in np.unique(batch)):
+            arrays = {name: column[rows] for name, column in muons.items()}
             for numbers in sharing.values():
                 read = _hits([chains[n] for n in numbers], arrays, len(lines))
                 for number, table in zip(numbers, read, strict=True):

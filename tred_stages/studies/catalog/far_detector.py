@@ -19,8 +19,9 @@ from tred_stages.api import Simulation
 from tred_stages.chain import Branch, Ledger
 from tred_stages.convolve.current import Current
 from tred_stages.detector.wires.geometry import VIEWS
-from tred_stages.generate.sample import Tracks, write_rows
+from tred_stages.generate.benchmarks import surface_cosmics
 from tred_stages.generate.source import transported
+from tred_stages.generate.tables import write_rows
 from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.studies.context import Context, wire_settings
 from tred_stages.studies.dense_plane import DensePlane
@@ -100,9 +101,8 @@ def _cosmics(context: Context, simulation: Simulation, window: float) -> list[Pi
     """The pieces that reach the response plane in the window, also those of earlier muons."""
     detector = simulation.setup.detector
     longest = max(tpc.high[0] - tpc.low[0] for tpc in detector.tpcs)
-    tracks = Tracks(detector)
-    tracks.cosmic_muons(0, -longest / float(simulation.transport().drift_speed.min()), window)
-    write_rows(path := context.scratch / "cosmics.h5", tracks.rows())
+    earliest = -longest / float(simulation.transport().drift_speed.min())
+    path = write_rows(context.scratch / "cosmics.h5", surface_cosmics(detector, earliest, window))
     slices = [part.moved.pieces for part in transported(simulation.setup, path, simulation.device)]
     groups = [Pieces.cat(parts) for parts in zip(*slices, strict=True)]
     return [each[(each.start[:, -1] >= 0) & (each.start[:, -1] < window)] for each in groups]

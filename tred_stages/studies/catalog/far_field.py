@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from tred_stages.api import Simulation
 from tred_stages.errors import InputError
 from tred_stages.generate.benchmarks import contained_shower
-from tred_stages.generate.sample import write_rows
 from tred_stages.generate.spill import first_rows
+from tred_stages.generate.tables import write_rows
 from tred_stages.resolve import resolve
 from tred_stages.studies.context import Context
 from tred_stages.studies.measure import clock

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from tred_stages.generate.sample import write_rows
 from tred_stages.generate.spill import interactions, placed
+from tred_stages.generate.tables import write_rows
 from tred_stages.resolve import resolve
 from tred_stages.settings.detector import DetectorSettings
 from tred_stages.store.stages import MAIN_STAGES

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from tred_stages.api import Simulation
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.generate.benchmarks import supernova_electrons
-from tred_stages.generate.sample import write_rows
+from tred_stages.generate.tables import write_rows
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.store.stages import MAIN_STAGES
@@ -36,11 +36,9 @@ def measure(context: Context) -> dict[str, Any]:
     """Time and memory for both windows, and the same signal early and late in the long one."""
     simulation = Simulation(wire_settings(context))
     count = _QUICK_INTERACTIONS if context.quick else _INTERACTIONS
-    rows = supernova_electrons(simulation.setup.detector, count)
     for name, window in _WINDOWS.items():
-        timed = rows.copy()
-        timed["t0"] *= window
-        write_rows(context.scratch / f"{name}.h5", timed)
+        rows = supernova_electrons(simulation.setup.detector, count, window)
+        write_rows(context.scratch / f"{name}.h5", rows)
 
     config = settings_file(context.scratch / "config.yaml", simulation.settings)
     runs: dict[str, list[dict[str, Any]]] = {name: [] for name in _WINDOWS}

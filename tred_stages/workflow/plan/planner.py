@@ -13,7 +13,7 @@ from typing import Any
 from tred_stages.files.digests import FileDigests, source_digest, value_digest
 from tred_stages.files.reading import plain_stem, require_file
 from tred_stages.formats.segments import SegmentFile
-from tred_stages.generate.sample import sample_segments, write_rows
+from tred_stages.generate.sample import write_sample
 from tred_stages.resolve import Setup, resolve
 from tred_stages.results.packets.hardware import hardware
 from tred_stages.settings import Settings
@@ -229,5 +229,5 @@ def _sample(setup: Setup, scratch: Path | None) -> Path:
     if scratch is not None and not path.exists():
         path = scratch / path.relative_to(setup.settings.cache_dir)
     if not path.exists():
-        write_rows(path, sample_segments(setup.detector))
+        write_sample(path, setup.detector)
     return path

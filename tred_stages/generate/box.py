@@ -1,0 +1,50 @@
+"""The argon in which particles are followed, and random places in a detector."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tred_stages.detector.model import Tpc
+from tred_stages.generate.species import Array
+
+
+@dataclass(frozen=True)
+class Box:
+    """A box of liquid argon, by its corners in cm. Outside it is nothing."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def around(cls, tpcs: Sequence[Tpc]) -> Box:
+        """The smallest box that holds the TPCs."""
+        return cls(np.min([tpc.low for tpc in tpcs], 0), np.max([tpc.high for tpc in tpcs], 0))
+
+    @property
+    def size(self) -> Array:
+        """The lengths of the sides."""
+        return self.high - self.low
+
+    def crossing(self, points: Array, directions: Array) -> tuple[Array, Array]:
+        """How far rays go until they are in the box, and until they leave it.
+
+        The second distance is not above the first for a ray that misses the box.
+        """
+        slope = np.where(np.abs(directions) < 1e-30, 1e-30, directions)
+        to_low, to_high = (self.low - points) / slope, (self.high - points) / slope
+        enter, leave = np.minimum(to_low, to_high).T, np.maximum(to_low, to_high).T
+        return np.maximum.reduce([*enter]).clip(0), np.minimum.reduce([*leave])
+
+
+EVERYWHERE = Box(np.full(3, -1e9), np.full(3, 1e9))
+
+
+def places(tpcs: Sequence[Tpc], count: int, random: np.random.Generator) -> Array:
+    """Points [count, 3], uniform in the volume of the TPCs."""
+    low, high = np.array([tpc.low for tpc in tpcs]), np.array([tpc.high for tpc in tpcs])
+    volumes = (high - low).prod(1)
+    chosen = random.choice(len(tpcs), count, p=volumes / volumes.sum())
+    return random.uniform(low[chosen], high[chosen])
