@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tred_stages.errors import InputError
     from tred_stages.results.frames import read_frames
     from tred_stages.results.hits import read_hits, read_truth
+    from tred_stages.results.points import read_points
     from tred_stages.results.summary import read_summary
     from tred_stages.results.waveforms import read_waveforms
     from tred_stages.results.window import read_frame
@@ -33,6 +34,7 @@ __all__ = [
     "read_frame",
     "read_frames",
     "read_hits",
+    "read_points",
     "read_segments",
     "read_summary",
     "read_truth",
@@ -41,7 +43,14 @@ __all__ = [
 ]
 
 # The modules that hold them. Those that need no torch come first.
-_HOMES = ("errors", "workflow", "results.summary", "results.hits", "results.frames")
+_HOMES: tuple[str, ...] = (
+    "errors",
+    "workflow",
+    "results.summary",
+    "results.hits",
+    "results.frames",
+)
+_HOMES += ("results.points",)
 _HOMES_WITH_TORCH = ("api", "results.waveforms", "results.window")
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from tred_stages.resolve import resolve
 from tred_stages.resolve.survey import missed, survey_input
 from tred_stages.results.hits import HIT
 from tred_stages.results.pixels.far_field import far_field_notices, left_out
+from tred_stages.results.pixels.held import HeldRecord
 from tred_stages.results.summary import loss_notices, totals
 from tred_stages.settings import Settings
 from tred_stages.settings.load import Source, load_settings
@@ -35,9 +36,11 @@ from tred_stages.transport.tables import Pieces, Segments
 
 Input = Path | str | Segments
 
+# The settings, and whole sections, that a Simulation's modules are built with.
+_BUILT_IN = {"detector", "response", "rasterize", "convolve", "scan", "variations", "device"}
+_BUILT_IN |= {"continuous.period"}  # which the response's tick divides
 # The settings, and whole sections, that a current has been through.
-_BEFORE_READOUT = {"detector", "response", "transport", "rasterize", "convolve", "scan", "device"}
-_BEFORE_READOUT |= {"continuous.period"}  # which the response's tick divides
+_BEFORE_READOUT = _BUILT_IN | {"transport"}
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,19 @@ class Result:
     """What a simulation yields."""
 
     hits: NDArray[np.void]  # as in hits.h5; empty for wires
-    summary: dict[str, Any]  # the counts, `electrons` and `notices` of summary.json
+    summary: dict[str, Any]  # the counts, `electrons`, `drift_speeds` and `notices` of summary.json
     truth: NDArray[np.void] | None = None  # as in hits.h5, with `export.truth`
     regions: NDArray[np.void] | None = None  # as in frames.h5, for wires
+    _record: HeldRecord | None = field(default=None, repr=False, compare=False)
+
+    def points(self, *settings: Source) -> NDArray[np.void]:
+        """A calibrated point for each hit, as `read_points` gives them.
+
+        `settings` are what the analyst assumes; by default, those of the run.
+        """
+        if self._record is None:
+            raise InputError("points are made of the hits that a Simulation of pixels gives")
+        return self._record.points(self.hits, *settings)
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +72,7 @@ class _Induced:
     notices: list[str]  # about the input
     ledger: Ledger  # whole once `portions` has been gone through
     portions: Iterable[tuple[list[Pieces], list[Iterable[Current]]]]  # of whole events, by group
+    slices: Callable[[], Iterable[SegmentArrays]]  # gives the input's rows anew
 
 
 def read_segments(path: Path | str) -> Segments:
@@ -104,16 +118,22 @@ class Simulation:
             warnings.warn(notice, stacklevel=2)
         return Segments.from_numpy(columns, "cpu")
 
-    def run(self, source: Input | None = None, *, path: Input | None = None) -> Result:
-        """Simulate a file of segments, or `Segments`. `path` is another name for `source`."""
-        return _result(self.chain, self._induced(path if source is None else source))
+    def run(
+        self, source: Input | None = None, *settings: Source, path: Input | None = None
+    ) -> Result:
+        """Simulate a file of segments, or `Segments`. `path` is another name for `source`.
+
+        `settings` hold for this call alone: a seed, the readout, or constants of transport.
+        """
+        chain = self._chain_with(settings) if settings else self.chain
+        return _result(chain, self._induced(path if source is None else source, chain))
 
     def current(self, source: Input) -> _Induced:
         """The noiseless current of a file or of `Segments`, held in memory for `read_out`."""
-        induced = self._induced(source)
+        induced = self._induced(source, self.chain)
         with torch.inference_mode():
             held: Any = [(pieces, list(map(list, streams))) for pieces, streams in induced.portions]
-        return replace(induced, portions=held)
+        return replace(induced, portions=held, slices=list(induced.slices()).copy)
 
     def read_out(self, current: _Induced, *settings: Source) -> Result:
         """What `run` would give with these other settings of the readout, or another seed."""
@@ -145,9 +165,21 @@ class Simulation:
             [branch.signal(pieces, transport.drift_speed) for branch, pieces in pairs]
         )
 
-    def _induced(self, source: Input | None) -> _Induced:
+    def _chain_with(self, sources: Iterable[Source]) -> Chain:
+        """The chain of other settings, if this simulation's responses serve for them."""
+        wanted = load_settings(self.settings, *sources)
+        own = self.settings.model_dump(mode="json")
+        refuse_changes(own, wanted, _BUILT_IN, "this Simulation", "make another one")
+        setup = resolve(wanted)
+        if (setup.groups, setup.solved_at) != (self.setup.groups, self.setup.solved_at):
+            shaping = {f"transport.{name}" for name in ("field", "temperature", "drift_speed")}
+            refuse_changes(own, wanted, shaping, "the response", "make another Simulation")
+        return self.chain.sharing(setup)
+
+    def _induced(self, source: Input | None, chain: Chain) -> _Induced:
         """The current of a file or of `Segments`, as a stream that is computed while it is read."""
-        chain, ledger, detector = self.chain, Ledger(), self.setup.detector
+        ledger, settings, detector = Ledger(), chain.settings, chain.setup.detector
+        every_slice: Callable[[], Iterable[SegmentArrays]]
         parts: list[tuple[Iterable[SegmentArrays], tuple[int, int]]]
         if isinstance(source, Segments):
             stem, slices, census = "", _slices(source), Census()
@@ -156,14 +188,16 @@ class Simulation:
             notices = missed(census.points(), detector, fixed_units=False)
             if census.skipped:
                 notices.append(f"{census.skipped:,} of {census.rows:,} rows are skipped, as marked")
-            unused = self.settings.transport.changed("max_events", "max_delay")
+            unused = settings.transport.changed("max_events", "max_delay")
             notices += [f"transport.{name} is for files, not for Segments" for name in unused]
             parts = [(slices, (int(census.events[0]), int(census.events[-1])))] if slices else []
+            every_slice = slices.copy
         elif isinstance(source, str | os.PathLike):
-            file = SegmentFile(Path(source)).selected(self.settings)
+            file = SegmentFile(Path(source)).selected(settings)
             stem, survey = file.stem, survey_input(file, 1, detector)
             notices = [f"{file.path.name}: {text}" for text in survey.notices]
             parts = [(file.slices(*each.rows), each.events) for each in survey.portions[0]]
+            every_slice = file.slices
         else:
             raise InputError(
                 f"give the path of one file, or Segments, not a {type(source).__name__}"
@@ -176,7 +210,7 @@ class Simulation:
                     each.left_out([pieces[each.number]], ledger)
                 yield pieces, [each.induced(pieces[each.number], ledger) for each in chain.branches]
 
-        return _Induced(self.settings, stem, notices, ledger, portions())
+        return _Induced(settings, stem, notices, ledger, portions(), every_slice)
 
 
 def _slices(segments: Segments) -> list[SegmentArrays]:
@@ -207,7 +241,9 @@ def _result(chain: Chain, induced: _Induced) -> Result:
     if export.packets or export.report:
         notices.append("export.packets and export.report write files: only the workflow does")
     summary |= left_out([induced.ledger], chain.setup)
+    summary["drift_speeds"] = chain.setup.drift_speeds
     summary["notices"] = notices + far_field_notices(summary) + loss_notices(summary)
     for notice in summary["notices"]:
         warnings.warn(notice, stacklevel=3)
-    return Result(tables.pop("hits", np.zeros(0, HIT)), summary, **tables)
+    record = HeldRecord.of(chain.setup, tables, induced.slices) if "hits" in tables else None
+    return Result(tables.pop("hits", np.zeros(0, HIT)), summary, **tables, _record=record)

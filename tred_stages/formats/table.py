@@ -17,7 +17,7 @@ IDS = {
     "event": ("event_id", "eventID"),
     "pdg": ("pdg_id", "pdgId"),
     "segment_id": ("segment_id",),
-    "traj_id": ("traj_id", "trackID"),
+    "traj_id": ("traj_id", "trackID", "file_traj_id"),
     "file_traj_id": ("file_traj_id",),
     "vertex_id": ("vertex_id", "vertexID"),
 }

@@ -10,15 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import PixelSetup, WireSetup
 from tred_stages.results.frames import region_table, region_type, write_frames
 from tred_stages.results.hits import MEASURED, SOURCE, hit_table, truth_table, write_hits
+from tred_stages.results.pixels.labels import hit_labels
+from tred_stages.results.timing import response_delays
 from tred_stages.store.reader import Store
 
 _SLICE_REGIONS = 2**17
 
 
-def _hits(path: Path, setup: PixelSetup, stores: Sequence[Store], about: Mapping[str, Any]) -> None:
+def _hits(
+    path: Path,
+    setup: PixelSetup,
+    stores: Sequence[Store],
+    source: SegmentFile,
+    about: Mapping[str, Any],
+) -> None:
     readouts, truths = (
         [s for s in stores if s.attributes["stage"] == n] for n in ("readout", "truth")
     )
@@ -34,7 +43,22 @@ def _hits(path: Path, setup: PixelSetup, stores: Sequence[Store], about: Mapping
         for store, first in zip(truths, firsts, strict=False)
         if store.rows("truth/hit")
     )
-    write_hits(path, hits, truth if truths else None, about)
+    labels = (
+        _labels(store, readout.rows("hits/t"), source)
+        for store, readout in zip(truths, readouts, strict=False)
+    )
+    about = {**about, "drift_delays": response_delays(setup)}
+    write_hits(path, hits, truth if truths else None, about, labels if truths else None)
+
+
+def _labels(store: Store, hits: int, source: SegmentFile) -> NDArray[np.void]:
+    """The labels of one shard's `hits` hits, from its store of truth."""
+    truth = np.zeros(0, SOURCE)
+    if store.rows("truth/hit"):
+        truth = truth_table(_columns(store, "truth", SOURCE.names or ()), 0)
+    rows = truth["row"][truth["row"] >= 0]
+    slices = source.slices(int(rows.min()), int(rows.max()) + 1) if len(rows) else ()
+    return hit_labels(truth, hits, slices)
 
 
 def _columns(store: Store, table: str, names: Iterable[str]) -> dict[str, NDArray[Any]]:
@@ -43,7 +67,11 @@ def _columns(store: Store, table: str, names: Iterable[str]) -> dict[str, NDArra
 
 
 def _frames(
-    path: Path, setup: WireSetup, stores: Sequence[Store], about: Mapping[str, Any]
+    path: Path,
+    setup: WireSetup,
+    stores: Sequence[Store],
+    source: SegmentFile,
+    about: Mapping[str, Any],
 ) -> None:
     # A store of its own for each shard, so that the chunks that it has read are let go.
     readouts = [store for store in stores if store.attributes["stage"] == "readout"]

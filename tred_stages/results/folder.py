@@ -22,6 +22,7 @@ from tred_stages.store.stages import STAGES
 RESULT_FILES = tuple(name for stage in STAGES.values() for name in stage.files)
 # These can change while the file stays as it is, so only the summary records them.
 _OF_THE_RUN = ("output", "memory_gb", "device", "scan", "export")
+_OF_THE_DRIFT = ("drift_speeds", "drift_delays")  # each a list with one value per TPC
 PACKETS_VERSION = 1  # of what we add to the LArPix format
 (PACKETS_FILE,) = STAGES["packets"].files
 
@@ -52,6 +53,7 @@ def provenance(summary: Mapping[str, Any]) -> dict[str, str]:
     if "cache" in settings:
         settings["cache"] = {"step": settings["cache"]["step"]}
     texts = {"settings": json.dumps(settings), "versions": json.dumps(summary["versions"])}
+    texts |= {name: json.dumps(summary[name]) for name in _OF_THE_DRIFT if name in summary}
     return texts | {name: summary[name] for name in ("key", "detector") if name in summary}
 
 

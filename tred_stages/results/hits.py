@@ -19,6 +19,7 @@ from tred_stages.detector.pixels import hit_order
 from tred_stages.errors import InputError
 from tred_stages.files.writing import replacing
 from tred_stages.results.folder import append, opened, provenance, result_folder
+from tred_stages.results.pixels.labels import LABEL
 
 FORMAT_VERSION = 1
 _SLICE_HITS = 10**6
@@ -74,15 +75,19 @@ def write_hits(
     hits: Iterable[NDArray[np.void]],
     truth: Iterable[NDArray[np.void]] | None,
     summary: Mapping[str, Any],
+    labels: Iterable[NDArray[np.void]] | None = None,
 ) -> None:
-    """Write consecutive tables as `hits.h5`, with the summary's provenance."""
+    """Write consecutive tables as `hits.h5`, with the summary's provenance and `starts`."""
+    streams = ("hits", HIT, hits), ("truth", SOURCE, truth), ("labels", LABEL, labels)
     attributes = provenance(summary) | {"units": json.dumps(UNITS)}
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
-        for name, kind, tables in (("hits", HIT, hits), ("truth", SOURCE, truth)):
+        for name, kind, tables in streams:
             if tables is not None:
                 rows = file.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(4096,))
                 for table in tables:
                     append(rows, table)
+        if "starts" in summary:
+            file["starts"] = summary["starts"]
         for holder in (file, file["hits"]):
             holder.attrs.update(attributes, format_version=FORMAT_VERSION)
 
@@ -100,10 +105,14 @@ def read_truth(folder: Path | str) -> NDArray[np.void]:
 
 
 def hit_slices(folder: Path) -> Iterator[NDArray[np.void]]:
-    """The hits in a result folder, in slices of bounded size."""
+    """The hits in a result folder, in slices of whole events and about a million hits."""
     with _dataset(folder, "hits") as hits:
-        for start in range(0, len(hits), _SLICE_HITS):
-            yield hits[start : start + _SLICE_HITS]
+        start = 0
+        while start < len(hits):
+            last = min(start + _SLICE_HITS, len(hits)) - 1
+            stop = bisect_right(hits, hits[last]["event_id"], last, key=itemgetter("event_id"))
+            yield hits[start:stop]
+            start = stop
 
 
 def event_hits(folder: Path, event: int) -> NDArray[np.void]:
@@ -114,11 +123,19 @@ def event_hits(folder: Path, event: int) -> NDArray[np.void]:
 
 
 @contextmanager
-def _dataset(folder: Path | str, name: str) -> Iterator[h5py.Dataset]:
+def hits_file(folder: Path | str) -> Iterator[h5py.File]:
+    """The open `hits.h5` of a result folder."""
     path = result_folder(folder) / "hits.h5"
     if not path.exists() and path.with_name("frames.h5").exists():
         raise InputError(f"{folder}: holds the frames of a wire detector, and no hits")
     with opened(path, FORMAT_VERSION) as file:
+        yield file
+
+
+@contextmanager
+def _dataset(folder: Path | str, name: str) -> Iterator[h5py.Dataset]:
+    with hits_file(folder) as file:
         if name == "truth" and name not in file:
-            raise InputError(f"{path}: holds no truth; run again with --set export.truth=true")
+            advice = "run again with --set export.truth=true"
+            raise InputError(f"{file.filename}: holds no truth; {advice}")
         yield file[name]

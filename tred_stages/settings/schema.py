@@ -72,7 +72,7 @@ ACTS_IN = {"response.far_field": "convolve", "response.far_field_floor": "wavefo
 
 
 def refuse_changes(
-    old: Mapping[str, Any], new: Settings, among: Collection[str], made: str
+    old: Mapping[str, Any], new: Settings, among: Collection[str], made: str, advice: str = ""
 ) -> None:
     """Refuse `new` settings that differ from those with which something was `made`.
 
@@ -83,5 +83,7 @@ def refuse_changes(
     for name, value in (defaults | flatten(old)).items():
         stage = ACTS_IN.get(name, name.partition(".")[0])
         if now[name] != value and (name in among or stage in among):
-            advice = f"run {stage} again" if "." in name and stage in among else "make it again"
-            raise InputError(f"{name}: {made} was made with {value}, not {now[name]}; {advice}")
+            usual = f"run {stage} again" if "." in name and stage in among else "make it again"
+            raise InputError(
+                f"{name}: {made} was made with {value}, not {now[name]}; {advice or usual}"
+            )

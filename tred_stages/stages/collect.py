@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
+from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup
 from tred_stages.results.collect import COLLECTORS
 from tred_stages.results.folder import detector_text
 from tred_stages.results.pixels.far_field import left_out, noticed
 from tred_stages.results.summary import FORMAT_VERSION, stage_totals, totals, write_summary
+from tred_stages.results.timing import event_starts
 from tred_stages.store.job import Job, Progress
 from tred_stages.store.reader import Store
 from tred_stages.store.stages import RESULT_STAGES, STAGES, STORE_STAGES
@@ -32,15 +34,19 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
         "format_version": FORMAT_VERSION,
         "key": job.key,
         **totals(ledgers),
+        "drift_speeds": setup.drift_speeds,
         "stages": stages,
         **job.facts,
         "versions": versions(),
     }
     summary = noticed(summary | left_out(ledgers, setup))
+    assert job.source is not None
+    source = SegmentFile(job.source).selected(setup.settings)
+    starts = event_starts(source.slices(), setup.detector, setup.settings.transport.skip_pdg)
     for name in _DERIVED:  # First, so that an interruption cannot leave them beside new hits.
         (job.output / name).unlink(missing_ok=True)
-    about = summary | {"detector": detector_text(setup.detector)}
-    COLLECTORS[setup.result_file](job.output / setup.result_file, setup, stores, about)
+    about = summary | {"detector": detector_text(setup.detector), "starts": starts}
+    COLLECTORS[setup.result_file](job.output / setup.result_file, setup, stores, source, about)
     for name in COLLECTORS.keys() - {setup.result_file}:
         (job.output / name).unlink(missing_ok=True)
     write_summary(job.output, summary)
