@@ -42,7 +42,9 @@ def test_a_presets_wires_and_channels_are_those_of_wire_cells_file(data, name):
     given = ({}, {"detector.wires": path})
     built, read = (resolve(load_settings({"detector.name": name}, g)).detector for g in given)
     assert np.array_equal(built.wiring.rows, read.wiring.rows)
-    assert built.wiring.length == pytest.approx(read.wiring.length, abs=0.05)
+    # In the far detector's file, the last U wire of each face overhangs the frame by 1.3 mm.
+    overhang = 0.13 * (name == "dune-hd")
+    assert built.wiring.length == pytest.approx(read.wiring.length, abs=0.01 + overhang)
     for a, b in zip(built.tpcs, read.tpcs, strict=True):
         assert (*a.low, *a.high) == pytest.approx((*b.low, *b.high), abs=0.01)
 
