@@ -83,7 +83,7 @@ rule see:
     assert (tmp_path / "0.seen").exists()
 
 
-def test_a_temporary_input_is_made_again_only_for_new_settings(tmp_path):
+def test_a_temporary_input_is_made_again_only_for_an_outdated_result(tmp_path):
     text = PRODUCTION.replace('output: "made/{run}.csv"', 'output: temp("made/{run}.csv")')
     (tmp_path / "Snakefile").write_text(text)
     settings = [*COARSE, "cache={keep: [readout]}", "readout={thresholds_file: t.npz}"]

@@ -45,7 +45,8 @@ def test_new_content_is_seen_behind_an_old_size_and_time(finished, tmp_path, mon
     monkeypatch.setattr(digests, "_COARSEST_CLOCK", 0)
     run(finished)
     status = (tmp_path / "a.h5").stat()
-    assert str(tmp_path / "a.h5") in json.loads((tmp_path / "out/cache/digests.json").read_text())
+    (record,) = (tmp_path / "out/cache/digests").iterdir()
+    assert status.st_mtime_ns in json.loads(record.read_text())
     write_segments(tmp_path / "a.h5", [row | {"dE": 1.0} for row in few_tracks()])
     os.utime(tmp_path / "a.h5", ns=(status.st_atime_ns, status.st_mtime_ns))
     assert (tmp_path / "a.h5").stat().st_size == status.st_size

@@ -109,6 +109,21 @@ def test_what_a_profile_asks_for_a_stage_holds_in_memory_too(snakemake):
     assert rules["readout"] == {"threads": 7, "runtime": 1200 + 2 * (5 + 15 + 15), "mem_mb": 9000}
 
 
+def test_a_dropped_stages_place_on_the_cluster_goes_to_the_job_that_runs_it(snakemake):
+    options = ["-n", "--profile", "workflow/profiles/slurm"]
+    options += ["--default-resources", "slurm_partition=shared", "--set-resources"]
+    options += ["convolve:slurm_partition=cards", "convolve:gpu_model=a100", "convolve:gpu=2"]
+    options += ["rasterize:constraint=big", "rasterize:gpu_model=v100", "response:constraint=small"]
+    output = snakemake(*options, device="cuda", **{"cache.keep": "[readout]", "export.truth": True})
+    listed = re.findall(r"rule (\w+):\n.*?resources: ([^\n]*)", output, re.DOTALL)
+    asks = {rule: set(text.split(", ")) for rule, text in listed}
+    place = {"slurm_partition=cards", "gpu_model=a100", "constraint=big"}
+    assert asks["readout"] >= place | {"gpu=2"}
+    assert asks["truth"] >= place  # Snakemake submits it with the readout only if they agree.
+    assert "slurm_partition=shared" in asks["collect"]
+    assert output.count("rasterize runs in one job with convolve, whose gpu_model 'a100'") == 1
+
+
 @pytest.mark.parametrize(("options", "limit"), [([], 3), (["--resources", "gpu=6"], 6)])
 def test_local_cards_limit_the_jobs_at_one_time(snakemake, three_cards, options, limit):
     output = snakemake("--cores", "8", "--touch", "--forceall", *options, shards=7, device="cuda")

@@ -59,10 +59,11 @@ def run(
 ) -> None:
     """Simulate input files, rerunning only what changed. Arguments after -- go to Snakemake."""
     from tred_stages.cli import display
+    from tred_stages.files.locks import BusyError
     from tred_stages.settings.load import load_settings
     from tred_stages.workflow.plan.planner import make_plan
-    from tred_stages.workflow.run.launch import launch
-    from tred_stages.workflow.run.profiles import machine_of
+    from tred_stages.workflow.run.launch import launch, look
+    from tred_stages.workflow.run.profiles import forced_stages, machine_of
     from tred_stages.workflow.run.running import running
     from tred_stages.workflow.run.warm import warm_process
 
@@ -70,19 +71,26 @@ def run(
     machine, arguments = machine_of(profiles or [], cores, more)
     given = {name: value for name, value in (("inputs", inputs), ("output", output)) if value}
     settings = load_settings(*setting_sources(config, detector, assignments), given)
+    forced = forced_stages(arguments)
     if dry_run:
         with TemporaryDirectory() as scratch:
-            display.show_dry_run(make_plan(settings, Path(scratch)))
+            display.show_dry_run(make_plan(settings, Path(scratch), forced))
         return
     try:
         with _interruptible(), ExitStack() as stack:
             # A new folder surely has work to do, so torch may as well load while we plan.
             if early := not (machine.cluster or settings.output_dir.exists()):
                 stack.enter_context(warm_process())
-            plan = make_plan(settings)
+            plan = make_plan(settings, forced=forced)
             display.show_notices(plan.notices)
-            pending = stack.enter_context(running(plan, machine))
-            if pending and not (machine.cluster or early):
+            try:
+                pending = stack.enter_context(running(plan, machine))
+            except BusyError:
+                if not machine.looks:
+                    raise
+                look(plan, machine, arguments)
+                return
+            if pending and not (machine.cluster or machine.looks or early):
                 stack.enter_context(warm_process())
             if pending or more:
                 display.show_warnings(plan.warnings)

@@ -25,43 +25,51 @@ def value_digest(value: Any) -> str:
 
 
 class FileDigests:
-    """Digests of files' content, remembered in `memo` for as long as a file looks unchanged."""
+    """Digests of files' content, each remembered for as long as its file looks unchanged.
+
+    The folder `memo` has a record for each file, so that a job reads only those of its own files.
+    """
 
     def __init__(self, memo: Path | None = None) -> None:
         self._memo = memo
-        self._known: dict[str, list[Any]] = {}
-        self._learnt: dict[str, list[Any]] = {}
-        self._known |= self._remembered()
+        self._known: dict[Path, list[Any]] = {}  # how a file looks, and last its digest
+        self._learnt: set[Path] = set()
 
     @classmethod
     def of_cache(cls, folder: Path) -> FileDigests:
         """The digests that the cache in `folder` remembers."""
-        return cls(folder / "digests.json")
+        return cls(folder / "digests")
 
     def __call__(self, path: Path) -> str:
         """The digest of a file's content."""
         status = path.stat()
         # Unlike the modification time, the change time cannot be set back by a copy.
         look = [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
-        if self._known.get(str(path), [])[:-1] != look:
+        if self._known.get(path, [])[:-1] != look:
+            self._known[path] = self._remembered(path)
+            self._learnt.discard(path)
+        if self._known[path][:-1] != look:
             settled = time.time() - status.st_ctime > _COARSEST_CLOCK
             with path.open("rb") as file:
                 digest = hashlib.file_digest(file, "sha256").hexdigest()[:_LENGTH]
-            self._known[str(path)] = [*look, digest]
+            self._known[path] = [*look, digest]
             if settled:
-                self._learnt[str(path)] = self._known[str(path)]
-        return str(self._known[str(path)][-1])
+                self._learnt.add(path)
+        return str(self._known[path][-1])
 
     def save(self) -> None:
-        """Keep what is new for the next run, with what other runs have learnt meanwhile."""
-        if self._memo is not None and self._learnt:
-            write_text(self._memo, json.dumps(self._remembered() | self._learnt))
+        """Keep what is new for the next run."""
+        while self._memo is not None and self._learnt:
+            path = self._learnt.pop()
+            write_text(self._memo / value_digest(str(path)), json.dumps(self._known[path]))
 
-    def _remembered(self) -> dict[str, list[Any]]:
+    def _remembered(self, path: Path) -> list[Any]:
+        if self._memo is None:
+            return []
         try:
-            return dict(json.loads(self._memo.read_bytes())) if self._memo else {}
+            return list(json.loads((self._memo / value_digest(str(path))).read_bytes()))
         except (OSError, ValueError, TypeError):
-            return {}
+            return []
 
 
 @cache

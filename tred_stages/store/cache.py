@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import shutil
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tred_stages.files.writing import temporary_name
@@ -33,12 +34,26 @@ def set_aside(path: Path, inode: int) -> bool:
     return False
 
 
-def remove_store(path: Path) -> None:
-    """Delete a store, if it is there."""
+@contextmanager
+def making_room(path: Path) -> Iterator[None]:
+    """Free a store's name for this block, and delete the store afterwards.
+
+    A job that is reading the old store notices by its checksums, and starts again with the new.
+    """
     doomed = temporary_name(path)
     with suppress(FileNotFoundError):
         path.rename(doomed)
-        shutil.rmtree(doomed)
+    try:
+        yield
+    finally:
+        with suppress(FileNotFoundError):
+            shutil.rmtree(doomed)
+
+
+def remove_store(path: Path) -> None:
+    """Delete a store, if it is there."""
+    with making_room(path):
+        pass
 
 
 def cache_lock(cache: Path) -> Path:

@@ -26,6 +26,7 @@ class Job(BaseModel):
     stem: str = ""  # of the input file: part of what fixes the random numbers
     shard: int = 0
     shards: int = 1
+    forced: bool = False  # it computes though its output is there, and replaces that output
     device: str | None = None  # in place of the setting
     portions: tuple[Portion, ...] | None = None  # of the shard, if the input has been surveyed
     # In a result folder: the files that show it to be done, each with the key that it must hold.

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tred_stages.detector.grid import Tabulated
 from tred_stages.files.digests import FileDigests, value_digest
@@ -38,6 +38,13 @@ _RESOLVED = {
 }
 
 
+class Content(NamedTuple):
+    """An input file as keys know it. With this, they can be worked out after the file has gone."""
+
+    digest: str
+    reader: str  # the module that reads the file's format
+
+
 class Keys:
     """The recipes and keys of one setup."""
 
@@ -45,14 +52,19 @@ class Keys:
         self._setup, self._digests = setup, digests
         self._shared: dict[str, Recipe] = {}
 
-    def recipe(self, stage: str, stem: str, source: Path | None, shards: int) -> Recipe:
+    def content(self, source: Path) -> Content:
+        """What a key holds of an input file."""
+        return Content(self._digests(source), table_type(source).__module__)
+
+    def recipe(self, stage: str, stem: str, source: Path | Content | None, shards: int) -> Recipe:
         """What determines a job's result for an input, besides the stores that it reads."""
         if stage not in self._shared:
             self._shared[stage] = self._shared_recipe(stage)
         recipe, settings = dict(self._shared[stage]), self._setup.settings
         if source is not None and STAGES[stage].reads_input:
-            code = code_digest(stage, self._setup.kind, table_type(source).__module__)
-            recipe |= {"input": self._digests(source), "shards": shards, "code": code}
+            content = source if isinstance(source, Content) else self.content(source)
+            code = code_digest(stage, self._setup.kind, content.reader)
+            recipe |= {"input": content.digest, "shards": shards, "code": code}
         if STAGES[stage].seeded or (stage == "transport" and settings.transport.fluctuations):
             recipe |= {"seed": settings.seed, "stem": stem}
         return recipe

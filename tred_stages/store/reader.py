@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, cast
@@ -25,6 +25,10 @@ class DamagedStoreError(InputError):
     def __init__(self, path: Path, cause: str) -> None:
         super().__init__(f"{path}: {cause}")
         self.path, self.cause = path, cause
+
+
+class ReplacedStoreError(DamagedStoreError):
+    """Another run has put a new store in the place of one that was being read."""
 
 
 class Store:
@@ -141,6 +145,9 @@ class Store:
         return attributes
 
     def _damaged(self, cause: str) -> DamagedStoreError:
+        with suppress(OSError):
+            if self._inode and self.path.stat().st_ino != self._inode:
+                return ReplacedStoreError(self.path, "another run has just replaced it; try again")
         cause = f"the store is damaged: {cause}"
         if self._tidy and in_cache(self.path) and set_aside(self.path, self._inode):
             cause += "; it is set aside, and `tred-stages run` makes it again"

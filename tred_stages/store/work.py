@@ -57,7 +57,8 @@ class Work:
     def run(self, script: Callable[[Work], None], held: dict[str, bytes] | None = None) -> None:
         """Run a stage's script. If it ends well its store appears: on disk, or in `held`."""
         keep_freed_memory()
-        with StoreWriter(self.job.output, held) as self.writer, torch.inference_mode():
+        self.writer = StoreWriter(self.job.output, held, replace=self.job.forced)
+        with self.writer, torch.inference_mode():
             with self._timing("wall_s", 1):
                 script(self)
                 self._size = self.writer.close_arrays()

@@ -6,6 +6,7 @@ import json
 import math
 import shutil
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from zarr.storage import MemoryStore
 
 from tred_stages.errors import InputError
 from tred_stages.files.writing import temporary_name
+from tred_stages.store.cache import making_room
 from tred_stages.store.checksums import ROOT_FILE, RecordedFiles
 from tred_stages.store.format import FORMAT, VERSION, attribute_checksum
 
@@ -31,9 +33,13 @@ class StoreWriter:
     """A store in the making. Nothing appears at `path` unless `finish` is called.
 
     With `held`, nothing appears there at all: the files go into that dictionary.
+    A store that is at `path` by then stays, unless this one is to `replace` it.
     """
 
-    def __init__(self, path: Path, held: dict[str, bytes] | None = None) -> None:
+    def __init__(
+        self, path: Path, held: dict[str, bytes] | None = None, *, replace: bool = False
+    ) -> None:
+        self._replace = replace
         self.path, self._temporary, self._held = path, temporary_name(path), held
         self._files = RecordedFiles(self._temporary, held)
         self._store = MemoryStore(self._files)  # zarr's store for any mapping of names to bytes
@@ -80,12 +86,13 @@ class StoreWriter:
             return
         if lost := [name for name in files if not (self._temporary / name).exists()]:
             raise InputError(f"{self.path}: {lost[0]} was removed while the store was written")
-        try:
-            self._temporary.rename(self.path)
-        except OSError:
-            # Another run that shares the cache was quicker. Its store has the same content.
-            if not (self.path / ROOT_FILE).exists():
-                raise
+        with making_room(self.path) if self._replace else nullcontext():
+            try:
+                self._temporary.rename(self.path)
+            except OSError:
+                # Another run that shares the cache was quicker. Its store has the same content.
+                if not (self.path / ROOT_FILE).exists():
+                    raise
 
 
 class _GrowingArray:

@@ -7,10 +7,9 @@ that fails without it. The root `Snakefile` has the one use that cannot stand he
 
 from __future__ import annotations
 
-import re
-from base64 import urlsafe_b64decode
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+import io
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -121,21 +120,47 @@ class Internals:
         if self._workflow.global_resources.get(name).value is None:
             self._workflow.register_resource(name, most)
 
-    def set_for_rule(self, rule: str, name: str, wildcards: Any, **job: Any) -> Any:
-        """What `--set-threads` or `--set-resources` gives one of our rules for `name`, or None.
+    def has_default_storage(self) -> bool:
+        """Whether Snakemake has `--default-storage-provider`, and would look for our files there.
 
-        A stage that runs in memory has no job of its own, so the job that hosts it asks for this.
+        Test: test_a_storage_provider_is_refused.
+        """
+        return self._workflow.storage_settings.default_storage_provider is not None
+
+    def given_resources(self, command: str, ours: str) -> dict[str, Callable[..., Any]]:
+        """The resources, and the `threads`, that the user has set for the rule with `command`.
+
+        They come from options, a profile or `use rule ... with`. Defaults are left out, and so are
+        the functions of the module `ours`. Each is a function of a job's wildcards and keywords.
         Test: test_what_a_profile_asks_for_a_stage_holds_in_memory_too.
         """
-        given, own = self._workflow.resource_settings, self._modifier.modify_rulename(rule)
-        if name == "threads":
-            value = given.overwrite_threads.get(own)
-        else:
-            value = dict(given.overwrite_resources.get(own, {}).items()).get(name)
-        if hasattr(value, "evaluate"):  # an expression, such as `600 * attempt`
-            more = {"rulename": own, "async_run": self._workflow.async_run}
-            return value.evaluate(wildcards, **job, **more).value
-        return value
+        defaults = self._workflow.resource_settings._parsed_default_resources
+        return {
+            "threads" if name == "_cores" else name: self._as_function(rule, value)
+            for rule in self._rules(command)
+            for name, value in rule.resources.items()
+            if name != "_nodes"
+            and getattr(value._evaluator, "__module__", None) != ours
+            and not (name in defaults and value.raw == defaults[name].raw)
+        }
+
+    def set_resource(self, command: str, name: str, function: Callable[..., Any]) -> None:
+        """Set a resource of the rule with `command`, for the jobs that `function` gives a value.
+
+        A stage that runs in memory has no job, so the job that hosts it must ask in its place.
+        Test: test_a_dropped_stages_place_on_the_cluster_goes_to_the_job_that_runs_it.
+        """
+        for rule in self._rules(command):
+            earlier = self._as_function(rule, rule.resources.get(name))
+            rule.resources = rule.resources.copy()  # Snakemake may be going through the old ones.
+            rule.resources[name] = _first_of(function, earlier)
+
+    def _rules(self, command: str) -> list[Any]:
+        return [rule for rule in self._workflow.rules if rule.shellcmd == command]
+
+    def _as_function(self, rule: Any, resource: Any) -> Callable[..., Any]:
+        more = {"rulename": rule.name, "async_run": self._workflow.async_run}
+        return lambda wildcards, **job: resource.evaluate(wildcards, **job, **more).value
 
     def is_made_by_a_rule(self, name: str) -> bool:
         """Whether any rule has `name` as an output. Such an input is planned once it is there.
@@ -151,12 +176,46 @@ class Internals:
         """
         return sum(rule.is_checkpoint for rule in self._workflow.rules) > 1
 
-    def forced_commands(self) -> set[str]:
-        """The shell commands of the rules in `--forcerun`, which also run behind a checkpoint.
+    def forced(self) -> tuple[set[str], set[str]]:
+        """The shell commands of the rules that Snakemake is forced to run, and the forced files.
 
+        Our jobs would otherwise find their stores, and compute nothing.
         Test: test_a_change_is_seen_behind_a_checkpoint_of_the_users.
         """
-        return {rule.shellcmd for rule in self._workflow.dag.forcerules}
+        dag = self._workflow.dag
+        return {rule.shellcmd for rule in dag.forcerules}, set(map(str, dag.forcefiles))
+
+    def force(self, output: str) -> None:
+        """Make the job with this output run. A new file would not do: Snakemake keeps old times.
+
+        Test: test_a_temporary_input_is_made_again_only_for_an_outdated_result.
+        """
+        self._workflow.dag.forcefiles.add(output)
+
+    def overlook_marks(self, commands: Collection[str]) -> None:
+        """Have Snakemake trust the outputs of the rules with these commands, even after a kill.
+
+        Our outputs are always whole, so the same command can resume.
+        Test: test_a_killed_snakemakes_lock_and_marks_do_not_stop_the_next.
+        """
+        records = self._workflow.persistence
+        incomplete = records.incomplete
+
+        async def unless_ours(job: Any) -> Any:
+            return [] if job.rule.shellcmd in commands else await incomplete(job)
+
+        records.incomplete = unless_ours
+
+    def clear_lock(self, folder: str) -> None:
+        """Act as `--unlock`, if Snakemake's lock covers a file in a `folder` that we hold.
+
+        The Snakemake that left such a lock is dead, as it would otherwise hold the folder.
+        Test: test_a_killed_snakemakes_lock_and_marks_do_not_stop_the_next.
+        """
+        records = self._workflow.persistence
+        if any(file.startswith(folder) for _, file in list(records._read_locks())):
+            records.cleanup_locks()
+            (records.path / "locks").mkdir(exist_ok=True)  # which went with the lock files
 
     def overlook_changed_inputs(self, is_finished: Callable[[str, Any], bool]) -> None:
         """Keep Snakemake from repeating a finished job because its list of inputs has changed.
@@ -174,10 +233,19 @@ class Internals:
         records.input_changed = unless_finished
 
 
+def _first_of(function: Callable[..., Any], fallback: Callable[..., Any]) -> Callable[..., Any]:
+    def resource(wildcards: Any, input: Any, attempt: int, threads: int) -> Any:
+        job = {"input": input, "attempt": attempt, "threads": threads}
+        value = function(wildcards, **job)
+        return fallback(wildcards, **job) if value is None else value
+
+    return resource
+
+
 def waiting_for_checkpoint() -> type[Exception]:
     """The exception by which `checkpoints.NAME.get` tells Snakemake to come back later.
 
-    Catching it lets us plan all inputs that have arrived at once, and prompt one that has not.
+    Catching it lets us have a checkpoint run that Snakemake would pass over.
     Test: test_a_change_reaches_a_checkpoint_that_reads_the_hits.
     """
     from snakemake.exceptions import IncompleteCheckpointException
@@ -185,23 +253,26 @@ def waiting_for_checkpoint() -> type[Exception]:
     return IncompleteCheckpointException  # type: ignore[no-any-return,unused-ignore]
 
 
-def clear_marks(workdir: Path, is_ours: Callable[[str], bool], state: str) -> None:
-    """Remove what a killed Snakemake left in `.snakemake/`, so that the same command resumes.
+def is_in_storage(name: Any) -> bool:
+    """Whether a file's name comes from Snakemake's `storage()`.
 
-    These are its lock, if that covers a file below the folder `state`, and its marks of incomplete
-    outputs, where the output `is_ours`. Our outputs are always whole.
-    Test: test_a_killed_snakemakes_lock_and_marks_do_not_stop_the_next.
+    Test: test_a_storage_provider_is_refused.
     """
-    for lock in workdir.glob(".snakemake/locks/*.output.lock"):
-        with suppress(FileNotFoundError):
-            outputs = lock.read_text(errors="replace").splitlines()
-            if any(output.startswith(state) for output in outputs):
-                lock.unlink()
-                lock.with_name(lock.name.replace("output", "input")).unlink()
-    marks = workdir / ".snakemake/incomplete"
-    for mark in filter(Path.is_file, marks.rglob("*")):
-        # A mark's name is its output in base64, split into folders where that is long.
-        encoded = re.sub("[@/]", "", str(mark.relative_to(marks)))
-        with suppress(ValueError, FileNotFoundError):
-            if is_ours(urlsafe_b64decode(encoded).decode()):
-                mark.unlink()
+    return "storage_object" in getattr(name, "flags", ())
+
+
+def forced_by(arguments: Sequence[str]) -> set[str] | None:
+    """The rules and files that Snakemake's `arguments` or their profiles force; None for all.
+
+    `tred-stages run` must know them for its plan, before it starts Snakemake.
+    Test: test_the_command_knows_what_snakemakes_options_force.
+    """
+    from snakemake.cli import parse_args
+
+    try:
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            given = parse_args(list(arguments))[1]
+    except (Exception, SystemExit):  # Snakemake names the mistake when it is started.
+        return set()
+    targets = given.targets if given.force else ()
+    return None if given.forceall else {*(given.forcerun or ()), *targets}

@@ -22,6 +22,7 @@ DUE = STATE / "due"
 RECEIPTS = STATE / "done"
 REPORTS = STATE / "reports"
 RECIPES = STATE / "recipes"
+OUTLINES = STATE / "outlines"
 SCAN_TABLE = Path("scan.csv")
 
 # Names in the output folder that no input's results may take.

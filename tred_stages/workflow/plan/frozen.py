@@ -1,25 +1,26 @@
 """A plan frozen for Snakemake and its jobs.
 
 It is an SQLite file, so that a job reads its own row however many others there are. Inputs that
-other rules make are planned once they are there, and their rows follow in numbered JSON files.
+other rules make are planned once they are there, and their rows follow in a small file each.
 """
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import sqlite3
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
-from contextlib import closing
-from itertools import count
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import closing, suppress
 from pathlib import Path
+from typing import Any
 
 from pydantic import BaseModel
 
 from tred_stages.errors import InputError
 from tred_stages.files.digests import value_digest
-from tred_stages.files.writing import replacing, write_text
+from tred_stages.files.writing import replacing
 from tred_stages.settings import Settings
 from tred_stages.store.job import Job
 from tred_stages.workflow.plan.placement import Placement
@@ -73,12 +74,13 @@ def freeze(
 
     widths = Counter(plan.jobs[name].stage for name in waiting)
     # The inputs that are planned at other times have jobs too.
-    others = len(set(plan.settings.inputs) - {result.source for result in plan.results})
+    others = max(0, len(plan.settings.inputs) - len(plan.outlines))
+    redone = plan.redone()
     rows = {}
     for name, job in plan.jobs.items():
         device = plan.settings.device if name in placement.leads else "cpu"
-        rows[name] = Step(
-            job=job.model_copy(update={"device": device}),
+        step = Step(
+            job=job.model_copy(update={"device": device, "forced": name in redone}),
             point=plan.serves[name].point,
             recipe=value_digest(plan.recipes[name]),
             pending=name in waiting,
@@ -89,28 +91,55 @@ def freeze(
             waits_for=waits_for(name),
             followers=tuple(followers[name]),
             last_readers=tuple(readers[name]) if name in unwanted else None,
-        ).model_dump_json()
+        )
+        rows[name] = _json(step)
         if not makes_store(job):
             rows[f"{job.stage}/{job.output.relative_to(plan.settings.output_dir)}"] = rows[name]
     ends = [name for name, job in plan.jobs.items() if not makes_store(job)]
     ends += [leads[name] for name in hosts if makes_store(plan.jobs[name]) and name not in readers]
-    rows["targets"] = json.dumps(ends)
     if (folder / PLAN).exists():
-        paths = (folder / LATER_PLANS / str(number) for number in count())
-        write_text(next(path for path in paths if not path.exists()), json.dumps(rows))
+        _add_rows(folder / LATER_PLANS, rows, ends)
         return waiting
 
-    rows |= {f"point {n}": point.settings.model_dump_json() for n, point in enumerate(plan.points)}
-    rows |= {arrival(path): str(path) for path in plan.settings.inputs}
-    rows["settings"] = plan.settings.model_copy(update={"scan": {}}).model_dump_json()
-    rows["cards"] = str(placement.cards)
-    with closing(sqlite3.connect(":memory:")) as database:
-        database.execute("create table plan (name text primary key, value text)")
-        database.executemany("insert into plan values (?, ?)", rows.items())
-        database.commit()
-        with replacing(folder / PLAN) as temporary:
-            temporary.write_bytes(database.serialize())
+    rows["targets"] = json.dumps(ends)
+    rows |= {f"point {n}": _json(point.settings) for n, point in enumerate(plan.points)}
+    rows |= {arrival(path): json.dumps(str(path)) for path in plan.settings.inputs}
+    rows["settings"] = _json(plan.settings.model_copy(update={"scan": {}}))
+    rows["cards"] = json.dumps(placement.cards)
+    _write_database(folder / PLAN, rows)
     return waiting
+
+
+def _json(model: BaseModel) -> str:
+    # Pydantic's own JSON refuses a file's name that is not UTF-8.
+    return json.dumps(model.model_dump(), default=os.fspath)
+
+
+def _write_database(path: Path, rows: Mapping[str, str]) -> None:
+    with replacing(path) as temporary:
+        temporary.touch()  # The system says better than SQLite why a file cannot be made.
+        try:
+            # No one else opens this file yet, so it needs neither locks nor a journal.
+            address = f"{temporary.absolute().as_uri()}?nolock=1"
+            with closing(sqlite3.connect(address, uri=True)) as database:
+                database.execute("pragma journal_mode = off")
+                database.execute("create table plan (name text primary key, value text)")
+                named = ((value_digest(name), value) for name, value in rows.items())
+                database.executemany("insert into plan values (?, ?)", named)
+                database.commit()
+        except sqlite3.OperationalError as error:
+            number = errno.ENOSPC if "full" in str(error) else errno.EIO
+            raise OSError(number, os.strerror(number)) from None
+
+
+def _add_rows(later: Path, rows: Mapping[str, str], targets: Sequence[str]) -> None:
+    """Add to a plan. A job that it has already, such as the response's, keeps its first row."""
+    later.mkdir(exist_ok=True)
+    for name, value in rows.items():
+        with suppress(FileExistsError), (later / value_digest(name)).open("x") as file:
+            file.write(value)
+    with (later / "targets").open("a") as file:
+        file.writelines(f"{name}\n" for name in targets)
 
 
 def arrival(path: Path) -> str:
@@ -144,24 +173,20 @@ class FrozenPlan:
         # An immutable file needs no locks, which network file systems handle badly.
         address = f"{(self.folder / PLAN).as_uri()}?immutable=1"
         self._database = sqlite3.connect(address, uri=True, check_same_thread=False)
-        self._later: dict[str, str] = {}
-        self._later_targets: list[list[str]] = []
         self.settings = self.point_settings(0)  # All points agree on folders, memory and device.
 
     def step(self, name: str) -> Step:
         """The job `name`. A job that writes results is also found as `stage/result folder`."""
-        return Step.model_validate_json(self.row(name))
+        return Step.model_validate(self.row(name))
 
     def point_settings(self, point: int) -> Settings:
         """The settings of one point, without the inputs."""
-        return Settings.model_validate_json(self.row(f"point {point}"))
+        return Settings.model_validate(self.row(f"point {point}"))
 
     def targets(self) -> list[str]:
         """The jobs that write results, and the pending jobs that none of them waits for."""
-        while self._read_later():
-            pass
-        lists = json.loads(self.row("targets")), *self._later_targets
-        return [name for names in lists for name in names]
+        later = self.folder / LATER_PLANS / "targets"
+        return [*self.row("targets"), *(later.read_text().split() if later.exists() else ())]
 
     def is_current(self) -> bool:
         """False once the run has been stopped, or a later one has taken the folder."""
@@ -170,22 +195,14 @@ class FrozenPlan:
         except FileNotFoundError:
             return False
 
-    def row(self, name: str) -> str:
-        """The text that the plan holds under `name`."""
-        row = self._database.execute("select value from plan where name = ?", (name,)).fetchone()
-        while row is None and name not in self._later and self._read_later():
-            pass
-        return self._later[name] if row is None else str(row[0])
-
-    def _read_later(self) -> bool:
+    def row(self, name: str) -> Any:
+        """The value that the plan holds under `name`. Raises KeyError if there is none."""
+        digest = value_digest(name)
+        row = self._database.execute("select value from plan where name = ?", (digest,)).fetchone()
         try:
-            path = self.folder / LATER_PLANS / str(len(self._later_targets))
-            rows = json.loads(path.read_bytes())
+            return json.loads(row[0] if row else (self.folder / LATER_PLANS / digest).read_bytes())
         except FileNotFoundError:
-            return False
-        self._later_targets.append(json.loads(rows.pop("targets")))
-        self._later |= {name: row for name, row in rows.items() if name not in self._later}
-        return True
+            raise KeyError(name) from None
 
     def _current_identity(self) -> int:
         # No later file can get this number while the database holds the first one open.

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from tred_stages.files.digests import FileDigests, value_digest
-from tred_stages.formats.segments import SegmentFile
+from tred_stages.files.reading import plain_stem
 from tred_stages.resolve import Setup
 from tred_stages.results.folder import recorded_key
 from tred_stages.results.packets.hardware import hardware
 from tred_stages.store.job import Job, store_path
-from tred_stages.store.keys import Keys, stage_key
+from tred_stages.store.keys import Content, Keys, stage_key
 from tred_stages.store.stages import STAGES, read_by
 
 
@@ -32,11 +32,11 @@ def job_name(job: Job) -> str:
 
 
 def jobs_for(
-    file: SegmentFile, shards: int, folder: Path, setup: Setup, keys: Keys
+    source: Path, content: Content, shards: int, folder: Path, setup: Setup, keys: Keys
 ) -> Iterator[tuple[Job, Sequence[Job]]]:
     """One input's jobs, each with those that it needs."""
-    settings = setup.settings
-    of_input: dict[str, Any] = {"source": file.path, "stem": file.stem, "shards": shards}
+    settings, stem = setup.settings, plain_stem(source)
+    of_input: dict[str, Any] = {"source": source, "stem": stem, "shards": shards}
     made: dict[str, list[Job]] = {}  # by stage, one job for each shard
     for name, stage in STAGES.items():
         if not stage.is_on(settings):
@@ -44,11 +44,11 @@ def jobs_for(
         needs = [needed for needed in read_by(name) if needed in made]
         if name == "rasterize" and not setup.modal:
             needs.remove("response")  # It reads the response only for its modes.
-        recipe = keys.recipe(name, file.stem, file.path, shards)
+        recipe = keys.recipe(name, stem, content, shards)
         key = stage_key(name, recipe, [made[needed][0].key for needed in needs])
         if stage.files:
             upstream = [job for needed in needs for job in made[needed]]
-            key = value_digest([key, _shown_in_result(name, file, folder, setup)])
+            key = value_digest([key, _shown_in_result(name, source, folder, setup)])
             # A result is done only while the results that it was made from are.
             files = {path: held for job in upstream for path, held in job.files.items()}
             files |= dict.fromkeys(stage.written([setup.result_file]), key)
@@ -67,7 +67,7 @@ def jobs_for(
             yield job, upstream
 
 
-def _shown_in_result(stage: str, file: SegmentFile, folder: Path, setup: Setup) -> Any:
+def _shown_in_result(stage: str, source: Path, folder: Path, setup: Setup) -> Any:
     """What a stage's result files hold besides its own settings and the output that it reads."""
     if stage == "collect":
         return [folder.name, setup.detector.name]
@@ -75,7 +75,7 @@ def _shown_in_result(stage: str, file: SegmentFile, folder: Path, setup: Setup) 
         return packets_recipe(setup)
     if stage == "report":
         settings = setup.settings.model_dump(mode="json", exclude={"inputs"})
-        return [str(file.path), settings, _report_pages()]
+        return [str(source), settings, _report_pages()]
     return None
 
 

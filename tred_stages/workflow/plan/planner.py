@@ -23,8 +23,9 @@ from tred_stages.store.references import store_label
 from tred_stages.store.stages import STAGES, STORE_STAGES
 from tred_stages.workflow.plan.folders import result_folders
 from tred_stages.workflow.plan.jobs import is_done, job_name, jobs_for
+from tred_stages.workflow.plan.outlines import Outline, remembered
 from tred_stages.workflow.plan.scan import Point, scan_points
-from tred_stages.workflow.plan.surveys import Surveys
+from tred_stages.workflow.plan.surveys import Surveys, survey_key
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Plan:
     points: list[Point]
     digests: FileDigests
     surveys: Surveys
+    forced: frozenset[str] = frozenset()  # the stages and jobs that must compute again
+    outlines: dict[Path, Outline] = field(default_factory=dict)  # of the inputs
     results: list[Result] = field(default_factory=list)
     jobs: dict[str, Job] = field(default_factory=dict)
     needs: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -102,17 +105,29 @@ class Plan:
         earlier = (self.stages(n) for n in self.needs[name] if n in self.in_memory)
         return *dict.fromkeys(s for stages in earlier for s in stages), self.jobs[name].stage
 
+    def redone(self) -> set[str]:
+        """The jobs that compute though they may be done: the forced ones, and all after them."""
+        found: set[str] = set()
+        for name, job in self.jobs.items():
+            if self.forced & {name, job.stage} or found.intersection(self.needs[name]):
+                found.add(name)
+        return found
+
     def pending(self) -> list[str]:
         """The jobs that must run for the targets to be up to date."""
-        wanted = set(self.targets)
+        wanted, redone = set(self.targets), self.redone()
+
+        def is_due(name: str) -> bool:
+            return name in redone or not is_done(self.jobs[name])
+
         # New results take the place of the files that were derived from the old ones.
         outdated: set[str] = set()
         for name, job in self.jobs.items():
-            if not makes_store(job) and (outdated & set(self.needs[name]) or not is_done(job)):
+            if not makes_store(job) and (outdated & set(self.needs[name]) or is_due(name)):
                 outdated.add(name)
         found = []
         for name, job in reversed(self.jobs.items()):
-            if name in outdated or (name in wanted and makes_store(job) and not is_done(job)):
+            if name in outdated or (name in wanted and makes_store(job) and is_due(name)):
                 found.append(name)
                 wanted.update(self.needs[name])
         return found[::-1]
@@ -123,6 +138,13 @@ class Plan:
         for name in names:
             stages[self.jobs[name].stage].append(name)
         return {stage: members for stage, members in stages.items() if members}
+
+    def include(self, more: Plan) -> None:
+        """Add the plan of further inputs."""
+        self.in_memory.update(more.in_memory)
+        self.results += more.results
+        for table in ("outlines", "jobs", "needs", "recipes", "serves"):
+            getattr(self, table).update(getattr(more, table))
 
     def collected(self) -> Iterator[Result]:
         """The results whose summary is that of this plan."""
@@ -147,6 +169,7 @@ class Planner:
         # The default follows the current folder, which is another in a job and as Snakemake ends.
         settings = settings.model_copy(update={"output": settings.output_dir})
         self.settings, self.points = settings, scan_points(settings)
+        self.forced: frozenset[str] = frozenset()  # for its plans
         self._digests = FileDigests.of_cache(settings.cache_dir)
         self.setups = [resolve(point.settings) for point in self.points]
         for setup in self.setups:
@@ -163,43 +186,73 @@ class Planner:
 
     def plan(self, paths: Iterable[Path]) -> Plan:
         """Check some of the inputs, and work out their jobs."""
-        plan = Plan(self.settings, self.points, self._digests, Surveys(self.settings.cache_dir))
+        plan = self._empty_plan()
         for path in (paths := list(paths)):
             require_file(path)
         for path in paths:
             file = SegmentFile(path)  # One at a time: a text file is parsed whole.
-            for number, folder in self.places[path]:
-                setup, keys = self.setups[number], self.keys[number]
-                _add_result(plan, file.selected(setup.settings), folder, number, setup, keys)
+            outline = Outline(self.keys[0].content(path), {})
+            digest = outline.content.digest
+            for number, _ in self.places[path]:
+                setup = self.setups[number]
+                survey = plan.surveys(file.selected(setup.settings), digest, setup)
+                outline.surveys[survey_key(path, digest, setup)] = survey
+            self._add_input(plan, path, outline)
         return plan
 
+    def recall(self, path: Path) -> Plan | None:
+        """The plan that an input had when its file was last there, under today's settings and code.
 
-def make_plan(settings: Settings, scratch: Path | None = None) -> Plan:
+        It tells which results are outdated, but cannot be run. None if only the file could tell.
+        """
+        if (outline := remembered(self.settings.output_dir, path)) is None:
+            return None
+        keys = {survey_key(path, outline.content.digest, setup) for setup in self.setups}
+        if not keys <= outline.surveys.keys():
+            return None
+        plan = self._empty_plan()
+        self._add_input(plan, path, outline)
+        return plan
+
+    def _empty_plan(self) -> Plan:
+        surveys = Surveys(self.settings.cache_dir)
+        return Plan(self.settings, self.points, self._digests, surveys, self.forced)
+
+    def _add_input(self, plan: Plan, path: Path, outline: Outline) -> None:
+        plan.outlines[path] = outline
+        for number, folder in self.places[path]:
+            _add_result(plan, path, folder, number, self.setups[number], self.keys[number])
+
+
+def make_plan(
+    settings: Settings, scratch: Path | None = None, forced: frozenset[str] = frozenset()
+) -> Plan:
     """Check the settings and all inputs, and work out every job."""
     planner = Planner(settings, scratch)
+    planner.forced = forced
     return planner.plan(planner.places)
 
 
 def _add_result(
-    plan: Plan, file: SegmentFile, folder: Path, point: int, setup: Setup, keys: Keys
+    plan: Plan, source: Path, folder: Path, point: int, setup: Setup, keys: Keys
 ) -> None:
     def name_of(job: Job) -> str:
         # Points may give the same results, and each still needs them in its own folder.
         return job_name(job) + (f"-{point}" if plan.settings.scan and not makes_store(job) else "")
 
-    digest = plan.digests(file.path)
-    survey = plan.surveys(file, digest, setup)
-    found = list(jobs_for(file, len(survey.portions), folder, setup, keys))
-    warnings = tuple(f"{file.path.name}: {text}" for text in survey.notices)
+    content, surveys = plan.outlines[source]
+    survey = surveys[survey_key(source, content.digest, setup)]
+    found = list(jobs_for(source, content, len(survey.portions), folder, setup, keys))
+    warnings = tuple(f"{source.name}: {text}" for text in survey.notices)
     names = tuple(name_of(job) for job, _ in found)
     facts = {
-        "input": str(file.path),
-        "input_digest": digest,
+        "input": str(source),
+        "input_digest": content.digest,
         "stores": _kept_stores(plan.settings, folder, [job for job, _ in found]),
         "notices": [*setup.notices, *warnings],
         "settings": plan.points[point].described,
     }
-    result = Result(folder, file.path, point, names, setup.notices, warnings, facts)
+    result = Result(folder, source, point, names, setup.notices, warnings, facts)
     plan.results.append(result)
     for name, (job, upstream) in zip(names, found, strict=True):
         if name not in plan.jobs:
@@ -209,7 +262,7 @@ def _add_result(
                 job = job.model_copy(update={"facts": facts})
             plan.jobs[name], plan.serves[name] = job, result
             plan.needs[name] = tuple(map(name_of, upstream))
-            plan.recipes[name] = keys.recipe(job.stage, job.stem, job.source, job.shards)
+            plan.recipes[name] = keys.recipe(job.stage, job.stem, content, job.shards)
 
 
 def _kept_stores(settings: Settings, folder: Path, jobs: Iterable[Job]) -> dict[str, list[str]]:

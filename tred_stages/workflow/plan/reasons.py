@@ -13,7 +13,6 @@ from tred_stages.files.digests import value_digest
 from tred_stages.files.writing import write_text
 from tred_stages.results.summary import read_summary
 from tred_stages.settings.schema import flatten
-from tred_stages.store.keys import Keys
 from tred_stages.workflow.plan.planner import Plan, Result, makes_store
 from tred_stages.workflow.plan.scan import value_text
 from tred_stages.workflow.state import RECIPES
@@ -34,23 +33,9 @@ def record_recipes(plan: Plan, result: Result) -> None:
         write_text(_record_file(output, result.folder), json.dumps(current))
 
 
-def other_values(output: Path, folder: Path, key: str, keys: Keys) -> bool:
-    """Whether the result `key` in `folder` is recorded as made with other values than `keys` has.
-
-    These include the content of the files that settings name, but neither the input nor the code.
-    """
-    then = _recorded(output, folder)
-    return then.get("collect", {}).get("key") == key and any(
-        made["recipe"].get(name, value) != value
-        for stage, made in then.items()
-        for name, value in json.loads(json.dumps(keys.recipe(stage, "", None, 1))).items()
-        if name not in ("code", "stem")
-    )
-
-
 def reasons(plan: Plan, pending: Sequence[str]) -> dict[str, list[str]]:
     """For each stage that has pending jobs, why."""
-    waiting = set(pending)
+    waiting, redone = set(pending), plan.redone()
     found: dict[str, dict[str, None]] = {stage: {} for stage in plan.by_stage(pending)}
     new: dict[str, list[Result]] = {stage: [] for stage in found}
     for result in plan.results:
@@ -58,7 +43,9 @@ def reasons(plan: Plan, pending: Sequence[str]) -> dict[str, list[str]]:
         if first:
             before = _Before(plan, result)
             for stage, name in first.items():
-                if before.summary:
+                if name in redone:
+                    found[stage]["forced"] = None
+                elif before.summary:
                     found[stage] |= dict.fromkeys(before.reasons(name))
                 else:
                     new[stage].append(result)

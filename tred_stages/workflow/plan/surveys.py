@@ -7,6 +7,7 @@ from pathlib import Path
 from tred_stages.files.digests import source_digest, value_digest
 from tred_stages.files.writing import write_text
 from tred_stages.formats.segments import SegmentFile
+from tred_stages.formats.selection import Selection
 from tred_stages.resolve import Setup
 from tred_stages.resolve.survey import Survey, survey_input
 
@@ -20,18 +21,15 @@ class Surveys:
 
     def __call__(self, file: SegmentFile, digest: str, setup: Setup) -> Survey:
         """The survey of a file whose content has this `digest`. A bad row raises here."""
-        detector, shards = setup.detector, setup.settings.shards
-        skipped = setup.settings.transport.skip_pdg
-        boxes = [detector.name, [(tpc.low, tpc.high) for tpc in detector.tpcs]]
-        code = source_digest("tred_stages.resolve.survey")
-        rows = [digest, file.path.suffixes, vars(file.selection), skipped]
-        key = value_digest([*rows, shards, boxes, code])
-        path = self._folder / key
+        settings = setup.settings
+        path = self._folder / survey_key(file.path, digest, setup)
         if path not in self._new:
             try:
                 return _checked(path.read_text(encoding="utf-8"))
             except (OSError, ValueError):
-                self._new[path] = survey_input(file, shards, detector, skipped)
+                self._new[path] = survey_input(
+                    file, settings.shards, setup.detector, settings.transport.skip_pdg
+                )
         return self._new[path]
 
     def save(self) -> None:
@@ -39,6 +37,16 @@ class Surveys:
         for path, survey in self._new.items():
             text = survey.model_dump_json()
             write_text(path, f"{value_digest(text)} {text}")
+
+
+def survey_key(source: Path, digest: str, setup: Setup) -> str:
+    """The digest of all that can change the survey of the file `source`."""
+    detector, settings = setup.detector, setup.settings
+    boxes = [detector.name, [(tpc.low, tpc.high) for tpc in detector.tpcs]]
+    rows = [digest, source.suffixes, vars(Selection.of(settings)), settings.transport.skip_pdg]
+    return value_digest(
+        [*rows, settings.shards, boxes, source_digest("tred_stages.resolve.survey")]
+    )
 
 
 def _checked(content: str) -> Survey:

@@ -9,9 +9,19 @@ import os
 import signal
 import socket
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 
 ADDRESS = "TRED_STAGES_WARM"  # the variable that names the warm process's socket
+
+
+def by_short_name(action: Callable[[str], None], address: str) -> None:
+    """Bind or connect to the socket file `address`, though Linux allows its name only 107 bytes."""
+    folder = os.open(os.path.dirname(address), os.O_RDONLY)
+    try:
+        action(f"/proc/self/fd/{folder}/{os.path.basename(address)}")
+    finally:
+        os.close(folder)
 
 
 def main(folder: str, name: str, threads: str) -> int:
@@ -20,7 +30,7 @@ def main(folder: str, name: str, threads: str) -> int:
     with socket.socket(socket.AF_UNIX) as line:
         accepted = b""
         with suppress(KeyError, OSError):
-            line.connect(os.environ[ADDRESS])
+            by_short_name(line.connect, os.environ[ADDRESS])
             socket.send_fds(line, [b"+"], [1, 2])
             request = [os.path.realpath(folder), name, int(threads), dict(os.environ)]
             line.sendall(json.dumps(request).encode() + b"\n")

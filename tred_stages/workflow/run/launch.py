@@ -11,11 +11,14 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.workflow import snakefile
+from tred_stages.workflow.plan.frozen import set_receipts
+from tred_stages.workflow.plan.placement import Machine
 from tred_stages.workflow.plan.planner import Plan
-from tred_stages.workflow.run.running import stop_jobs
+from tred_stages.workflow.run.running import rehearse, stop_jobs
 from tred_stages.workflow.snakemake_internals import LAUNCHER
 from tred_stages.workflow.state import ending, failure_cause, log_file, reports
 
@@ -33,11 +36,7 @@ _SLURM_CAUSE = re.compile(r".*SLURM (?:status is|sbatch failed).*")
 def launch(plan: Plan, arguments: Sequence[str], verbose: bool, watch: Callable[[], None]) -> None:
     """Run the frozen `plan`, calling `watch` now and then."""
     folder = plan.settings.output_dir
-    command = [
-        *(sys.executable, "-P", "-c", LAUNCHER, "--snakefile", str(snakefile())),
-        *("--config", f"{FROZEN}={os.getpid()}", "--rerun-triggers", "mtime"),
-        *("--scheduler", "greedy", "--nolock", *arguments),
-    ]
+    command = _command(arguments)
     log = folder / log_file("snakemake")
     log.parent.mkdir(parents=True, exist_ok=True)
     with log.open("w") as stream:
@@ -52,6 +51,22 @@ def launch(plan: Plan, arguments: Sequence[str], verbose: bool, watch: Callable[
     watch()
     if process.returncode or halted:
         raise _cause(plan, log, process.returncode)
+
+
+def look(plan: Plan, machine: Machine, arguments: Sequence[str]) -> None:
+    """Let Snakemake show a graph or a table of `plan`, while its output folder is in use."""
+    with TemporaryDirectory() as scratch:
+        set_receipts(Path(scratch), rehearse(plan, machine, Path(scratch)))
+        if subprocess.run(_command(arguments), cwd=scratch, check=False).returncode:
+            raise WorkflowError("Snakemake failed; its message is above")
+
+
+def _command(arguments: Sequence[str]) -> list[str]:
+    return [
+        *(sys.executable, "-P", "-c", LAUNCHER, "--snakefile", str(snakefile())),
+        *("--config", f"{FROZEN}={os.getpid()}", "--rerun-triggers", "mtime"),
+        *("--scheduler", "greedy", "--nolock", *arguments),
+    ]
 
 
 def _follow(process: subprocess.Popen[bytes], folder: Path, watch: Callable[[], None]) -> bool:

@@ -37,6 +37,7 @@ class Layout(BaseModel):
     private: bool = True
     results: str = ""  # the prefix of that folder
     state: str = ""  # that of the receipts, which a dry run may keep elsewhere
+    tickets: str = ""  # the prefix of the tickets, which a look during a run keeps elsewhere
     tables: tuple[str, ...] = ()  # hits.h5 or frames.h5, if all points agree
     # Whether the results' names reach a cluster's job as they are. Snakemake splits at commas.
     submittable: bool = True
@@ -62,6 +63,7 @@ class Layout(BaseModel):
             private=False,
             results=prefix,
             state=prefix,
+            tickets=prefix,
             tables=tuple(tables) if len(tables) == 1 else (),
             submittable=all(re.fullmatch(r"[\w./=+-]+", name) for name in names),
         )
@@ -81,7 +83,7 @@ class Layout(BaseModel):
 
     def ticket(self, name: str) -> str:
         """The input by which Snakemake learns that the job `name` is due: see `set_ticket`."""
-        return f"{self.state}{DUE}/{value_digest(name)}"
+        return f"{self.tickets}{DUE}/{value_digest(name)}"
 
     def set_ticket(self, name: str, due: bool) -> None:
         """Make a job's ticket new, in time and in content, or older than any output."""

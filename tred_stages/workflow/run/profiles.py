@@ -7,6 +7,7 @@ import re
 import shutil
 import sys
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,17 @@ import yaml
 
 from tred_stages.errors import InputError, did_you_mean
 from tred_stages.files.reading import read_yaml
+from tred_stages.store.stages import STAGES
 from tred_stages.workflow import snakefile
 from tred_stages.workflow.plan.placement import Machine
+from tred_stages.workflow.snakemake_internals import forced_by
+from tred_stages.workflow.state import receipt
 
 # Snakemake's options whose whole point is what they print.
 _ONLY_LOOKS = re.compile(
     r"-[pkF]*[nhlSD][pkF]*|--(dry-?run|(d3)?dag|\w+graph|(detailed-)?summary|lint|list.*|help)(=.*)?"
 )
+_MAY_FORCE = re.compile(r"force|^-[A-Za-z]*[FRf]")
 
 
 def machine_of(
@@ -43,6 +48,18 @@ def machine_of(
     stated = options.get("cores")
     cores = cores or (stated if isinstance(stated, int) else available_cores())
     return Machine(cores, cluster, any(map(_ONLY_LOOKS.fullmatch, more))), [*arguments, *more]
+
+
+def forced_stages(arguments: Sequence[str]) -> frozenset[str]:
+    """The stages and jobs that must compute again, by the `arguments` for Snakemake."""
+    # Snakemake is slow to import, so it is asked only about arguments that could force anything.
+    profiles = [Path(file) for option, file in pairwise(arguments) if option == "--profile"]
+    words = [*arguments, *(file.read_text(errors="replace") for file in profiles if file.is_file())]
+    if not any(map(_MAY_FORCE.search, words)):
+        return frozenset()
+    if (names := forced_by(arguments)) is None:
+        return frozenset(STAGES)
+    return frozenset(name.removeprefix(receipt("")) for name in names)
 
 
 def available_cores() -> int:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import yaml
 from snakemake.io import ancient, touch
@@ -33,14 +34,19 @@ from tred_stages.workflow.run.profiles import check_submittable
 from tred_stages.workflow.run.requests import Requests
 from tred_stages.workflow.run.session import Session
 from tred_stages.workflow.run.watch import when_false
-from tred_stages.workflow.snakemake_internals import Internals, waiting_for_checkpoint
-from tred_stages.workflow.state import STUDY_SETTINGS
+from tred_stages.workflow.snakemake_internals import (
+    Internals,
+    is_in_storage,
+    waiting_for_checkpoint,
+)
+from tred_stages.workflow.state import STATE, STUDY_SETTINGS
 
 # The variables by which a rule's shell finds our Python and the client. Snakemake reruns a rule
 # whose command has changed, so the command itself must not hold their paths.
 _PYTHON, _CLIENT = "TRED_STAGES_PYTHON", "TRED_STAGES_CLIENT"
 
 Files = Callable[[Any], list[str]]  # of a job's wildcards
+_URL = re.compile(r"[A-Za-z][\w+.-]*://")
 
 
 class Rules:
@@ -50,15 +56,27 @@ class Rules:
     under `tred-stages run`; the others follow the frozen plan.
     """
 
+    _parsed: ClassVar[dict[tuple[int, str], Rules]] = {}
+
+    @classmethod
+    def of(cls, workflow: Any, config: Mapping[str, Any], checkpoints: Any) -> Rules:
+        """The rules for a config. Each `use rule` parses a module again, and gets the same ones."""
+        key = id(workflow), repr(config)
+        if key not in cls._parsed:
+            cls._parsed[key] = cls(workflow, config, checkpoints)
+        return cls._parsed[key]
+
     def __init__(self, workflow: Any, config: Mapping[str, Any], checkpoints: Any) -> None:
         self._snakemake, self._checkpoints = Internals(workflow), checkpoints
         self._session: Session | None = None
         self._spelled: dict[Path, str] = {}  # inputs, as the config has them
         self._stages: dict[str, str] = {}  # by their rules' commands
+        self._frozen: FrozenPlan | None = None
         os.environ.update({_PYTHON: sys.executable, _CLIENT: client.__file__})
         self.machine = Machine(self._snakemake.cores(), self._snakemake.submits_jobs())
         self.asks = Requests(self._snakemake, self.machine, lambda: self._plan.settings, self._step)
         with _explained():
+            check_local(self._snakemake, config)
             self.layout = self._layout(config)
             if self.machine.cluster:
                 os.environ.pop(client.ADDRESS, None)  # A job must stay within its allocation.
@@ -123,10 +141,9 @@ class Rules:
         return files
 
     def made_input(self, wildcards: Any) -> list[str]:
-        """For the checkpoint: the file that another rule makes, and its ticket."""
-        name = f"survey/{wildcards.job}"
-        source = Path(self._plan.row(name))
-        return [self._session.made[source], self.layout.ticket(name)] if self._session else []
+        """For the checkpoint: the file that another rule makes."""
+        source = Path(self._plan.row(f"survey/{wildcards.job}"))
+        return [self._session.made[source]] if self._session else []
 
     def everything(self, wildcards: Any) -> list[str]:
         """All results, as files or as receipts."""
@@ -143,9 +160,14 @@ class Rules:
 
     def kept_stores(self, wildcards: Any) -> list[str]:
         """The stores that are to be kept, and are missing though no result waits for them."""
-        plan = self._plan
-        for path in self._session.present if self._session else ():
-            self._await(path)
+        plan, session = self._plan, self._session
+        if session is not None:
+            awaited = sorted(session.awaited)
+            needed = [path for path in awaited if path in session.present or session.has_work(path)]
+            for path in set(needed) - session.present:
+                self._demand(path)
+            for path in needed:
+                self._await(path)
         stores = (name for name in plan.targets() if name.partition("/")[0] in STORE_STAGES)
         return [self.layout.receipt(name) for name in stores]
 
@@ -202,28 +224,42 @@ class Rules:
         os.environ[variable] = self._session.layout.model_dump_json()
         return self._session.layout
 
-    @cached_property
+    @property
     def _plan(self) -> FrozenPlan:
-        session = self._session
-        with _explained():
-            if not self.workdir.samefile(Path.cwd()):
-                raise InputError("workdir: put it before the module, whose paths start from it")
-            if session:
-                plan = session.start(self._made_as, looks=self._snakemake.only_looks())
-            else:
-                plan = FrozenPlan(self.layout.folder)
+        """The frozen plan. It is made when Snakemake, with all rules known, first needs it."""
+        if self._frozen is None:
+            with _explained():
+                self._frozen = self._start()
+            self._prepare_snakemake(self._frozen)
+        return self._frozen
+
+    def _start(self) -> FrozenPlan:
+        if not self.workdir.samefile(Path.cwd()):
+            raise InputError("workdir: put it before the module, whose paths start from it")
+        if self._session is None:
+            return FrozenPlan(self.layout.folder)
+        commands, files = self._snakemake.forced()
+        stages = {stage for command, stage in self._stages.items() if command in commands}
+        jobs = {file.removeprefix(self.layout.receipt("")) for file in files}
+        looks = self._snakemake.only_looks()
+        return self._session.start(self._made_as, looks, frozenset(stages | jobs))
+
+    def _prepare_snakemake(self, plan: FrozenPlan) -> None:
+        snakemake, session = self._snakemake, self._session
+        self.asks.pass_on({stage: command for command, stage in self._stages.items()})
+        snakemake.overlook_marks({*self._stages, self.study_command()})
         if session:
-            self._snakemake.overlook_changed_inputs(self._is_finished)
-        cards = session.cards() if session and session.made else int(plan.row("cards"))
-        if cards:
-            self._snakemake.limit_resource("gpu", cards)
-        return plan
+            snakemake.overlook_changed_inputs(self._is_finished)
+            if session.runs_jobs:
+                snakemake.clear_lock(f"{self.layout.state}{STATE}/")
+        if cards := session.cards() if session and session.made else plan.row("cards"):
+            snakemake.limit_resource("gpu", cards)
 
     @cached_property
     def _study_settings(self) -> str:
         path, plan = f"{self.layout.state}{STUDY_SETTINGS}", self._plan
         if self._snakemake.is_main_process():
-            write_settings(Path(path), Settings.model_validate_json(plan.row("settings")))
+            write_settings(Path(path), Settings.model_validate(plan.row("settings")))
         return path
 
     def _is_finished(self, command: str, wildcards: Any) -> bool:
@@ -261,11 +297,14 @@ class Rules:
             try:
                 self._await(source)
             except waiting_for_checkpoint():
-                # Behind another checkpoint, Snakemake comes back only to one that it has run. And
-                # it would take one that reads our results for finished before it came back.
-                if self._snakemake.has_other_checkpoints():
-                    forced = set(map(self._stages.get, self._snakemake.forced_commands()))
-                    session.prompt(stage, wildcards.job, stage in forced)
+                # Snakemake itself passes the survey of a file that is there. But behind another
+                # checkpoint it comes back only to a survey that it has run, and it would take a
+                # checkpoint that reads our results for finished before it came back.
+                passed_over = (
+                    source not in session.present or self._snakemake.has_other_checkpoints()
+                )
+                if passed_over and session.is_due(stage, wildcards.job):
+                    self._demand(source)
                 raise
         return plan.step(f"{stage}/{wildcards.job}")
 
@@ -273,17 +312,13 @@ class Rules:
         """Plan an input that a rule makes. Until it has, tell Snakemake to come back."""
         assert self._session is not None
         if path in self._session.awaited:
-            self._pass_checkpoint(path)
-            arrived = []
-            for other in filter(self._session.awaited.__contains__, self._session.made):
-                with suppress(waiting_for_checkpoint()):
-                    arrived.append(self._pass_checkpoint(other))
+            self._checkpoints.survey.get(job=arrival(path).partition("/")[2])
             with _explained():
-                self._session.add(arrived)
+                self._session.add([path])
 
-    def _pass_checkpoint(self, path: Path) -> Path:
-        self._checkpoints.survey.get(job=arrival(path).partition("/")[2])
-        return path
+    def _demand(self, path: Path) -> None:
+        """Have an input's survey run, and before it the rule that makes a missing input."""
+        self._snakemake.force(self.layout.receipt(arrival(path)))
 
 
 def write_settings(path: Path, settings: Settings) -> None:
@@ -291,6 +326,21 @@ def write_settings(path: Path, settings: Settings) -> None:
     values = settings.model_dump(mode="json")
     values["cache"]["dir"] = str(settings.cache_dir)
     write_text(path, yaml.safe_dump(values))
+
+
+def check_local(snakemake: Internals, config: Mapping[str, Any]) -> None:
+    """Refuse storage providers. Jobs find their stores, inputs and results by path."""
+    advice = "let rules of your own copy inputs and results, with storage()"
+    if snakemake.has_default_storage():
+        raise InputError(
+            f"--default-storage-provider: the simulation needs a shared file system; leave out the "
+            f"option, and {advice}"
+        )
+    for setting in ("inputs", "output"):
+        given = config.get(setting)
+        for name in given if isinstance(given, list | tuple) else [given]:
+            if is_in_storage(name) or _URL.match(str(name)):
+                raise InputError(f"{setting}: {name} is not on a file system; {advice}")
 
 
 def _check_module(snakemake: Internals, session: Session) -> None:

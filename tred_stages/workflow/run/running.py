@@ -5,16 +5,16 @@ from __future__ import annotations
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from tred_stages.files.locks import BusyError, locked, owning
 from tred_stages.files.writing import intended_name, write_text
-from tred_stages.results.folder import RESULT_FILES
 from tred_stages.results.pixels.far_field import noticed
 from tred_stages.results.summary import read_summary, write_summary
 from tred_stages.store.cache import cache_lock, remove_store
 from tred_stages.store.references import referred_stores, register, store_label
-from tred_stages.workflow import snakemake_internals, state
+from tred_stages.workflow import state
 from tred_stages.workflow.plan.frozen import freeze, set_receipts
 from tred_stages.workflow.plan.placement import Machine, Placement, place
 from tred_stages.workflow.plan.planner import Plan, Result, makes_store
@@ -52,26 +52,15 @@ def running(plan: Plan, machine: Machine | None = None) -> Iterator[list[str]]:
 
 def extend(plan: Plan, more: Plan, machine: Machine) -> list[str]:
     """Add the jobs of further inputs to a plan that is `running`. Returns those that are to run."""
-    pending = _publish(more, machine, more.jobs.keys() - plan.jobs.keys())
-    plan.results += more.results
-    for table in ("jobs", "needs", "recipes", "serves"):
-        getattr(plan, table).update(getattr(more, table))
-    plan.in_memory.update(more.in_memory)
+    pending = _publish(more, machine, {name for name in more.jobs if name not in plan.jobs})
+    plan.include(more)
     return pending
 
 
-def clear_marks(workdir: Path, prefix: str) -> None:
-    """Remove the locks and marks that a killed Snakemake has left of the folder that we hold.
-
-    `prefix` is that folder, as Snakemake in `workdir` spells it.
-    """
-    own_folders = f"{prefix}{state.STATE}/", f"{prefix}studies/"
-
-    def is_ours(output: str) -> bool:
-        result = output.startswith(prefix) and Path(output).name in RESULT_FILES
-        return result or output.startswith(own_folders)
-
-    snakemake_internals.clear_marks(workdir, is_ours, own_folders[0])
+def rehearse(plan: Plan, machine: Machine, scratch: Path) -> set[str]:
+    """Freeze a plan that will not run in the folder `scratch`. Returns the jobs that are done."""
+    waiting = freeze(plan, plan.pending(), place(plan, machine, ()), scratch)
+    return plan.jobs.keys() - waiting
 
 
 def stop_jobs(plan: Plan) -> None:
@@ -82,8 +71,10 @@ def stop_jobs(plan: Plan) -> None:
 def scan_rows(plan: Plan) -> list[Row]:
     """The table of a scan, once all its points have their results."""
     results = list(plan.collected()) if plan.settings.scan else []
-    if len(results) < len(plan.results):
+    if len(results) < len(plan.results) or plan.outlines.keys() < set(plan.settings.inputs):
         return []
+    places = {path: place for place, path in enumerate(plan.settings.inputs)}
+    results.sort(key=lambda result: places.get(result.source, 0))  # and not as the inputs arrived
     return [scan_row(plan.points[result.point], result.folder) for result in results]
 
 
@@ -96,17 +87,18 @@ def _publish(plan: Plan, machine: Machine, among: set[str] | None) -> list[str]:
     placement = place(plan, machine, pending) if pending else Placement({})
     if pending and plan.settings.scan and not machine.looks:
         (folder / state.SCAN_TABLE).unlink(missing_ok=True)
-    for result in () if machine.looks else plan.collected():
-        _refresh_summary(result)  # A report may be all that runs, and it reads this.
-    waiting = freeze(
-        plan, pending, placement, folder, _unwanted(plan, plan.jobs.keys() - plan.in_memory)
-    )
+    if not machine.looks:
+        refresh_summaries(plan)  # A report may be all that runs, and it reads the summary.
+    # A store that is there already may serve other results. The end of the run sees to that.
+    passing = plan.jobs.keys() - plan.in_memory - set(plan.targets)
+    unwanted = {name for name in passing if not plan.jobs[name].output.exists()}
+    waiting = freeze(plan, pending, placement, folder, unwanted)
     set_receipts(folder, plan.jobs.keys() - waiting, among)
     return pending
 
 
 def _take_over(plan: Plan) -> None:
-    """Clear away what a killed run has left: its jobs, its marks and its unfinished files."""
+    """Clear away what a killed run has left: its jobs and its unfinished files."""
     folder = plan.settings.output_dir
     stop_jobs(plan)
     with locked(folder / state.WRITERS_LOCK):
@@ -116,7 +108,6 @@ def _take_over(plan: Plan) -> None:
                     path.unlink(missing_ok=True)
     for stale in (state.REPORTS, state.LATER_PLANS):
         shutil.rmtree(folder / stale, ignore_errors=True)
-    clear_marks(folder, "")
     stores = {job.output for job in plan.jobs.values() if makes_store(job)}
     # While another run uses the cache, an unfinished store may be one that it is writing.
     with suppress(BusyError), locked(cache_lock(plan.settings.cache_dir), refusal="in use"):
@@ -139,7 +130,8 @@ def _unwanted(plan: Plan, jobs: Iterable[str]) -> set[str]:
 def _remove_unwanted(plan: Plan, jobs: Iterable[str]) -> None:
     """Remove the unwanted stores of `jobs`, unless a job that is yet to run needs them."""
     if unwanted := _unwanted(plan, (name for name in jobs if plan.jobs[name].output.exists())):
-        needed = {name for waiting in plan.pending() for name in plan.needs[waiting]}
+        pending = replace(plan, forced=frozenset()).pending()
+        needed = {name for waiting in pending for name in plan.needs[waiting]}
         for name in unwanted - needed:
             remove_store(plan.jobs[name].output)
 
@@ -155,6 +147,14 @@ def _finish(plan: Plan) -> None:
     _remove_unwanted(plan, plan.jobs.keys() - plan.in_memory)
     if rows := scan_rows(plan):
         write_text(folder / state.SCAN_TABLE, table_text(rows))
+    elif plan.settings.scan:
+        (folder / state.SCAN_TABLE).unlink(missing_ok=True)
+
+
+def refresh_summaries(plan: Plan) -> None:
+    """Bring what reruns nothing, such as paths, up to date in the summaries of finished results."""
+    for result in plan.collected():
+        _refresh_summary(result)
 
 
 def _refresh_summary(result: Result) -> None:

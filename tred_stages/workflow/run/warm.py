@@ -3,6 +3,8 @@
 Its socket lies in a folder that only the user can enter. It ends when the pipe from its run closes,
 as that does however the run ends. It computes nothing itself, so it has no threads and no card
 that a fork could spoil. Without it, jobs only start more slowly.
+
+Only Linux gets one: on macOS, system libraries that torch loads may not survive a fork.
 """
 
 from __future__ import annotations
@@ -18,14 +20,13 @@ import subprocess
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.store.stages import STORE_STAGES
-from tred_stages.workflow.run.client import ADDRESS
+from tred_stages.workflow.run.client import ADDRESS, by_short_name
 from tred_stages.workflow.run.watch import when_false
 
 _IMPORTED = [f"stages.{name}" for name in ("driver", *STORE_STAGES, "collect")]
@@ -35,28 +36,36 @@ _IMPORTED = [f"stages.{name}" for name in ("driver", *STORE_STAGES, "collect")]
 def warm_process() -> Iterator[None]:
     """Keep a warm process for the jobs that start within this block."""
     with ExitStack() as stack:
-        with suppress(OSError), socket.socket(socket.AF_UNIX) as listener:
-            folder = stack.enter_context(TemporaryDirectory(prefix="tred-stages-"))
-            listener.bind(address := f"{folder}/socket")
-            listener.listen(socket.SOMAXCONN)  # Jobs wait here while it imports.
-            single = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-            process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, str(listener.fileno())],
-                env=os.environ | single,
-                pass_fds=[listener.fileno()],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-            )
-            stack.enter_context(process)
-            stack.callback(process.kill)
-            os.environ[ADDRESS] = address
-            stack.callback(os.environ.pop, ADDRESS, None)
+        try:
+            if sys.platform == "linux":
+                _start(stack)
+        except OSError as error:
+            print(f"note: each job imports torch anew, which is slower: {error}", file=sys.stderr)
         yield
 
 
-def _serve(listener: socket.socket) -> None:
-    folder = Path(listener.getsockname()).parent
+def _start(stack: ExitStack) -> None:
+    folder = stack.enter_context(TemporaryDirectory(prefix="tred-stages-"))
+    address = f"{folder}/socket"
+    with socket.socket(socket.AF_UNIX) as listener:
+        by_short_name(listener.bind, address)
+        listener.listen(socket.SOMAXCONN)  # Jobs wait here while it imports.
+        single = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, str(listener.fileno()), folder],
+            env=os.environ | single,
+            pass_fds=[listener.fileno()],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+    stack.enter_context(process)
+    stack.callback(process.kill)
+    os.environ[ADDRESS] = address
+    stack.callback(os.environ.pop, ADDRESS, None)
+
+
+def _serve(listener: socket.socket, folder: str) -> None:
     try:
         _import()
         signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # No one waits for a job but its client.
@@ -115,4 +124,4 @@ def _be_job(line: socket.socket) -> int:
 
 
 if __name__ == "__main__":
-    _serve(socket.socket(fileno=int(sys.argv[1])))
+    _serve(socket.socket(fileno=int(sys.argv[1])), sys.argv[2])

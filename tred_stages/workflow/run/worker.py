@@ -17,7 +17,7 @@ from tred_stages.resolve import Setup, resolve
 from tred_stages.settings import Settings
 from tred_stages.store.cache import cache_lock, remove_store
 from tred_stages.store.keys import Keys
-from tred_stages.store.reader import DamagedStoreError
+from tred_stages.store.reader import DamagedStoreError, ReplacedStoreError
 from tred_stages.workflow.plan.frozen import FrozenPlan, Step
 from tred_stages.workflow.plan.jobs import is_done
 from tred_stages.workflow.plan.planner import make_plan, makes_store
@@ -53,7 +53,7 @@ def perform(plan: FrozenPlan, name: str) -> None:
         elif step.pending or not makes_store(step.job):  # Snakemake may have removed results.
             with locked(cache_lock(plan.settings.cache_dir), shared=True):
                 for each in (step, *map(plan.step, step.followers)):
-                    _Worker(plan, name).make(each)
+                    _Worker(plan, name).make(each, again=each.job.forced)
     except KeyboardInterrupt:
         withdraw(plan.folder, name, "progress")
         raise
@@ -86,25 +86,31 @@ class _Worker:
         self._plan, self._name = plan, name
         self._notes: list[str] = []
         self._rebuilds: Counter[Path] = Counter()
+        self._made: list[Step] = []
         self._reported = 0.0
 
-    def make(self, step: Step) -> None:
-        """Run a job unless it is done, after any earlier job whose store is missing or damaged."""
+    def make(self, step: Step, again: bool = False) -> None:
+        """Run a job, after any earlier job whose store is missing or damaged.
+
+        A job that is done runs only `again`.
+        """
         needed: list[Step] = []
-        while not is_done(step.job):
+        while again or not is_done(step.job):
             in_memory, needed = self._sources(step)
             for earlier in needed:
                 self.make(earlier)
             try:
                 self._execute(step, in_memory)
+                self._made.append(step)
                 break
             except DamagedStoreError as error:
                 self._rebuilds[error.path] += 1
                 ours = any(earlier.job.output == error.path for earlier in needed)
                 if not ours or self._rebuilds[error.path] > _MOST_REBUILDS:
                     raise
-                self._notes.append(str(error))
-                report(self._plan.folder, self._name, "note", "\n".join(self._notes))
+                if not isinstance(error, ReplacedStoreError):
+                    self._notes.append(str(error))
+                    report(self._plan.folder, self._name, "note", "\n".join(self._notes))
                 print(error, flush=True)
         for earlier in needed:
             if earlier.last_readers is not None and all(map(self._has_run, earlier.last_readers)):
@@ -118,7 +124,7 @@ class _Worker:
         def visit(step: Step) -> None:
             for name in step.needs:
                 earlier = self._plan.step(name)
-                if earlier.in_memory and not is_done(earlier.job):
+                if earlier.in_memory and (earlier.job.forced or not is_done(earlier.job)):
                     visit(earlier)
                     in_memory[name] = earlier
                 else:
@@ -164,7 +170,9 @@ class _Worker:
 
     def _has_run(self, name: str) -> bool:
         step = self._plan.step(name)
-        return is_done(step.job) or (step.pending and (self._plan.folder / receipt(name)).exists())
+        if step.pending and (self._plan.folder / receipt(name)).exists():
+            return True
+        return step in self._made if step.job.forced else is_done(step.job)
 
     def _progress(self, fraction: float) -> None:
         if time.monotonic() - self._reported > _INTERVAL:
