@@ -239,6 +239,35 @@ continuous:
   # frames.h5 keeps 64 samples of a channel if their noiseless signal exceeds this, counts.
   floor: 0.1
 
+# Scintillation light. What is left empty is the preset's, or the properties file's.
+light:
+  # Simulate the light detectors, and write `light.h5`.
+  enabled: false
+  # Draw the photoelectrons and add electronic noise. Otherwise waveforms are their means.
+  noise: true
+  # larnd-sim's .npz table of visibilities, or a list with one per module. Default: built in.
+  table: null
+  # How a table counts y: top_down (the default), or bottom_up as since November 2025.
+  table_order: null
+  # larnd-sim's .npy of a SiPM's response to one photoelectron. Default: a damped sine.
+  impulse_file: null
+  # larnd-sim's .npy of noise spectra, a row for each channel. Default: white noise.
+  noise_file: null
+  # beam: one record of all channels for each event; threshold: each module triggers itself.
+  trigger: null
+  # Trigger level of each sum of six channels, negative ADC counts. A short list repeats.
+  threshold: null
+  # How long a record lasts before and after its trigger, µs.
+  window: null
+  # Pulse area of a photoelectron in each channel, negative counts·µs. A short list repeats.
+  gain: null
+  # Factor on each channel's visibility. A short list repeats.
+  efficiency: null
+  # Share of the photons that come from the fast decay.
+  singlet_fraction: null
+  # Time constant of the slow decay, µs.
+  triplet_time: null
+
 # What is written beside the hits.
 export:
   # Write `packets.h5` in the LArPix format, for ndlar_flow. It needs `detector.layout`.

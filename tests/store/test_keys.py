@@ -3,6 +3,7 @@
 import shutil
 import sys
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import Annotated, Literal, get_args, get_origin
 
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 from tests.larnd import small_files, small_layout
+from tests.light_support import saved, table
 from tests.support import ROOT, few_tracks, segment, write_segments
 from tests.wire_support import ANODE, wires_tree, write_json
 from tests.workflow.support import onwards, plan_of, small
@@ -47,6 +49,7 @@ RERUNS = {
     "response.far_field": onwards("convolve"),
     "response.far_field_floor": set(),  # Only the reading of waveforms uses it.
     "cache.step": onwards("rasterize"),
+    "light": {"light", "collect_light"},
     "export": {"packets"},
     "export.report": {"report"},
     "export.truth": {"truth", "collect"},
@@ -67,8 +70,21 @@ def wires_file(folder, stretch=1):
     return {"detector.wires": write_json(folder / "wires.json", wires_tree(anodes))}
 
 
+LIGHT_FILES = ("light.table", "light.impulse_file", "light.noise_file")
+
+
+def light_file(name, folder, change=1):
+    if name == "light.table":
+        return {name: saved(folder / "table.npz", table(vis=change * 1e-3))}
+    return {name: saved(folder / "a.npy", np.full((2, 9) if "noise" in name else 9, change))}
+
+
 def surroundings(name, folder):
     """The other settings without which `name` has no meaning."""
+    if name in LIGHT_FILES:
+        return {"detector.name": "module0", "light.enabled": True} | light_file(name, folder)
+    if name.startswith("light."):
+        return {"detector.name": "module0", "light.enabled": name != "light.enabled"}
     if name == "detector.wires":
         return WIRES | wires_file(folder)
     if name.startswith("continuous.") or name in WIRES_ONLY:
@@ -102,6 +118,9 @@ CHANGES = {
     "response.file": lambda folder: response_file(folder / "r.npy", 9.9),
     "detector.wires": lambda folder: wires_file(folder, 1.5),
     "transport.temperature": lambda folder: {"transport.temperature": 89},
+    **{name: partial(light_file, name, change=2) for name in LIGHT_FILES},
+    "light.threshold": lambda folder: {"light.threshold": -900},
+    "light.gain": lambda folder: {"light.gain": -3},
     "response.pad": lambda folder: {"response.pad": 0.7},
     "response.edges": lambda folder: {"response.edges": [0, 0.2, 0.5, 0.8, 1]},
 }

@@ -10,6 +10,7 @@ from tred_stages.detector.model import Medium
 from tred_stages.detector.wires.geometry import WireDetector
 from tred_stages.formats.distortion import read_distortion
 from tred_stages.resolve.detector import assumptions, build_detector, overridden
+from tred_stages.resolve.light import light_notices
 from tred_stages.resolve.pixels.setup import PixelSetup
 from tred_stages.resolve.setup import Setup
 from tred_stages.resolve.wires.setup import WireSetup
@@ -25,6 +26,7 @@ def resolve(settings: Settings) -> Setup:
     """Read and check everything that the settings name, apart from the inputs."""
     detector = overridden(build_detector(settings.detector, settings.cache_dir), settings)
     notices = [*detector.notices, *assumptions(detector, settings), *_unit_notices(settings)]
+    notices += light_notices(settings, detector)
     if path := settings.transport.distortion_file:
         notices += read_distortion(path).notices
     if isinstance(detector, WireDetector):

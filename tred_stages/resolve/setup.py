@@ -10,9 +10,11 @@ from typing import Any, ClassVar
 
 from tred_stages.detector.distortion import DistortionMap
 from tred_stages.detector.grid import Grid, Group, ResponseSource, Tabulated
+from tred_stages.detector.light import LightSystem
 from tred_stages.detector.model import Detector, Point
 from tred_stages.files.digests import value_digest
 from tred_stages.formats.distortion import read_distortion
+from tred_stages.resolve.light import light_system
 from tred_stages.settings import Settings
 
 
@@ -52,6 +54,11 @@ class Setup(ABC):
         """The map in `transport.distortion_file`."""
         path = self.settings.transport.distortion_file
         return read_distortion(path) if path else None
+
+    @cached_property
+    def light(self) -> LightSystem:
+        """The light detectors. A detector that has none is refused."""
+        return light_system(self.settings, self.detector)
 
     @property
     def pads(self) -> list[float]:

@@ -13,6 +13,7 @@ from tred_stages.settings.continuous import ContinuousSettings
 from tred_stages.settings.convolve import ConvolveSettings
 from tred_stages.settings.detector import DetectorSettings
 from tred_stages.settings.export import ExportSettings
+from tred_stages.settings.light import LightSettings
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.settings.readout import ReadoutSettings
 from tred_stages.settings.response import ResponseSettings
@@ -50,6 +51,7 @@ class Settings(Section):
     convolve: ConvolveSettings = ConvolveSettings()
     readout: ReadoutSettings = ReadoutSettings()
     continuous: ContinuousSettings = ContinuousSettings()
+    light: LightSettings = LightSettings()
     export: ExportSettings = ExportSettings()
     cache: CacheSettings = CacheSettings()
 

@@ -17,9 +17,6 @@ from tred_stages.store.reader import Store
 from tred_stages.store.stages import RESULT_STAGES, STAGES, STORE_STAGES
 from tred_stages.version import versions
 
-# What earlier runs may have left in a result folder, and a new result would make stale.
-_DERIVED = [name for stage in RESULT_STAGES if stage != "collect" for name in STAGES[stage].files]
-
 
 def run(job: Job, setup: Setup, progress: Progress) -> None:
     """Write an input's result table and summary, from the stores of the collected stages."""
@@ -43,7 +40,7 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
     assert job.source is not None
     source = SegmentFile(job.source).selected(setup.settings)
     starts = event_starts(source.slices(), setup.detector, setup.settings.transport.skip_pdg)
-    for name in _DERIVED:  # First, so that an interruption cannot leave them beside new hits.
+    for name in _stale(setup):  # First, so that an interruption cannot leave them beside new hits.
         (job.output / name).unlink(missing_ok=True)
     about = summary | {"detector": detector_text(setup.detector), "starts": starts}
     COLLECTORS[setup.result_file](job.output / setup.result_file, setup, stores, source, about)
@@ -51,6 +48,13 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
         (job.output / name).unlink(missing_ok=True)
     write_summary(job.output, summary)
     progress(1.0)
+
+
+def _stale(setup: Setup) -> list[str]:
+    """The files that new hits outdate: those made from hits, and those no longer asked for."""
+    stages = (STAGES[name] for name in RESULT_STAGES)
+    outdated = (s for s in stages if "collect" in s.reads or not s.is_on(setup.settings))
+    return [name for stage in outdated for name in stage.files]
 
 
 def _by_shard(stores: list[Store], attribute: str) -> list[dict[str, Any]]:

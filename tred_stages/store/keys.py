@@ -15,6 +15,7 @@ from tred_stages.files.digests import FileDigests, value_digest
 from tred_stages.formats.segments import table_type
 from tred_stages.formats.selection import Selection
 from tred_stages.resolve import Setup
+from tred_stages.resolve.light import light_recipe
 from tred_stages.settings.schema import ACTS_IN
 from tred_stages.store.code import code_digest
 from tred_stages.store.stages import STAGES
@@ -95,6 +96,9 @@ class Keys:
             own |= {"response.far_field": setup.settings.response.far_field, "pads": setup.pads}
         if stage == "readout":
             own, readers = own | setup.readout_recipe(), {setup.readout_code}
+        if stage == "light" and setup.settings.light.enabled:
+            own |= light_recipe(setup.settings, setup.light)
+            readers = {each.table.read.__module__ for each in setup.light.modules if each.table}
         code = code_digest(stage, setup.kind, *sorted(readers))
         return {"code": code} | {name: self._plain(value) for name, value in own.items()}
 

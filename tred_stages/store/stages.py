@@ -83,17 +83,20 @@ _ROWS = (
         collected=True,
         on_device=True,
     ),
+    Stage("light", switch="light.enabled", physics="light", reads_input=True, seeded=True),
     Stage("collect", files=(*TABLE_FILES, "summary.json"), reads_input=True),
+    # A job of its own, so that neither the light nor the charge reruns anything of the other.
+    Stage("collect_light", reads=("light",), files=("light.h5",), switch="light.enabled"),
     Stage(
         "packets",
-        reads=("collect",),
+        reads=("collect", "collect_light"),
         files=("packets.h5",),
         switch="export.packets",
         reads_input=True,
     ),
     Stage(
         "report",
-        reads=("collect", "packets"),
+        reads=("collect", "collect_light", "packets"),
         files=("report.html",),
         switch="export.report",
         reads_input=True,

@@ -1,0 +1,1 @@
+"""Scintillation light: photons, their way to the SiPMs, and the SiPMs' triggers and waveforms."""
