@@ -96,6 +96,6 @@ print(*sys.modules)
 """
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "tred_stages.readout.pixels.truth.matcher" in loaded
-    ours = ("formats", "resolve", "store", "files")
+    ours = ("formats", "resolve", "store", "files.reading", "files.yaml_text")
     banned = {"h5py", "zarr", "uproot", *(f"tred_stages.{name}" for name in ours)}
     assert banned.isdisjoint(loaded)

@@ -5,7 +5,7 @@ import torch
 from pytest import approx
 
 from tests.support import QUICK, few_tracks, run_in_process, simulation, write_segments
-from tred_stages import chain, read_hits, read_segments, read_summary
+from tred_stages import Simulation, chain, read_hits, read_segments, read_summary
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.pixels.band_convolver import BandConvolver
 from tred_stages.raster.fast_rasterizer import Separable
@@ -19,7 +19,9 @@ SETTINGS = QUICK | {"response.ticks": 400, "cache.step": 0, "device": "cpu"}
 @pytest.mark.parametrize("route", ["stages", "python"])
 def test_a_small_card_gives_the_same_hits(monkeypatch, tmp_path, route):
     path = write_segments(tmp_path / "a.h5", few_tracks())
-    expected = simulation(SETTINGS).run(path)
+    monkeypatch.setattr(chain.Chain, "compiled", False)  # A card runs torch.
+    sim = Simulation(SETTINGS)
+    expected = sim.run(path)
     refused = set()
 
     def limit(module, size, most, method="forward"):
@@ -40,7 +42,7 @@ def test_a_small_card_gives_the_same_hits(monkeypatch, tmp_path, route):
         run_in_process(SETTINGS, {"inputs": [path], "output": tmp_path})
         hits, summary = read_hits(tmp_path / "a"), read_summary(tmp_path / "a")
     else:
-        result = simulation(SETTINGS).run(path)
+        result = sim.run(path)
         hits, summary = result.hits, result.summary
     exact = ["event_id", "tpc", "t", "iy", "iz"]
     assert len(refused) == 3
@@ -52,7 +54,8 @@ def test_a_small_card_gives_the_same_hits(monkeypatch, tmp_path, route):
 def test_convolve_goes_on_when_joining_or_summing_blocks_finds_no_memory(monkeypatch, tmp_path):
     sim, rows = simulation(SETTINGS), read_segments(write_segments(tmp_path / "a.h5", few_tracks()))
     charge = sim.rasterizers[0](sim.transport()(rows).pieces[0])
-    convolver, middle, calls, plain = sim.convolvers[0], len(charge) // 2, count(1), Blocks.cat
+    convolver = sim.chain.in_torch.branches[0].convolver
+    middle, calls, plain = len(charge) // 2, count(1), Blocks.cat
     expected = convolver(charge).ticks()
 
     def cat(parts):

@@ -126,7 +126,8 @@ class Simulation:
         `settings` hold for this call alone: a seed, the readout, or constants of transport.
         """
         chain = self._chain_with(settings) if settings else self.chain
-        return _result(chain, self._induced(path if source is None else source, chain))
+        source = path if source is None else source
+        return _result(chain, self._induced(source, chain, skipping=True))
 
     def current(self, source: Input) -> _Induced:
         """The noiseless current of a file or of `Segments`, held in memory for `read_out`."""
@@ -156,7 +157,11 @@ class Simulation:
         transport = self.transport()
         transport.set_constants(constants)
         pairs = list(
-            zip(self.chain.branches, transport(segments.to(self.device)).pieces, strict=True)
+            zip(
+                self.chain.in_torch.branches,
+                transport(segments.to(self.device)).pieces,
+                strict=True,
+            )
         )
         pairs = [(branch, pieces) for branch, pieces in pairs if len(pieces)] or pairs[:1]
         if len({branch.grid.tick for branch, _ in pairs}) > 1:
@@ -176,8 +181,11 @@ class Simulation:
             refuse_changes(own, wanted, shaping, "the response", "make another Simulation")
         return self.chain.sharing(setup)
 
-    def _induced(self, source: Input | None, chain: Chain) -> _Induced:
-        """The current of a file or of `Segments`, as a stream that is computed while it is read."""
+    def _induced(self, source: Input | None, chain: Chain, skipping: bool = False) -> _Induced:
+        """The current of a file or of `Segments`, as a stream that is computed while it is read.
+
+        With `skipping`, it may lack the pads that the readout of `chain` would pass over.
+        """
         ledger, settings, detector = Ledger(), chain.settings, chain.setup.detector
         every_slice: Callable[[], Iterable[SegmentArrays]]
         parts: list[tuple[Iterable[SegmentArrays], tuple[int, int]]]
@@ -206,9 +214,12 @@ class Simulation:
         def portions() -> Iterator[tuple[list[Pieces], list[Iterable[Current]]]]:
             for rows, events in parts:
                 pieces = chain.pieces(rows, events, stem, ledger)
-                for each in chain.branches:
-                    each.left_out([pieces[each.number]], ledger)
-                yield pieces, [each.induced(pieces[each.number], ledger) for each in chain.branches]
+                currents: list[Iterable[Current]] = []
+                for branch, own in zip(chain.branches, pieces, strict=True):
+                    branch.left_out([own], ledger)
+                    floor = chain.floor(branch.number) if skipping else None
+                    currents.append(branch.induced(own, ledger, floor))
+                yield pieces, currents
 
         return _Induced(settings, stem, notices, ledger, portions(), every_slice)
 

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from tred_stages.convolve.base import Convolver
+from tred_stages.convolve.base import Convolver, Floor
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.methods import convolver
 from tred_stages.convolve.pixels.far_field.anode import Anode
@@ -62,6 +62,8 @@ class Chain(ABC):
     rasterizer_for: Callable[..., Rasterizer]
     convolver_for: Callable[..., Convolver]
 
+    compiled = True  # whether its rasterizers and convolvers may use compiled kernels
+
     def __init__(
         self, setup: Setup, device: torch.device, responses: Callable[[int], FieldResponse] | None
     ) -> None:
@@ -79,6 +81,13 @@ class Chain(ABC):
     def sharing(self, setup: Setup) -> Chain:
         """The chain of another setup, which reuses this chain's responses."""
         return self.of(setup, self.device, lambda number: self.branches[number].response)
+
+    @cached_property
+    def in_torch(self) -> Chain:
+        """This chain without compiled kernels, so that derivatives do not change a signal."""
+        other = self.sharing(self.setup)
+        other.compiled = False
+        return other
 
     @property
     def budget(self) -> int:
@@ -113,6 +122,10 @@ class Chain(ABC):
     def anodes(self, group: int, speeds: torch.Tensor | None = None) -> dict[int, Anode]:
         """A group's planes that have a far field. `speeds` replace those of the TPCs' drifts."""
         return {}
+
+    def floor(self, group: int) -> Floor | None:
+        """The charge that a pad of this group must pass for the readout to see it, if any."""
+        return None
 
     def far_field(self, group: int, anodes: dict[int, Anode] | None = None) -> FarField:
         """The module for what lies beyond the table, on a group's anodes or on given ones."""
@@ -159,15 +172,19 @@ class Branch:
         """The module that `charge` streams through."""
         chain = self.chain
         modes = [self.response.shapes] if chain.setup.modal else []
-        return chain.rasterizer_for(self.grid, chain.settings.rasterize, *modes).to(chain.device)
+        module = chain.rasterizer_for(self.grid, chain.settings.rasterize, *modes)
+        module.compiled = chain.compiled
+        return module.to(chain.device)
 
     @cached_property
     def convolver(self) -> Convolver:
         """The module that `current` streams through."""
         setup = self.chain.setup
-        return self.chain.convolver_for(
+        module = self.chain.convolver_for(
             self.response, setup.detector.planes, setup.settings.convolve
         )
+        module.compiled = self.chain.compiled
+        return module
 
     def using(self, settings: Settings) -> Branch:
         """This group with its response, but with other settings of rasterize and convolve."""
@@ -186,17 +203,25 @@ class Branch:
         stream = self.rasterizer.stream(pieces, self.chain.budget, advance)
         return self._counted(stream, "rasterized", ledger)
 
-    def current(self, charge: Iterable[Blocks], ledger: Ledger | None = None) -> Iterator[Current]:
-        """The current that `charge` induces, in parts that hold whole electrodes."""
-        return self._counted(self.convolver.stream(charge, self.chain.budget), "induced", ledger)
+    def current(
+        self, charge: Iterable[Blocks], ledger: Ledger | None = None, floor: Floor | None = None
+    ) -> Iterator[Current]:
+        """The current that `charge` induces, in parts that hold whole electrodes.
 
-    def induced(self, pieces: Pieces, ledger: Ledger | None = None) -> Iterator[Current]:
+        With a `floor` from `Chain.floor`, it may lack the pads that the readout would pass over.
+        """
+        stream = self.convolver.stream(charge, self.chain.budget, floor)
+        return self._counted(stream, "induced", ledger)
+
+    def induced(
+        self, pieces: Pieces, ledger: Ledger | None = None, floor: Floor | None = None
+    ) -> Iterator[Current]:
         """The current that `pieces` induce: `charge`, and then `current`.
 
         This is the paper's Eq. `iqsum`, `I(x_p, t) = Σ_g Q_eff(r_g, t_g) I(r_g, t_g; x_p, t)`: the
         integral of Eq. `greenfunction` as a sum over grid points g.
         """
-        return self.current(self.charge(pieces, ledger), ledger)
+        return self.current(self.charge(pieces, ledger), ledger, floor)
 
     def left_out(self, pieces: Iterable[Pieces], ledger: Ledger) -> None:
         """If the far field is off, note how large it may be."""
@@ -234,7 +259,15 @@ class PixelChain(Chain):
 
     setup: PixelSetup
     response_module = PixelResponse
-    rasterizer_for, convolver_for = staticmethod(rasterizer), staticmethod(convolver)
+    rasterizer_for = staticmethod(rasterizer)
+
+    def convolver_for(self, *arguments: Any) -> Convolver:
+        """The convolver that the settings choose, which stays within the response's tolerance."""
+        return convolver(*arguments, tolerance=self.settings.response.tolerance)  # type: ignore[misc]
+
+    def floor(self, group: int) -> Floor | None:
+        """The readout's live floor, unless the far field may yet lift a pad above it."""
+        return None if self.settings.response.far_field else self.readout(group, "").floor
 
     def readout(self, group: int, stem: str) -> PixelReadout:
         """The readout of the scheme that the settings choose."""

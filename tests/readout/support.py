@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from tred_stages.convolve.current import Current
-from tred_stages.readout.pixels.base import Draw
+from tred_stages.readout.pixels.draws import Draw
 from tred_stages.readout.pixels.schemes import SCHEMES
 from tred_stages.resolve import resolve
 from tred_stages.results.hits import hit_table

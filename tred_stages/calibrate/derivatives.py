@@ -21,7 +21,7 @@ class Differentiated:
     """A simulation at given values of some constants."""
 
     def __init__(self, simulation: Simulation, values: Mapping[str, float], stem: str = "") -> None:
-        self._branches, self._values = simulation.chain.branches, values
+        self._branches, self._values = simulation.chain.in_torch.branches, values
         self._transport = simulation.transport(stem)
 
     def signal(self, segments: Segments) -> Iterator[Blocks]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import weakref
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
@@ -21,14 +23,36 @@ Bytes1: TypeAlias = Annotated[NDArray[np.uint8], np.uint8, 1]
 Bytes2: TypeAlias = Annotated[NDArray[np.uint8], np.uint8, 2]
 
 _CACHE_LINE = 64  # bytes
+# The system takes longer to hand out fresh memory than a kernel takes to fill it. So blocks of
+# memory in this range of sizes are used again, up to a total.
+_REUSED = range(2**17, 2**25 + 1)
+_MOST_IDLE_BYTES = 2**26
+_idle: dict[int, list[NDArray[np.uint8]]] = {2**power: [] for power in range(17, 26)}
 
 
 def aligned_empty(*shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """An empty array that starts on a cache line, so that no whole vector of it straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    room = np.empty(size + _CACHE_LINE, np.uint8)
+    size = int(math.prod(shape)) * np.dtype(dtype).itemsize
+    room = _reused(size) if size in _REUSED else np.empty(size + _CACHE_LINE, np.uint8)
     start = -room.ctypes.data % _CACHE_LINE
     return room[start : start + size].view(dtype).reshape(shape)
+
+
+def _reused(least: int) -> NDArray[np.uint8]:
+    """At least so many bytes and a cache line, which become idle once no array refers to them."""
+    size = 1 << (least - 1).bit_length()
+    try:
+        memory = _idle[size].pop()
+    except IndexError:
+        memory = np.empty(size + _CACHE_LINE, np.uint8)
+    room = np.frombuffer(memory.data, np.uint8)  # All views refer to this, and not to `memory`.
+    weakref.finalize(room, _keep, size, memory).atexit = False
+    return room
+
+
+def _keep(size: int, memory: NDArray[np.uint8]) -> None:
+    if size + sum(each * len(blocks) for each, blocks in _idle.items()) <= _MOST_IDLE_BYTES:
+        _idle[size].append(memory)
 
 
 def aligned(values: NDArray[Any]) -> NDArray[np.float32]:

@@ -34,6 +34,11 @@ def step(function: Function) -> Function:
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
+def rare_step(function: Function) -> Function:
+    """A `step` that is called, not copied into each caller. That is slower, but compiles sooner."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
 class Kernel(Generic[Arguments, Result]):
     """A compiled function that Python calls, and that lets other threads run meanwhile.
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from tred_stages.compiled.kernel import step
+from tred_stages.compiled.kernel import rare_step, step
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_FACTOR, _SECOND_FACTOR = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
@@ -28,7 +28,7 @@ def uniform(key: int) -> float:
     return ((key >> 12) + 0.5) * 2.0**-51
 
 
-@step
+@rare_step
 def normal(key: int) -> float:
     """A key's standard normal number: Winitzki's guess at erf⁻¹, then two of Halley's steps."""
     u = uniform(key)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from functools import partial
@@ -19,9 +19,14 @@ from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import pick
 from tred_stages.sparse.stream import RunningSum, fitted, halves
 
+# For each of some pads [n, 4], the electrons at or below which its readout does nothing.
+Floor = Callable[[Tensor], Tensor]
+
 
 class Convolver(nn.Module, ABC):
     """Blocks of effective charge, of any shape, to the current on the electrodes that exist."""
+
+    compiled = True  # whether `stream` may use compiled kernels, where a subclass has them
 
     electrodes: Tensor  # [planes, axes]
 
@@ -44,8 +49,13 @@ class Convolver(nn.Module, ABC):
     def cost(self, shape: Sequence[int]) -> int:
         """About how many bytes of working memory a charge block of `shape` takes in `forward`."""
 
-    def stream(self, charge: Iterable[Blocks], batch_bytes: int) -> Iterator[Current]:
-        """Convolve a sorted stream in bounded batches. An electrode is whole in one part."""
+    def stream(
+        self, charge: Iterable[Blocks], batch_bytes: int, floor: Floor | None = None
+    ) -> Iterator[Current]:
+        """Convolve a sorted stream in bounded batches. An electrode is whole in one part.
+
+        A convolver may skip the pads whose charge cannot rise by more than `floor`.
+        """
         sums = [RunningSum(), RunningSum()]
 
         def finished(batch: Blocks, following: list[int] | None, rows: slice) -> Current:

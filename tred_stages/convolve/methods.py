@@ -6,11 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from torch import Tensor
 
-from tred_stages.convolve.base import Convolver
+from tred_stages.convolve.base import Convolver, Floor
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.fft_convolver import FftConvolver
 from tred_stages.convolve.paper_convolver import FullFft
 from tred_stages.convolve.pixels.band_convolver import BandConvolver
+from tred_stages.convolve.pixels.compiled_convolver import CompiledConvolver
 from tred_stages.detector.model import Plane
 from tred_stages.response.field_response import FieldResponse, Modes
 from tred_stages.settings.convolve import ConvolveSettings
@@ -34,17 +35,28 @@ class _OfModes(Convolver):
     def cost(self, shape: Sequence[int]) -> int:
         return self.inner.cost(shape)
 
-    def stream(self, charge: Iterable[Blocks], batch_bytes: int) -> Iterator[Current]:
+    def stream(
+        self, charge: Iterable[Blocks], batch_bytes: int, floor: Floor | None = None
+    ) -> Iterator[Current]:
         return self.inner.stream((mixed(part, self.to_cells) for part in charge), batch_bytes)
 
 
 def convolver(
-    response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
+    response: FieldResponse,
+    planes: Sequence[Plane],
+    settings: ConvolveSettings,
+    tolerance: float = 0.0,
 ) -> Convolver:
-    """The convolver that the settings choose, on the response's device."""
+    """The convolver that the settings choose, on the response's device.
+
+    With the response's `tolerance`, compiled kernels may do the work within it.
+    """
     module: Convolver
     if settings.method == "low_rank" and response.acting.bands:
-        module = BandConvolver(response, planes, settings)
+        if response.modes and settings.precision == "float32" and tolerance:
+            module = CompiledConvolver(response, planes, settings, tolerance)
+        else:
+            module = BandConvolver(response, planes, settings)
     else:
         method = FftConvolver if settings.method == "low_rank" else FullFft
         module = method(response.acting, planes, settings)

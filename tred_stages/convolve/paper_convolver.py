@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.profiler import record_function
 
-from tred_stages.convolve.base import Convolver
+from tred_stages.convolve.base import Convolver, Floor
 from tred_stages.convolve.current import Current
 from tred_stages.detector.model import Plane
 from tred_stages.response.field_response import FieldResponse
@@ -64,7 +64,9 @@ class FullFft(Convolver):
         )
         return blocks * math.prod(self.padded) * self.dtype.itemsize * _BINNING_COPIES
 
-    def stream(self, charge: Iterable[Blocks], batch_bytes: int) -> Iterator[Current]:
+    def stream(
+        self, charge: Iterable[Blocks], batch_bytes: int, floor: Floor | None = None
+    ) -> Iterator[Current]:
         """Re-batch by real occupancy: a batch is so many unique blocks, whatever filled them."""
         full = self.settings.batch_blocks * self.cost(self.block_shape)
         return super().stream(

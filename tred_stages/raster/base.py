@@ -30,6 +30,8 @@ class Rasterizer(nn.Module, ABC):
     Subclasses work in grid units: pitches across, and ticks from the lower edge of time cell 0.
     """
 
+    compiled = True  # whether `stream` may use compiled kernels, where a subclass has them
+
     unit: Tensor  # [axes + 1] cm per pitch, µs per tick
     shift: Tensor  # [axes + 1]
     periods: Tensor  # [axes + 1] a block's size in grid units

@@ -14,6 +14,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+# A tick or cycle that is later than any other.
+NEVER = 2**62
 # The birth tick of charge that was born too far from the anode to need a birth cut.
 NO_BIRTH = -(2**62)
 

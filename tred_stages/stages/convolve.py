@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from tred_stages.chain import Branch, Chain
+from tred_stages.convolve.base import Floor
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.pixels.far_field.anode import Anode
 from tred_stages.sparse import Blocks
@@ -25,10 +26,13 @@ def run(work: Work) -> None:
             write_current(work.writer, group, current, work.setup.settings.cache.step)
 
 
-def stream(work: Work, group: int) -> Iterator[Current]:
-    """A group's current as the store would give it back, bit for bit, without the store."""
+def stream(work: Work, group: int, floor: Floor | None = None) -> Iterator[Current]:
+    """A group's current as the store would give it back, bit for bit, without the store.
+
+    With a `floor`, it may lack the pads that the readout would pass over.
+    """
     step = work.setup.settings.cache.step
-    for current in _current(work, group):
+    for current in _current(work, group, floor):
         yield Current(as_stored(current.fine, step), as_stored(current.coarse, step))
 
 
@@ -42,10 +46,11 @@ def _chain(work: Work) -> Chain:
     return Chain.of(work.setup, work.device, responses)
 
 
-def _current(work: Work, group: int) -> Iterator[Current]:
+def _current(work: Work, group: int, floor: Floor | None = None) -> Iterator[Current]:
     branch = _chain(work).branches[group]
     branch.left_out(passed_on(work, group), work.ledger)
-    return work.computed(branch.current(work.excluded(_charge(work, branch)), work.ledger))
+    charge = work.excluded(_charge(work, branch))
+    return work.computed(branch.current(charge, work.ledger, floor))
 
 
 def _charge(work: Work, branch: Branch) -> Iterator[Blocks]:

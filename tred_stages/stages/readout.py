@@ -35,7 +35,8 @@ def _anodes(work: Work, group: int) -> dict[int, Anode]:
 
 def _current(work: Work, branch: Branch) -> Iterator[Current]:
     if "convolve" in work.live:
-        yield from work.parts("convolve", convolve.stream, branch.number)
+        stream = partial(convolve.stream, floor=branch.chain.floor(branch.number))
+        yield from work.parts("convolve", stream, branch.number)
         return
     store = work.stores["convolve"]
     advance = work.advancing(store, "electrodes")

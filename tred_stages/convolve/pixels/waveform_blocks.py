@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from tred_stages.convolve.current import Current
+from tred_stages.response.pixels.bands import split_waveforms
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, column_keys, pick
 from tred_stages.sparse.products import stacked_products
@@ -19,7 +20,6 @@ from tred_stages.sparse.ticks import (
     COARSE_TICKS,
     RUN_TICKS,
     SPAN,
-    coarsen,
     refine,
 )
 
@@ -76,14 +76,10 @@ class Waveforms(nn.Module):
     @classmethod
     def both(cls, waveforms: Tensor, sharp: Tensor) -> tuple[Waveforms, Waveforms]:
         """A band's fine and coarse waveforms, from its tensors `waveforms` and `sharp`."""
-        sharp = sharp.repeat_interleave(BLOCK_TICKS, 1)[:, None]
-        halves = torch.stack([pad(waveforms, (ticks, -ticks)) for ticks in (0, RUN_TICKS)])
-        smooth = coarsen(halves * ~sharp)
+        fine, smooth = split_waveforms(waveforms, sharp)
         room = COARSE_BLOCK + -smooth.shape[2] % COARSE_BLOCK
         moved = torch.stack([pad(smooth, (n, room - n)) for n in range(0, COARSE_BLOCK, SPAN)], 1)
-        return cls(halves * sharp, BLOCK_TICKS, 1), cls(
-            moved.flatten(0, 1), COARSE_BLOCK, COARSE_TICKS
-        )
+        return cls(fine, BLOCK_TICKS, 1), cls(moved.flatten(0, 1), COARSE_BLOCK, COARSE_TICKS)
 
     @property
     def target_bytes(self) -> int:

@@ -12,7 +12,10 @@ from tred_stages.raster.quadrature import LOWEST_EXPONENT, Rule
 from tred_stages.sparse.index import Groups
 
 # The table of means: its places across and beyond a pixel, and its widths in pitches.
-_PLACES, _WIDTHS, _NARROWEST, _WIDEST = 512, 64, 0.006, 1.5
+PLACES, WIDTHS, NARROWEST, _WIDEST = 512, 64, 0.006, 1.5
+WIDTHS_PER_LOG = (WIDTHS - 1) / math.log(_WIDEST / NARROWEST)
+# Ticks² that sharing charge linearly between two ticks adds to its variance.
+TICK_VARIANCE = 1 / 6
 # A line is blurred by at least this share of its extent on an axis, which bounds its points.
 _LEAST_BLUR = 0.01
 _LEAST_SIGMA = 1e-4  # pitches
@@ -32,14 +35,14 @@ class ModeRule(Rule):
         super().__init__()
         self.periods, self.cells, self.margin = periods, periods * shapes.shape[1], 0.0
         edges = shapes.new_tensor(MODE_EDGES) - 0.5
-        squeezed = (torch.arange(_PLACES, device=shapes.device).double() + 0.5) * (2 / _PLACES) - 1
+        squeezed = (torch.arange(PLACES, device=shapes.device).double() + 0.5) * (2 / PLACES) - 1
         centres = squeezed / (1 - squeezed.square()).sqrt()
         square = (centres[:, None] - (edges[1:] + edges[:-1]) / 2).square()
         square = (square - square.amin(1, keepdim=True)).float()
         modes = (shapes * edges.diff()[:, None]).float()
         means = []
-        for width in range(_WIDTHS):
-            sigma = _NARROWEST * (_WIDEST / _NARROWEST) ** (width / (_WIDTHS - 1))
+        for width in range(WIDTHS):
+            sigma = NARROWEST * (_WIDEST / NARROWEST) ** (width / (WIDTHS - 1))
             means.append((square * (-0.5 / sigma**2)).clamp_(min=LOWEST_EXPONENT).exp_() @ modes)
         table = torch.cat(means).to(dtype)
         self.register_buffer("means", table / table.sum(1, keepdim=True))
@@ -55,14 +58,14 @@ class ModeRule(Rule):
             ((distance - 0.5) * scale).erfc() - ((distance + 0.5) * scale).clamp(max=8).erfc()
         ) / 2
 
-        place = (offset * (1 + offset.square()).rsqrt() + 1) * (_PLACES / 2) - 0.5
-        width = (sigma / _NARROWEST).log() * ((_WIDTHS - 1) / math.log(_WIDEST / _NARROWEST))
-        place, width = place.clamp(0, _PLACES - 1.001), width.clamp(0, _WIDTHS - 1.001)
-        row = place.long().add_(width.long(), alpha=_PLACES)
+        place = (offset * (1 + offset.square()).rsqrt() + 1) * (PLACES / 2) - 0.5
+        width = (sigma / NARROWEST).log() * WIDTHS_PER_LOG
+        place, width = place.clamp(0, PLACES - 1.001), width.clamp(0, WIDTHS - 1.001)
+        row = place.long().add_(width.long(), alpha=PLACES)
         right, wide = place.frac(), width.frac() * share
         below = share - wide
         factors = [below - below * right, below * right, wide - wide * right, wide * right]
-        corners = row[:, None] + row.new_tensor([0, 1, _PLACES, _PLACES + 1])
+        corners = row[:, None] + row.new_tensor([0, 1, PLACES, PLACES + 1])
         terms = Groups.of_counts(torch.full_like(row, 4), corners.flatten())
         weights = terms.weighted_sum(self.means, torch.stack(factors, 1).flatten())
         return weights.view(len(centre), self.cells)
@@ -88,7 +91,8 @@ class TickRule(Rule):
 
     def forward(self, centre: Tensor, sigma: Tensor) -> Tensor:
         """Weights [n, cells] for Gaussians at `centre` [n] from the block's lower edge."""
-        centre, variance = centre.to(self.ticks.dtype), sigma.to(self.ticks.dtype).square() + 1 / 6
+        centre = centre.to(self.ticks.dtype)
+        variance = sigma.to(self.ticks.dtype).square() + TICK_VARIANCE
         # In powers of 2, which a CPU takes several times faster than powers of e.
         exponent = (self.ticks - centre[:, None]).square_() * (-0.5 / math.log(2) / variance)[
             :, None

@@ -4,34 +4,26 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from enum import IntEnum
 
 import torch
 from torch import Tensor, nn
 
+from tred_stages.compiled.threads import in_threads
 from tred_stages.convolve.current import Current
 from tred_stages.detector.model import Detector
 from tred_stages.detector.pixels import PixelFiles, Status
 from tred_stages.readout.pixels.channels import ChannelLookup, Channels
+from tred_stages.readout.pixels.compiled_trigger import compiled_hits, suits_trigger_kernels
+from tred_stages.readout.pixels.draws import PURPOSES, Draw
 from tred_stages.readout.pixels.front_end import FrontEnd, Signal
 from tred_stages.readout.pixels.hits import Hits
+from tred_stages.readout.pixels.trigger_kernels import Scheme
 from tred_stages.settings.readout import ReadoutSettings
 from tred_stages.sparse import noise
 from tred_stages.sparse.stream import fitted
 
-_PURPOSES = 16  # room for more kinds of `Draw`
 # A hit's time is a multiple of the clock, and must not cross a window's edge by rounding.
 _EDGE = 1e-3  # cycles
-
-
-class Draw(IntEnum):
-    """What a random number is for. Renumbering these would change every user's noise."""
-
-    RESET = 0
-    COMPARISON = 1
-    SAMPLE_CHARGE = 2
-    SAMPLE_THRESHOLD = 3
-    PERIODIC_RESET = 4
 
 
 class PixelReadout(nn.Module, ABC):
@@ -53,7 +45,8 @@ class PixelReadout(nn.Module, ABC):
         # The keys also set the phases of periodic resets, which without noise follow no seed.
         self.key = noise.root_key(*((seed, stem) if settings.noise else (0, "")), "readout")
         self.channels = ChannelLookup(detector, files or PixelFiles(), settings.threshold_spread)
-        self.front_end = FrontEnd(tick, settings, *self.reach(detector))
+        self.margin, history = self.reach(detector)
+        self.front_end = FrontEnd(tick, settings, self.margin, history)
 
     def forward(self, current: Current) -> Hits:
         """Read out one batch of pixels."""
@@ -61,13 +54,20 @@ class PixelReadout(nn.Module, ABC):
 
     def stream(self, currents: Iterable[Current]) -> Iterator[tuple[Hits, dict[str, float]]]:
         """`read` each part of a stream, in halves if the device runs out of memory."""
-        for current in currents:
-            yield from (result for _, result in fitted(self.read, current, Current.halves))
+
+        def read(current: Current) -> list[tuple[Hits, dict[str, float]]]:
+            return [result for _, result in fitted(self.read, current, Current.halves)]
+
+        threads = torch.get_num_threads() if self.channels.firsts.device.type == "cpu" else 1
+        for results in in_threads(read, currents, threads):
+            yield from results
 
     def read(self, current: Current) -> tuple[Hits, dict[str, float]]:
         """The recorded hits of one batch of pixels, and the ledger of those and of the lost."""
-        signals = self.front_end(current, self.floor, self.batch_bytes)
-        hits = Hits.cat([Hits.empty(current.fine.corners.device), *map(self.trigger, signals)])
+        if (scheme := self.for_kernels()) and suits_trigger_kernels(current):
+            hits = compiled_hits(self, scheme, current)
+        else:
+            hits = self.in_torch(current)
         status = self.channels.status(torch.stack([hits.event_id, hits.tpc, hits.iy, hits.iz], 1))
         working = status == Status.WORKING
         kept = working & self._in_window(hits.t)
@@ -80,6 +80,31 @@ class PixelReadout(nn.Module, ABC):
         if any(ledger.values()):
             hits = hits[kept]
         return hits, ledger | {"hits": len(hits), "in_hits": float(hits.charge.sum())}
+
+    def in_torch(self, current: Current) -> Hits:
+        """The hits of one batch of pixels before any is lost, without compiled kernels."""
+        signals = self.front_end(current, self.floor, self.batch_bytes)
+        return Hits.cat([Hits.empty(current.fine.corners.device), *map(self.trigger, signals)])
+
+    def for_kernels(self) -> Scheme | None:
+        """The scheme as the compiled kernels take it; None for one that only torch can run."""
+        return None
+
+    def _scheme(self, samples: range, quantum: float) -> Scheme:
+        """This front end for the kernels: with a LArPix's `samples`, or a Q-Pix's `quantum`."""
+        front = self.front_end
+        return Scheme(
+            key=self.key,
+            ticks_per_cycle=front.ticks_per_cycle,
+            memory=front.memory,
+            settle=front.settle,
+            window=front.window,
+            change=float(front.change),
+            margin=self.margin,
+            samples=len(samples),
+            interval=samples.step,
+            quantum=float(quantum),
+        )
 
     @abstractmethod
     def reach(self, detector: Detector) -> tuple[int, int]:
@@ -101,7 +126,7 @@ class PixelReadout(nn.Module, ABC):
         """Gaussian noise of `width` electrons, fixed by pixel, purpose and counter."""
         if not self.settings.noise:
             return torch.zeros_like(width)
-        return noise.normal(noise.derive(keys, counter * _PURPOSES + int(purpose))).mul_(width)
+        return noise.normal(noise.derive(keys, counter * PURPOSES + int(purpose))).mul_(width)
 
     def comparison_noise(self, channels: Channels) -> Tensor:
         """The width of a comparison's noise: that of the charge less that of the threshold."""

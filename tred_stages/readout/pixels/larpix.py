@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from tred_stages.detector.model import Detector
-from tred_stages.readout.pixels.base import Draw, PixelReadout
+from tred_stages.readout.pixels.base import PixelReadout
 from tred_stages.readout.pixels.channels import Channels
+from tred_stages.readout.pixels.draws import Draw
 from tred_stages.readout.pixels.front_end import ROW, Signal
 from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.pixels.periodic import PeriodicResets
-from tred_stages.readout.pixels.timeline import NEVER
+from tred_stages.readout.pixels.trigger_kernels import Scheme
 from tred_stages.sparse.columns import Columns
 from tred_stages.sparse.index import pick
+from tred_stages.sparse.ticks import NEVER
 
 # A round looks this many rows ahead on each pixel; further when few pixels are left.
 _LEAST_LOOK, _MOST_LOOK, _ROUND_ROWS = 4, 128, 2**16
@@ -37,6 +39,10 @@ class Larpix(PixelReadout):
         fronts = [tpc.electronics for tpc in detector.tpcs]
         after = max(e.hold_cycles + max(e.reset_cycles, e.busy_cycles) + 1 for e in fronts)
         return after + self.samples[-1], max(e.periodic_reset_cycles for e in fronts)
+
+    def for_kernels(self) -> Scheme:
+        """The scheme as the compiled kernels take it."""
+        return self._scheme(self.samples, 0.0)
 
     def trigger(self, signal: Signal) -> Hits:
         """The hits in a signal."""

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from tred_stages.readout.pixels.front_end import ROW, Signal
-from tred_stages.readout.pixels.timeline import NEVER, first_of_runs
+from tred_stages.readout.pixels.timeline import first_of_runs
 from tred_stages.sparse.index import ragged_range
+from tred_stages.sparse.ticks import NEVER
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from tred_stages.detector.model import Detector
-from tred_stages.readout.pixels.base import Draw, PixelReadout
+from tred_stages.readout.pixels.base import PixelReadout
 from tred_stages.readout.pixels.channels import Channels
+from tred_stages.readout.pixels.draws import Draw
 from tred_stages.readout.pixels.front_end import ROW, Signal
 from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.pixels.timeline import first_of_runs
+from tred_stages.readout.pixels.trigger_kernels import Scheme
 from tred_stages.sparse.index import owners, pick
 
 
@@ -30,6 +32,10 @@ class Qpix(PixelReadout):
         """The live floor, a fraction of the quantum, which is every pixel's threshold."""
         floor = self.settings.quantum * self.settings.live_fraction
         return pixels.new_full((len(pixels),), floor, dtype=torch.float64)
+
+    def for_kernels(self) -> Scheme:
+        """The scheme as the compiled kernels take it."""
+        return self._scheme(range(1), self.settings.quantum)
 
     def trigger(self, signal: Signal) -> Hits:
         """The hits in a signal."""

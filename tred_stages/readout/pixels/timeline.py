@@ -17,9 +17,8 @@ from tred_stages.convolve.current import Current
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.columns import Columns
 from tred_stages.sparse.index import batches, owners, pick, row_keys, sort
-from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, SPAN, refine
+from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, NEVER, SPAN, refine
 
-NEVER = 2**62
 _COARSE_SLOTS = COARSE_BLOCK // SPAN
 # Interpolating coarse ticks may overshoot their sums a little, so bounds keep this much slack.
 _SLACK = 0.9

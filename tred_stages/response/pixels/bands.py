@@ -70,6 +70,16 @@ def bands_of(table: Tensor, cells: int, tolerance: float, slack: float = 1) -> t
     return tuple(bands)
 
 
+def split_waveforms(waveforms: Tensor, sharp: Tensor) -> tuple[Tensor, Tensor]:
+    """A band's `waveforms` as ticks in its `sharp` spans, and as coarse ticks elsewhere.
+
+    Each is [2, waveforms, time], for a run that starts in either half of the first span.
+    """
+    sharp = sharp.repeat_interleave(BLOCK_TICKS, 1)[:, None]
+    halves = torch.stack([pad(waveforms, (ticks, -ticks)) for ticks in (0, RUN_TICKS)])
+    return halves * sharp, coarsen(halves * ~sharp)
+
+
 def _signals(table: Tensor, cells: int, offset: Tensor) -> Tensor:
     """What each sub-cell induces on the pad at `offset` [2]: [sub-cells, ticks]."""
     y, z = table_rows(offset, cells)

@@ -1,0 +1,177 @@
+"""The default rasterizer for pixels on a CPU: the blocks of `Separable`, by compiled kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from tred_stages.compiled.arrays import Doubles2, Ints1, Ints2, aligned_empty
+from tred_stages.compiled.threads import in_threads
+from tred_stages.compiled.vector import LANES
+from tred_stages.errors import InputError
+from tred_stages.raster.fast_rasterizer import Separable
+from tred_stages.raster.pixels import mode_rules
+from tred_stages.raster.pixels.charge_kernels import Lines, Rules, Terms, list_terms, sum_terms
+from tred_stages.sparse import Blocks
+from tred_stages.sparse.index import Groups, column_keys
+from tred_stages.sparse.kernels import suits_kernels
+from tred_stages.sparse.ticks import RUN_TICKS
+from tred_stages.transport.tables import Pieces
+
+# The bytes of one part of the stream. It is still in the CPU's cache when the convolver takes it.
+_PART_BYTES = 2**23
+# The room for the terms of one strip of the anode, of which a usual track fills a third.
+_STRIP_BYTES = 2**24
+_TERM_BYTES, _ACROSS_BYTES, _ALONG_BYTES = 64, 4 * LANES + 8, 4 * RUN_TICKS + 8
+_FURTHEST = 2.0**52  # pitches or ticks; beyond this, float64 no longer tells them apart
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    """Pieces in the order of their lowest row of pixels. Rows count on from plane to plane."""
+
+    lines: Lines
+    labels: Ints2  # [3, n] event, plane and birth tick
+    origin: Ints1  # [n] the row that pixel 0 of each piece's plane has
+    lowest: Ints1  # [n] ascending
+    highest: Ints1  # [n] the highest row that this piece or an earlier one reaches
+    room: Doubles2  # [3, n] the most terms, rows across and rows along that each piece can have
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Consecutive blocks, as the terms that they are sums of."""
+
+    terms: Terms
+    order: Ints1
+    starts: Ints1  # [blocks + 1] in `order`
+    corners: Ints2
+    finished: int  # pieces, for the progress
+
+
+class CompiledRasterizer(Separable):
+    """Streams through compiled kernels where it can. `forward` is torch's, and differentiable.
+
+    The anode is cut into strips of whole pixel rows. A piece on the edge of a strip is spread for
+    both sides, so strips are independent, and no block depends on where they are cut.
+    """
+
+    def stream(
+        self, pieces: Pieces, batch_bytes: int, advance: Callable[[int], None] | None = None
+    ) -> Iterator[Blocks]:
+        """Rasterize whole events in bounded parts, which together are unique and sorted."""
+        if not (self.compiled and len(pieces) and suits_kernels(*vars(pieces).values())):
+            yield from super().stream(pieces, batch_bytes, advance)
+            return
+        sweep, threads = self._sweep(pieces), torch.get_num_threads()
+        size = max(1, min(_PART_BYTES, batch_bytes // 4) // self.block_bytes)
+        strips = _strips(sweep, min(_STRIP_BYTES, batch_bytes))
+        listed = in_threads(lambda rows: self._parts(sweep, *rows, size), strips, threads)
+        parts = (part for strip in listed for part in strip)
+        for blocks, finished in in_threads(self._summed, parts, threads):
+            yield blocks
+            if advance and finished:
+                advance(finished)
+
+    @cached_property
+    def _tables(self) -> Rules:
+        means = self.across.means.cpu().numpy()
+        return Rules(
+            nodes=self.line.nodes.cpu().numpy(),
+            node_weights=self.line.weights.cpu().numpy(),
+            means=np.pad(means.ravel(), (0, LANES)),
+            modes=means.shape[1],
+            places=mode_rules.PLACES,
+            widths=mode_rules.WIDTHS,
+            narrowest=mode_rules.NARROWEST,
+            widths_per_log=mode_rules.WIDTHS_PER_LOG,
+            tick_variance=mode_rules.TICK_VARIANCE,
+            reach=self.settings.reach,
+            cutoff=self.cutoff,
+        )
+
+    def _sweep(self, pieces: Pieces) -> _Sweep:
+        start, end, sigma = self.in_grid_units(pieces)
+        if not float(torch.cat([start, end, sigma]).abs().max()) < _FURTHEST:
+            raise InputError("a piece's position, time or width is too large, or is not a number")
+        first, counts = (each.numpy() for each in self.block_range(start, end, sigma))
+        panels, order = self.line(start, end, sigma)
+        place = column_keys([pieces.event, pieces.plane]).unique(return_inverse=True)[1].numpy()
+        rows = (first[:, 0] + counts[:, 0]).max() - first[:, 0].min()
+        origin = place * rows - first[:, 0].min()
+        lowest = origin + first[:, 0]
+        by_row = np.argsort(lowest, kind="stable")
+
+        # A point reaches no more blocks on an axis than its whole line does.
+        widths = 2 * (sigma * self.settings.reach + self.margin) / self.periods
+        reached = np.minimum(counts, widths.numpy().astype(np.int64) + 3).astype(np.float64)
+        in_y, in_z, runs = reached.T
+        room = np.stack([in_y * in_z * runs, in_y + in_z, runs]) * (panels * order).numpy()
+
+        columns = start, end, sigma, pieces.electrons.double(), panels, order
+        labels = torch.stack([pieces.event, pieces.plane, self.birth_ticks(pieces)])
+        return _Sweep(
+            Lines(*(np.ascontiguousarray(column.numpy()[by_row]) for column in columns)),
+            labels.numpy()[:, by_row],
+            origin[by_row],
+            lowest[by_row],
+            np.maximum.accumulate((lowest + counts[:, 0] - 1)[by_row]),
+            room[:, by_row],
+        )
+
+    def _parts(self, sweep: _Sweep, low: int, high: int, size: int) -> list[_Part]:
+        """The blocks in the rows from `low` up to `high`, in parts of at most `size`."""
+        first = np.searchsorted(sweep.highest, low)
+        own, stop = np.searchsorted(sweep.lowest, [low, high])
+        terms = _room_for(*sweep.room[:, first:stop].sum(1).astype(np.int64))
+        wanted = np.array([low, high]) - sweep.origin[first:stop, None]
+        lines = Lines(*(column[first:stop] for column in sweep.lines))
+        count = list_terms(lines, wanted, self._tables, terms)
+
+        piece, y, z, run = terms.block[:, :count]
+        piece += first
+        births = np.unique(sweep.labels[2, first:stop], return_inverse=True)[1]
+        keys = sweep.origin[piece] + y, z, run, births[piece - first]
+        groups = Groups.of(column_keys([torch.from_numpy(column) for column in keys]))
+        order, starts = groups.order.numpy(), np.append(groups.starts.numpy(), count)
+        lead = order[starts[:-1]]
+        event, plane, birth = sweep.labels[:, piece[lead]]
+        modes = self._tables.modes
+        cells = y[lead] * modes, z[lead] * modes, run[lead] * RUN_TICKS
+        corners = np.stack([event, plane, *cells, birth], 1)
+
+        edges = np.linspace(0, len(lead), -(-len(lead) // size) + 1).astype(np.int64)
+        return [
+            _Part(terms, order, starts[a : b + 1], corners[a:b], int(stop - own) * (b == len(lead)))
+            for a, b in pairwise(edges.tolist())
+        ]
+
+    def _summed(self, part: _Part) -> tuple[Blocks, int]:
+        data = aligned_empty(len(part.corners), *self.block_shape[2:-1])
+        sum_terms(part.terms, part.order, part.starts, data)
+        values = torch.from_numpy(data.reshape(len(data), *self.block_shape))
+        return Blocks(torch.from_numpy(part.corners), values), part.finished
+
+
+def _strips(sweep: _Sweep, budget: int) -> Iterator[tuple[int, int]]:
+    """Ranges of rows whose terms fit into about `budget` bytes. A strip has at least one row."""
+    spent = np.cumsum(np.array([_TERM_BYTES, _ACROSS_BYTES, _ALONG_BYTES]) @ sweep.room)
+    beginners = np.flatnonzero(np.diff(spent // budget, prepend=-1))
+    return pairwise([*np.unique(sweep.lowest[beginners]).tolist(), int(sweep.highest[-1]) + 1])
+
+
+def _room_for(terms: int, across: int, along: int) -> Terms:
+    return Terms(
+        block=np.empty((4, terms), np.int64),
+        rows=np.empty((terms, 3), np.int64),
+        electrons=np.empty(terms),
+        across=aligned_empty(across, LANES),
+        across_share=np.empty(across),
+        along=aligned_empty(along, RUN_TICKS),
+        along_share=np.empty(along),
+    )
