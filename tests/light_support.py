@@ -3,10 +3,8 @@
 import numpy as np
 import torch
 
-from tred_stages.formats.selection import Events
 from tred_stages.light_chain import LightChain
 from tred_stages.resolve import resolve
-from tred_stages.results.light import gathered
 from tred_stages.settings.load import load_settings
 from tred_stages.transport.tables import Segments
 
@@ -41,7 +39,4 @@ def points(at, energy=1.0, dedx=2.1, t0=0.0, event=0):
 
 def light_of(chain, segments):
     """The datasets of light.h5, without any charge."""
-    rows = segments.to_numpy()
-    events = Events.merged(rows["event"], rows["t0"], np.ones_like(rows["row"]), rows["row"] + 1)
-    bounds = int(events.numbers[0]), int(events.numbers[-1])
-    return gathered(chain.system, chain.stream([rows], bounds, events))
+    return chain.whole(lambda: [segments.to_numpy()])

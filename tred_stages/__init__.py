@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tred_stages.errors import InputError
     from tred_stages.results.frames import read_frames
     from tred_stages.results.hits import read_hits, read_truth
+    from tred_stages.results.light import read_light
     from tred_stages.results.points import read_points
     from tred_stages.results.summary import read_summary
     from tred_stages.results.waveforms import read_waveforms
@@ -34,6 +35,7 @@ __all__ = [
     "read_frame",
     "read_frames",
     "read_hits",
+    "read_light",
     "read_points",
     "read_segments",
     "read_summary",
@@ -50,7 +52,7 @@ _HOMES: tuple[str, ...] = (
     "results.hits",
     "results.frames",
 )
-_HOMES += ("results.points",)
+_HOMES += ("results.points", "results.light")
 _HOMES_WITH_TORCH = ("api", "results.waveforms", "results.window")
 
 

@@ -22,9 +22,11 @@ from tred_stages.formats.census import Census
 from tred_stages.formats.segments import SLICE_ROWS, SegmentArrays, SegmentFile
 from tred_stages.generate.gun import Gun
 from tred_stages.generate.tables import segment_columns
+from tred_stages.light_chain import LightChain
 from tred_stages.resolve import resolve
 from tred_stages.resolve.survey import missed, survey_input
 from tred_stages.results.hits import HIT
+from tred_stages.results.light import Light
 from tred_stages.results.pixels.far_field import far_field_notices, left_out
 from tred_stages.results.pixels.held import HeldRecord
 from tred_stages.results.summary import loss_notices, totals
@@ -51,6 +53,7 @@ class Result:
     summary: dict[str, Any]  # the counts, `electrons`, `drift_speeds` and `notices` of summary.json
     truth: NDArray[np.void] | None = None  # as in hits.h5, with `export.truth`
     regions: NDArray[np.void] | None = None  # as in frames.h5, for wires
+    light: Light | None = None  # as in light.h5, with `light.enabled`
     _record: HeldRecord | None = field(default=None, repr=False, compare=False)
 
     def points(self, *settings: Source) -> NDArray[np.void]:
@@ -170,6 +173,15 @@ class Simulation:
             [branch.signal(pieces, transport.drift_speed) for branch, pieces in pairs]
         )
 
+    def photoelectrons(self, segments: Segments, **constants: torch.Tensor | float) -> torch.Tensor:
+        """The mean photoelectrons [event, channel], differentiable in segments and constants.
+
+        Events are in ascending order. `constants` are as in `waveforms`.
+        """
+        if not isinstance(segments, Segments):
+            raise InputError("photoelectrons takes Segments: see read_segments and Segments.of")
+        return LightChain(self.setup, self.device).photoelectrons(segments, constants)
+
     def _chain_with(self, sources: Iterable[Source]) -> Chain:
         """The chain of other settings, if this simulation's responses serve for them."""
         wanted = load_settings(self.settings, *sources)
@@ -257,4 +269,8 @@ def _result(chain: Chain, induced: _Induced) -> Result:
     for notice in summary["notices"]:
         warnings.warn(notice, stacklevel=3)
     record = HeldRecord.of(chain.setup, tables, induced.slices) if "hits" in tables else None
-    return Result(tables.pop("hits", np.zeros(0, HIT)), summary, **tables, _record=record)
+    light = None
+    if chain.settings.light.enabled:
+        light = LightChain(chain.setup, chain.device, induced.stem).whole(induced.slices)
+    hits = tables.pop("hits", np.zeros(0, HIT))
+    return Result(hits, summary, **tables, light=light, _record=record)

@@ -5,7 +5,7 @@ It stands beside `chain.py`, so that no code of the light is in a key of the cha
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from tred_stages.light.detectors import LightDetectors
 from tred_stages.light.emission import Emitters, emitters
 from tred_stages.light.module_light import ModuleLight
 from tred_stages.resolve import Setup
-from tred_stages.results.light import Part
+from tred_stages.results.light import Light, Part, gathered
 from tred_stages.transport.module import Transport
 from tred_stages.transport.tables import Segments
 
@@ -55,6 +55,16 @@ class LightChain:
         sources = _by_event(Emitters.cat(parts), events)
         for event, start, own in zip(events, starts[wanted].tolist(), sources, strict=True):
             yield from self._event(event, start, own)
+
+    def whole(self, slices: Callable[[], Iterable[SegmentArrays]]) -> Light:
+        """What `light.h5` would hold of the rows that each call of `slices` gives."""
+        found = [vars(_events(rows)).values() for rows in slices() if len(rows["row"])]
+        if not found:
+            return gathered(self.system, ())
+        every = Events.merged(*map(np.concatenate, zip(*found, strict=True)))
+        bounds = int(every.numbers[0]), int(every.numbers[-1])
+        with torch.inference_mode():
+            return gathered(self.system, self.stream(slices(), bounds, every))
 
     def photoelectrons(self, segments: Segments, constants: Mapping[str, Tensor | float]) -> Tensor:
         """The means [event, channel] for ascending events, differentiable in both arguments."""
@@ -92,6 +102,11 @@ class LightChain:
             "events/photons": np.array([float(sources.photons.sum())]),
             "photoelectrons": means,
         }
+
+
+def _events(rows: SegmentArrays) -> Events:
+    first = np.where(rows.get("absurd", False), np.inf, rows["t0"])
+    return Events.merged(rows["event"], first, np.ones_like(rows["row"]), rows["row"] + 1)
 
 
 def _by_event(sources: Emitters, events: list[int]) -> Iterator[Emitters]:

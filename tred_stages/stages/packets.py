@@ -12,6 +12,7 @@ from tred_stages.files.writing import replacing
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import Setup
 from tred_stages.results.folder import PACKETS_FILE, PACKETS_VERSION, append
+from tred_stages.results.light_packets import PacketLight
 from tred_stages.results.packets.copied import copy_tables, event_times, trajectory_ids
 from tred_stages.results.packets.decoding import flow_advice
 from tred_stages.results.packets.drifted import drifted_segments
@@ -32,12 +33,14 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
     source = SegmentFile(job.source).selected(settings)
     events = schedule(source, event_times(source), export)
     trajectories = trajectory_ids(source) if export.truth else None
+    light = PacketLight(job.output, setup, events) if settings.light.enabled else None
+    triggers = light.trigger_packets(channels) if light else None
     with (
         h5py.File(job.output / "hits.h5", "r") as hits,
         replacing(job.output / PACKETS_FILE) as temporary,
         h5py.File(temporary, "w") as file,
     ):
-        stream = PacketStream(hits, channels, form, events, trajectories, settings)
+        stream = PacketStream(hits, channels, form, events, trajectories, settings, triggers)
         packets = form.begin(file, larnd_constants(setup))
         kind = no_sources(0, export.sources).dtype
         sources = file.create_dataset(
@@ -55,7 +58,11 @@ def run(job: Job, setup: Setup, progress: Progress) -> None:
             append(hit_rows, part.hit_rows)
             progress(part.progress)
         segments = drifted_segments(source, setup, events)
-        copy_tables(source, segments, file, events)
+        copy_tables(
+            source, light.with_photons(segments, source) if light else segments, file, events
+        )
+        if light:
+            light.write(file, source, stream.lead_seconds)
         notices = [*events.notices, *(f"packets: {text}" for text in _notices(stream, setup))]
         file.attrs.update(
             format_version=PACKETS_VERSION,

@@ -103,7 +103,11 @@ def tiles_with(name, tile, value):
         ({"lar_density": 1.4}, {}, "fixed at 1.38"),
         ({"max_radius": 4}, {}, "'max_radius' is not read; the setting"),
         ({"use_pps_rollover": False}, {}, "'use_pps_rollover' is not read"),
-        ({"light_trig_mode": 0, "light_gain": 3}, {}, "'light_trig_mode' is not read"),
+        (
+            {"light_trig_mode": 0, "light_gain": 3},
+            {},
+            "'light_trig_mode' is not read without light",
+        ),
         ({"tpc_offsets": [[0, 0, 0], [0, 0, 0], [0, 0, 50]]}, {}, "repeats a module's centre"),
         ({"of_next_year": 3}, {}, "'of_next_year' is not read"),
         ({}, {"drift_length": 95}, "10 cm gives way to the 9.5 cm of layout.yaml"),

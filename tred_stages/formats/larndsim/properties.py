@@ -228,7 +228,8 @@ def _unread(file: _File) -> Iterator[str]:
                 if float(value) == assumed:
                     continue
             instead = f"the setting {setting} applies" if setting else f"it is fixed at {assumed:g}"
-            yield f"'{name}' is not read; {instead}"
+            unless = " without light.enabled" * name.startswith("light")
+            yield f"'{name}' is not read{unless}; {instead}"
         elif not _PASSED_OVER.fullmatch(name):
             close = difflib.get_close_matches(name, absent, n=1, cutoff=0.85)
             yield f"{name!r:.60} is not read" + "".join(f"; did you mean '{n}'?" for n in close)

@@ -35,6 +35,21 @@ class Schedule:
         return np.searchsorted(self.events, events.astype(np.int64))
 
 
+@dataclass(frozen=True)
+class Triggers:
+    """The trigger packets."""
+
+    cycle: NDArray[np.int64]  # of the packets' clock, since its start
+    event: NDArray[np.int64]
+    io_group: NDArray[np.uint8]
+
+    @classmethod
+    def of_beam(cls, schedule: Schedule, clock: float, io_group: int) -> Triggers:
+        """A trigger on one io group at each event's start. Events that start together share it."""
+        cycles, owners = np.unique(np.rint(schedule.trigger / clock).astype(np.int64), True)
+        return cls(cycles, schedule.events[owners], np.full(len(cycles), io_group, np.uint8))
+
+
 def schedule(
     file: SegmentFile, vertices: NDArray[np.void] | None, settings: ExportSettings
 ) -> Schedule:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from tred_stages.formats.larndsim.geometry import ChannelMap
 from tred_stages.formats.larndsim.packets import SECOND, Format, Kind
-from tred_stages.results.packets.schedule import Schedule
+from tred_stages.results.packets.schedule import Schedule, Triggers
 from tred_stages.results.packets.sources import list_sources, no_sources
 from tred_stages.settings import Settings
 
@@ -51,8 +51,12 @@ class PacketStream:
         schedule: Schedule,
         trajectories: NDArray[np.int64] | None,
         settings: Settings,
+        of_light: Triggers | None = None,
     ) -> None:
-        """`trajectories` has one per row of the input; without it, no sources are listed."""
+        """`trajectories` has one per row of the input; without it, no sources are listed.
+
+        The triggers `of_light` take the place of the beam's.
+        """
         clock, width = settings.readout.clock, settings.export.sources
         self._file, self._channels, self._width = file, channels, width
         self._form, self._trajectories = form, trajectories
@@ -68,7 +72,8 @@ class PacketStream:
         wired = groups > 0
         self.unwired = int((~wired).sum())  # hits on pixels without a channel
 
-        triggers, owners = np.unique(np.rint(schedule.trigger / clock).astype(np.int64), True)
+        fired = of_light or Triggers.of_beam(schedule, clock, channels.io_groups[0])
+        triggers, self._trigger_groups = fired.cycle, fired.io_group
         seconds = np.unique(np.concatenate([[0], triggers // period, hits // period]))
         # Packets have no negative times.
         self.lead_seconds = -int(seconds[0])
@@ -83,8 +88,8 @@ class PacketStream:
         self._order = order[np.concatenate([np.ones(self._first_hit, bool), wired])[order]]
         self._stamped = self._new_messages(groups)
         marked = channels.io_groups if len(restarts) else channels.io_groups[:1]
-        self._sending_groups = np.union1d(marked, groups[wired])
-        self._events = np.concatenate([np.full_like(restarts, -1), schedule.events[owners], events])
+        self._sending_groups = np.union1d(marked, np.r_[groups[wired], fired.io_group])
+        self._events = np.concatenate([np.full_like(restarts, -1), fired.event, events])
         # As in larnd-sim, a restart belongs to the event of what follows it.
         if len(other := np.flatnonzero(self._order >= len(restarts))):
             restart = np.flatnonzero(self._order < len(restarts))
@@ -142,8 +147,9 @@ class PacketStream:
         is_hit, is_restart = items >= self._first_hit, items < self._first_trigger
         is_trigger = ~is_hit & ~is_restart
 
-        packets[at[is_trigger]] = self._form.markers(Kind.TIMESTAMP, second[is_trigger], groups[0])
-        packets[at[is_trigger] + 1] = self._form.markers(Kind.TRIGGER, cycle[is_trigger], groups[0])
+        fired = self._trigger_groups[items[is_trigger] - self._first_trigger]
+        packets[at[is_trigger]] = self._form.markers(Kind.TIMESTAMP, second[is_trigger], fired)
+        packets[at[is_trigger] + 1] = self._form.markers(Kind.TRIGGER, cycle[is_trigger], fired)
         pairs = at[is_restart, None] + 2 * np.arange(len(groups))
         packets[pairs] = self._form.markers(Kind.TIMESTAMP, second[is_restart, None], groups)
         packets[pairs + 1] = self._form.markers(Kind.SYNC, self._period, groups)
