@@ -27,13 +27,13 @@ def small(folder, name="a.h5"):
     return QUICK | {"device": "cpu", "inputs": [folder / name], "output": folder / "out"}
 
 
-def plan_of(*settings):
-    return make_plan(load_settings(*settings))
+def plan_of(*settings, forced=()):
+    return make_plan(load_settings(*settings), forced=frozenset(forced))
 
 
-def run(*settings, after=lambda job: None):
+def run(*settings, after=lambda job: None, forced=()):
     """Run the pending jobs in order, and return them."""
-    plan = plan_of(*settings)
+    plan = plan_of(*settings, forced=forced)
     with running(plan) as pending:
         frozen = FrozenPlan(plan.settings.output_dir)
         for name in pending:

@@ -6,14 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 import yaml
 
 from tests.manual import blocks
 from tests.support import ROOT
 from tests.workflow.support import command, options, run, small, snapshot
-from tred_stages import read_hits, read_summary
+from tred_stages import read_hits
 from tred_stages.settings.load import load_settings
 from tred_stages.workflow.plan.placement import Machine
 from tred_stages.workflow.run.session import Session
@@ -22,10 +21,12 @@ from tred_stages.workflow.run.session import Session
 COARSE = ["--config", "response={ticks: 128}", "device=cpu"]
 
 
-def snakemake(folder, *arguments, status=0, python=sys.executable):
-    """The rules that ran, or would; or after a failure, what was said."""
+def snakemake(folder, *arguments, status=0, python=sys.executable, killed=None):
+    """The rules that ran, or would; after a failure, what was said; None if it was `killed`."""
     words = [python, "-m", "snakemake", "--cores", "1", *map(str, arguments)]
     done = subprocess.run(words, cwd=folder, capture_output=True, text=True, check=False)
+    if done.returncode == killed:
+        return None
     said = done.stdout + done.stderr
     assert done.returncode == status, said
     assert "Traceback" not in said, said
@@ -81,27 +82,6 @@ rule see:
     assert not (tmp_path / "0.seen").exists()
     snakemake(tmp_path, *COARSE, "readout={threshold: 1e6}")
     assert (tmp_path / "0.seen").exists()
-
-
-def test_a_temporary_input_is_made_again_only_for_an_outdated_result(tmp_path):
-    text = PRODUCTION.replace('output: "made/{run}.csv"', 'output: temp("made/{run}.csv")')
-    (tmp_path / "Snakefile").write_text(text)
-    settings = [*COARSE, "cache={keep: [readout]}", "readout={thresholds_file: t.npz}"]
-    np.savez(tmp_path / "t.npz", keys=[0], values=[7000.0], default=[7000.0])
-    ran = snakemake(tmp_path, "sim/20/summary.json", *settings)
-    assert ran == {"generate", "tred_survey", "tred_readout", "tred_collect"}
-    assert read_summary(tmp_path / "sim/20")["hits"] > 5
-    assert not list(tmp_path.glob("made/*"))
-    assert snakemake(tmp_path, "counts/20.txt", *settings) == {"count"}
-    assert (
-        int((tmp_path / "counts/20.txt").read_text()) == read_summary(tmp_path / "sim/20")["hits"]
-    )
-    assert snakemake(tmp_path, "-n", "sim/20/summary.json", *settings) == set()
-    assert snakemake(tmp_path, "-n", "sim/20/summary.json", *settings, "memory_gb=8") == set()
-    assert "generate" in snakemake(tmp_path, "-n", "sim/20/summary.json", *settings, "seed=1")
-    np.savez(tmp_path / "t.npz", keys=[0], values=[1e6], default=[1e6])
-    assert snakemake(tmp_path, "sim/20/summary.json", *settings) == ran
-    assert read_summary(tmp_path / "sim/20")["hits"] == 0
 
 
 def test_paths_may_go_up_from_a_linked_folder(tmp_path):

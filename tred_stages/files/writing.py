@@ -50,6 +50,6 @@ def _write_errno(error: Exception, temporary: Path) -> int | None:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Replace a text file in one step."""
+    """Replace a text file in one step. A file's name in `text` keeps its bytes, UTF-8 or not."""
     with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        temporary.write_text(text, encoding="utf-8", errors="surrogateescape")

@@ -25,7 +25,7 @@ def register(cache: Path, output: Path) -> None:
 def output_folders(cache: Path) -> list[Path]:
     """The output folders that have used a cache, whether or not they are still there."""
     records = sorted((cache / _OUTPUTS).glob("[0-9a-f]" * 20))
-    return [Path(record.read_text(encoding="utf-8")) for record in records]
+    return [Path(os.fsdecode(record.read_bytes())) for record in records]
 
 
 def store_label(path: Path) -> str:

@@ -63,7 +63,7 @@ def report(folder: Path, name: str, kind: Kind, text: str) -> None:
     path = folder / REPORTS / kind / name
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text, encoding="utf-8")
+        path.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
 def withdraw(folder: Path, name: str, *kinds: Kind) -> None:

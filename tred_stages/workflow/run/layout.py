@@ -26,8 +26,9 @@ from tred_stages.store.stages import STAGES
 from tred_stages.workflow.plan.planner import Planner
 from tred_stages.workflow.state import DUE, log_file, make_old, receipt
 
-# What Snakemake takes for a wildcard or a path variable, or cannot list in a lock.
-UNSPELLABLE = re.compile(r"[{}<>\x00-\x1f]")
+# What Snakemake takes for a wildcard or a path variable, or cannot list in a lock: control
+# characters, and bytes that are not UTF-8.
+UNSPELLABLE = re.compile(r"[{}<>\x00-\x1f\udc80-\udcff]")
 
 
 class Layout(BaseModel):

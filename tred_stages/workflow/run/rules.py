@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 import shlex
@@ -202,7 +203,7 @@ class Rules:
         # This leads the Snakemake of a job to the plan, past config files that may have changed.
         variable = f"TRED_STAGES_LAYOUT_{value_digest(repr(config) if module else '')}"
         if not main and variable in os.environ:
-            return Layout.model_validate_json(os.environ[variable])
+            return Layout.model_validate(json.loads(os.environ[variable]))
         defaults = snakefile().parent / "config/config.yaml"
         if module:
             settings = load_settings(config)
@@ -218,10 +219,11 @@ class Rules:
             _check_module(snakemake, self._session)
         if self._session.layout.private and (module or snakemake.has_directory_option()):
             raise InputError(
-                f"{settings.output_dir}: Snakemake cannot name results with {{, }}, < or > in "
-                "their path; rename the output or the input, or use `tred-stages run`"
+                f"{settings.output_dir}: Snakemake cannot name results with {{, }}, <, > or bytes "
+                "that are not UTF-8 in their path; rename the output or the input, or use "
+                "`tred-stages run`"
             )
-        os.environ[variable] = self._session.layout.model_dump_json()
+        os.environ[variable] = json.dumps(self._session.layout.model_dump(mode="json"))
         return self._session.layout
 
     @property

@@ -10,6 +10,7 @@ Only Linux gets one: on macOS, system libraries that torch loads may not survive
 from __future__ import annotations
 
 import gc
+import io
 import json
 import os
 import select
@@ -103,6 +104,8 @@ def _be_job(line: socket.socket) -> int:
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     for target, descriptor in enumerate(socket.recv_fds(line, 1, 2)[1], 1):
         os.dup2(descriptor, target)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # The log names files, which may be any bytes.
+        sys.stdout.reconfigure(errors="backslashreplace")
     folder, name, threads, variables = json.loads(line.makefile("rb").readline())
     os.environ.clear()
     os.environ.update(variables)
