@@ -100,6 +100,8 @@ transport:
   max_piece: 0.5
   # Particles whose rows ionise nothing and are skipped, by PDG code.
   skip_pdg: [2112]
+  # Follow DUNE's converter of ROOT files: its dE/dx, which is 0 for points, and its numbers.
+  dune_converter: false
   # Skip a file's rows that come over this long after their event's start, µs. Default: none.
   max_delay: null
   # Simulate only this many events of each file, those of the lowest numbers. Default: all.

@@ -1,6 +1,7 @@
 # The conventions of larnd-sim in October 2024: tred-stages run FILE -c larnd-sim-2024
 
 transport:
+  dune_converter: true # dE/dx and event numbers as its converter of ROOT files gives them
   skip_pdg: [] # neutrons ionise too
   max_delay: null
 response:

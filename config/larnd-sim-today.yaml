@@ -1,6 +1,7 @@
 # The conventions of today's larnd-sim: tred-stages run FILE -c larnd-sim-today
 
 transport:
+  dune_converter: true # dE/dx and event numbers as its converter of ROOT files gives them
   skip_pdg: [2112, 22] # neutrons and photons
   max_delay: 30 # µs
 response:

@@ -206,6 +206,7 @@ class Simulation:
             for arrays in slices:
                 census.add(arrays)
             notices = missed(census.points(), detector, fixed_units=False)
+            notices += census.dedx_notices(self.settings.transport.dune_converter)
             if census.skipped:
                 notices.append(f"{census.skipped:,} of {census.rows:,} rows are skipped, as marked")
             unused = settings.transport.changed("max_events", "max_delay")

@@ -11,6 +11,7 @@ Field = TypeVar("Field", float, "Tensor")
 
 DENSITY = 1.38  # g/cm³
 IONIZATION_ENERGY = 23.6e-6  # MeV per electron-ion pair
+MIP_DEDX = 2.1  # MeV/cm of a minimum-ionising particle; assumed for energy without a length
 
 
 def mobility(field: Field, temperature: float) -> Field:

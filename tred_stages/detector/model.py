@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tred_stages.detector.argon import drift_speed
 from tred_stages.errors import InputError
@@ -22,6 +23,18 @@ _V2B_PITCH, _V2B_PAD = 0.387975, 0.2
 
 
 @dataclass(frozen=True)
+class Gap:
+    """The strip between two rows of tiles. On the grid, pixels without a channel stand for it."""
+
+    first: int  # the index of the first of those pixels, or of the next tile's if there are none
+    pixels: int  # the whole number of pitches that is nearest to its width
+    width: float  # cm
+
+
+Gaps = tuple[tuple[Gap, ...], ...]  # per axis, in ascending order; empty if there is none at all
+
+
+@dataclass(frozen=True)
 class Plane:
     """A regular array of electrodes on an anode: pixels have two axes, wires one."""
 
@@ -29,6 +42,32 @@ class Plane:
     origin: tuple[float, ...]  # per axis, the coordinate at which electrode 0 begins
     shape: tuple[int, ...]  # per axis, the number of electrodes
     axes: tuple[tuple[float, float], ...] = ((1.0, 0.0), (0.0, 1.0))  # unit vectors in (y, z)
+    gaps: Gaps = ()
+
+    def place(self, axis: int, position: Any) -> Any:
+        """The true coordinate of a `position` on the grid, in pitches from electrode 0's edge."""
+        place = self.origin[axis] + position * self.pitch
+        for gap in self.gaps[axis] if self.gaps else ():
+            into = position - gap.first
+            passed = np.clip(into / gap.pixels, 0, 1) if gap.pixels else into >= 0
+            place = place + passed * (gap.width - gap.pixels * self.pitch)
+        return place
+
+    def position(self, axis: int, place: Any) -> Any:
+        """The inverse of `place`: where a true coordinate lies on the grid, in pitches."""
+        position = (place - self.origin[axis]) / self.pitch
+        for gap in self.gaps[axis] if self.gaps else ():
+            width = gap.width / self.pitch
+            passed = np.clip((position - gap.first) / width, 0, 1)
+            position = position + passed * (gap.pixels - width)
+        return position
+
+    def on_tiles(self, axis: int) -> NDArray[np.bool_]:
+        """Which electrodes along an axis do not stand for a gap."""
+        found = np.ones(self.shape[axis], bool)
+        for gap in self.gaps[axis] if self.gaps else ():
+            found[gap.first : gap.first + gap.pixels] = False
+        return found
 
 
 @dataclass(frozen=True)
@@ -155,16 +194,18 @@ def pixel_tpc(
     pixels: tuple[int, int],
     medium: Medium,
     electronics: Electronics,
+    gaps: Gaps = (),
 ) -> Tpc:
     """The TPC in front of an anode of LArPix tiles, with `pixels` (y, z)."""
     x, y, z = anode_centre
-    half_y, half_z = pixels[0] * pitch / 2, pixels[1] * pitch / 2
+    plane = Plane(pitch, (0.0, 0.0), pixels, gaps=gaps)
+    half_y, half_z = (float(plane.place(axis, pixels[axis])) / 2 for axis in (0, 1))
     x_low, x_high = sorted((x, x - drift * drift_length))
     # Rounding makes two TPCs that share a cathode agree on where it is.
     low = (round(x_low, 9), round(y - half_y, 9), round(z - half_z, 9))
     high = (round(x_high, 9), round(y + half_y, 9), round(z + half_z, 9))
     pad = _V2B_PAD / pitch if math.isclose(pitch, _V2B_PITCH, rel_tol=1e-4) else USUAL_PAD
-    return Tpc(low, high, drift, (Plane(pitch, low[1:], pixels),), medium, electronics, pad)
+    return Tpc(low, high, drift, (replace(plane, origin=low[1:]),), medium, electronics, pad)
 
 
 def first_overlap(tpcs: Sequence[Tpc]) -> tuple[int, int] | None:

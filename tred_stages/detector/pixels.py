@@ -37,6 +37,19 @@ def first_pixels(detector: Detector) -> list[int]:
     return list(accumulate((math.prod(plane.shape) for plane in detector.planes), initial=0))
 
 
+def pixel_centres(
+    detector: Detector, tpc: NDArray[Any], iy: NDArray[Any], iz: NDArray[Any]
+) -> NDArray[np.float64]:
+    """The true y and z [n, 2] of the centres of pixels, in cm."""
+    centres = np.zeros((len(tpc), 2))
+    for axis, index in enumerate((iy, iz)):
+        planes = detector.planes
+        places = [plane.place(axis, np.arange(plane.shape[axis]) + 0.5) for plane in planes]
+        firsts = np.cumsum([0, *map(len, places)])
+        centres[:, axis] = np.concatenate(places)[firsts[tpc] + index]
+    return centres
+
+
 def hit_order(columns: Mapping[str, NDArray[Any]]) -> NDArray[np.intp]:
     """The order of hits in a table: by event, TPC, time and pixel."""
     return np.lexsort([columns[name] for name in ("iz", "iy", "t", "tpc", "event_id")])

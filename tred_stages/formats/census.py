@@ -5,13 +5,19 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from tred_stages.detector.argon import IONIZATION_ENERGY
+from tred_stages.detector.argon import IONIZATION_ENERGY, MIP_DEDX
 from tred_stages.detector.model import Detector
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
 
 _POINTS = 4096
 # A stated length is wrong if it is off by this share, and by more than float32 ends explain.
 _LENGTH_TOLERANCE, _LEAST_LENGTH_ERROR, _FLOAT32_ERROR = 0.01, 1e-3, 1e-6
+# An electron that can deposit 0.1 MeV has a range of over 0.1 mm. With a dE/dx of over 50 MeV/cm,
+# its segment holds other tracks' steps too. Such rows had 16% of the electrons' energy in a file of
+# edep-sim's default settings, and none in seven files without merged steps.
+_MERGED_ENERGY, _MERGED_DEDX = 0.1, 50.0  # MeV, MeV/cm
+_MERGED_SHARE, _LEAST_MERGED_ROWS = 0.03, 10
+_ELECTRON = 11
 
 
 class Census:
@@ -19,6 +25,9 @@ class Census:
 
     def __init__(self) -> None:
         self.rows = self.wrong_lengths = self.skipped = self.absurd = 0
+        # Rows that have energy but no dE/dx: points, and rows with a length.
+        self.bare_points = self.bare_lines = 0
+        self._merged_rows, self._merged_energy, self._electron_energy = 0, 0.0, 0.0
         self.first_absurd: int | None = None
         self.first_wrong_length: int | None = None
         self.energy = self.electrons = self.track = 0.0  # MeV, electrons, cm
@@ -57,10 +66,47 @@ class Census:
         if len(wrong) and self.first_wrong_length is None:
             self.first_wrong_length = int(part["row"][wrong[0]])
 
+        self._count_dedx(part, length)
         weight = part["energy"] + electrons * IONIZATION_ENERGY
         if weight.any():
             row, fraction = _evenly(weight)
             self._samples.append((weight.sum(), start[row] + fraction[:, None] * step[row]))
+
+    def _count_dedx(self, part: SegmentArrays, length: NDArray[np.float64]) -> None:
+        energy, dedx = part["energy"], part["dedx"]
+        bare = (dedx == 0) & (energy > 0) & np.isnan(part["electrons"])
+        self.bare_points += int((bare & (length == 0)).sum())
+        self.bare_lines += int((bare & (length > 0)).sum())
+        electron = np.abs(part["pdg"]) == _ELECTRON
+        merged = electron & (energy > _MERGED_ENERGY) & (dedx > _MERGED_DEDX)
+        merged &= np.abs(dedx * length - energy) < _LENGTH_TOLERANCE * energy
+        self._merged_rows += int(merged.sum())
+        self._merged_energy += float(energy[merged].sum())
+        self._electron_energy += float(energy[electron].sum())
+
+    def dedx_notices(self, dune_converter: bool) -> list[str]:
+        """Notices of rows whose dE/dx is missing, or seems too high."""
+        found = []
+        if self.bare_points:
+            assumed = "0 (transport.dune_converter)" if dune_converter else f"{MIP_DEDX} MeV/cm"
+            found.append(
+                f"{self.bare_points:,} of {self.rows:,} rows have no length and no dE/dx, and "
+                f"recombine as at {assumed}"
+            )
+        if self.bare_lines:
+            found.append(
+                f"{self.bare_lines:,} of {self.rows:,} rows have energy and a length, but a 'dEdx' "
+                "of 0, at which they recombine; the box model leaves them no charge"
+            )
+        many = self._merged_energy > _MERGED_SHARE * self._electron_energy
+        if many and self._merged_rows >= _LEAST_MERGED_ROWS:
+            found.append(
+                f"{self._merged_rows:,} electrons' rows have a dE/dx that is too high for their "
+                "energy, as when edep-sim merges tracks' steps (its default) and dE/dx is taken "
+                "between a segment's ends. Some 5% of the charge then recombines wrongly; give the "
+                "ROOT file without transport.dune_converter, which uses its TrackLength"
+            )
+        return found
 
     def left_out(self, file: SegmentFile) -> list[str]:
         """A notice for each reason why rows of the file, once counted, are not simulated."""

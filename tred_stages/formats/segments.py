@@ -87,9 +87,12 @@ class SegmentFile:
         return len(self.table)
 
     def selected(self, settings: Settings) -> SegmentFile:
-        """This file with only its first events, and with late rows marked, if the settings ask."""
+        """This file as the settings read it: perhaps only its first events, or late rows marked."""
         file = copy(self)
         file.selection = Selection.of(settings)
+        if file.selection.dune_converter:
+            file.table = self.table.as_converted()
+            vars(file).pop("events", None)  # They may have other numbers now.
         return file
 
     @cached_property

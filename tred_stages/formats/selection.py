@@ -17,11 +17,12 @@ _EARLY, _LATE = 100.0, 1e4  # µs
 
 @dataclass(frozen=True)
 class Selection:
-    """The settings that choose rows. By default all are taken."""
+    """The settings that choose rows, and how they are read. By default all are taken."""
 
     max_events: int | None = None
     max_delay: float | None = None  # µs
     clock: tuple[str, float, float] | None = None  # with `max_delay`: see `event_clock`
+    dune_converter: bool = False
 
     @classmethod
     def of(cls, settings: Settings) -> Selection:
@@ -30,7 +31,8 @@ class Selection:
         It holds only what matters, as it enters cache keys.
         """
         events, delay = settings.transport.max_events, settings.transport.max_delay
-        return cls(events, delay, None if delay is None else event_clock(settings.export))
+        clock = None if delay is None else event_clock(settings.export)
+        return cls(events, delay, clock, settings.transport.dune_converter)
 
 
 def event_clock(export: ExportSettings) -> tuple[str, float, float]:

@@ -47,6 +47,10 @@ class Table(ABC):
         """A table such as `vertices` in at least one slice, or nothing if the file has none."""
         return iter(())
 
+    def as_converted(self) -> Table:
+        """This table with the conventions of DUNE's converter, where the format leaves a choice."""
+        return self
+
     def estimated_rows(self) -> int:
         """Roughly the number of rows, found without a pass over the file."""
         return len(self)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from tred_stages.detector.distortion import DistortionMap
 from tred_stages.detector.grid import Grid, Group, ResponseSource, Tabulated
 from tred_stages.detector.light import LightSystem
-from tred_stages.detector.model import Detector, Point
+from tred_stages.detector.model import Detector, Plane, Point
 from tred_stages.files.digests import value_digest
 from tred_stages.formats.distortion import read_distortion
 from tred_stages.resolve.light import light_system
@@ -81,10 +81,15 @@ class Setup(ABC):
 
     def _geometry(self, boxes: Iterable[tuple[Point, Point]]) -> str:
         tpcs = [
-            [*box, tpc.drift, [asdict(plane) for plane in tpc.planes]]
+            [*box, tpc.drift, [_described(plane) for plane in tpc.planes]]
             for box, tpc in zip(boxes, self.detector.tpcs, strict=True)
         ]
         return value_digest([tpcs, [asdict(group) for group in self.groups]])
+
+
+def _described(plane: Plane) -> dict[str, Any]:
+    """A plane's fields. Stores of earlier releases have digests of planes without `gaps`."""
+    return {name: value for name, value in asdict(plane).items() if name != "gaps" or value}
 
 
 def grouped(

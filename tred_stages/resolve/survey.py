@@ -54,6 +54,7 @@ def survey_input(
 def file_notices(file: SegmentFile, census: Census) -> list[str]:
     """Warnings that hold whatever the detector."""
     notices = file.table.notices() + census.left_out(file)
+    notices += census.dedx_notices(file.selection.dune_converter)
     if not census.rows:
         notices.append("the file has no rows")
     elif census.rows > census.skipped and not (census.energy or census.electrons):

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.detector.model import Detector
-from tred_stages.detector.pixels import hit_order
+from tred_stages.detector.pixels import hit_order, pixel_centres
 from tred_stages.errors import InputError
 from tred_stages.files.writing import replacing
 from tred_stages.results.folder import append, opened, provenance, result_folder
@@ -54,10 +54,7 @@ def hit_table(columns: Mapping[str, NDArray[Any]], detector: Detector) -> NDArra
     table = np.zeros(len(order), HIT)
     for name in MEASURED:
         table[name] = columns[name][order]
-    origin = np.array([plane.origin for plane in detector.planes])[table["tpc"]]
-    pitch = np.array([plane.pitch for plane in detector.planes])[table["tpc"]]
-    table["y"] = origin[:, 0] + (table["iy"] + 0.5) * pitch
-    table["z"] = origin[:, 1] + (table["iz"] + 0.5) * pitch
+    table["y"], table["z"] = pixel_centres(detector, table["tpc"], table["iy"], table["iz"]).T
     return table
 
 

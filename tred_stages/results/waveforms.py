@@ -66,10 +66,14 @@ def _currents(store: Store, group: int, event: int, floor: float) -> Iterator[Cu
 
 def _require_event(folder: Path, event: int) -> None:
     """Refuse an event without signal, unless the input shows that it exists."""
-    source = Path(read_summary(folder)["input"])
+    summary = read_summary(folder)
+    source = Path(summary["input"])
     if not source.is_file():
         raise InputError(f"{folder}: event {event} is not in the input, or induced no signal")
-    if not any(event in rows["event"] for rows in SegmentFile(source).slices()):
+    file = SegmentFile(source)
+    if summary["settings"]["transport"].get("dune_converter"):
+        file.table = file.table.as_converted()
+    if not any(event in rows["event"] for rows in file.slices()):
         raise InputError(f"{folder}: event {event} is not in the input, {source.name}")
 
 

@@ -44,6 +44,8 @@ class TransportSettings(Section):
     """Segments are split into equal pieces no longer than this, cm."""
     skip_pdg: list[int] = [2112]
     """Particles whose rows ionise nothing and are skipped, by PDG code."""
+    dune_converter: bool = False
+    """Follow DUNE's converter of ROOT files: its dE/dx, which is 0 for points, and its numbers."""
     max_delay: NonNegativeFloat | None = None
     """Skip a file's rows that come over this long after their event's start, µs. Default: none."""
     max_events: int | None = Field(default=None, ge=1)

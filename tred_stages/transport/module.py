@@ -20,7 +20,13 @@ from tred_stages.sparse.index import ragged_range
 from tred_stages.transport.clip import Spans, clip, inside
 from tred_stages.transport.distortion import Distortion
 from tred_stages.transport.drift import diffusion_variance, surviving_share
-from tred_stages.transport.recombination import MODELS, check_constant, escaping_share
+from tred_stages.transport.gaps import TileGaps
+from tred_stages.transport.recombination import (
+    MODELS,
+    check_constant,
+    escaping_share,
+    recombining_dedx,
+)
 from tred_stages.transport.tables import Pieces, Segments
 
 _LONGEST_PIECE = 1.0  # µs; all of a piece has one birth tick
@@ -95,6 +101,8 @@ class Transport(nn.Module):
         self.groups = len(groups)
         self.key = noise.root_key(seed, stem, "transport")
         self.distortion = Distortion(distortion) if distortion else None
+        has_gaps = any(plane.gaps for plane in detector.planes)
+        self.gaps = TileGaps(detector.planes) if has_gaps else None
         media = [tpc.medium for tpc in detector.tpcs]
         group_of = {plane: n for n, group in enumerate(groups) for plane in group.planes}
         grids = [groups[group_of[plane]].grid for plane in range(len(detector.planes))]
@@ -182,6 +190,8 @@ class Transport(nn.Module):
         ledger = {n: t.item() if isinstance(t, Tensor) else t for n, t in totals.items()}
 
         pieces = self._project(source, lines, drift_time, arrived)
+        if self.gaps is not None:
+            pieces = self.gaps(pieces)
         group = self.plane_group[pieces.plane].masked_fill(pieces.electrons <= 0, -1)
         return Transported([pieces[group == n] for n in range(self.groups)], ledger)
 
@@ -232,7 +242,8 @@ class Transport(nn.Module):
 
     def _escape(self, segments: Segments, field: Tensor) -> Tensor:
         """The chance to escape recombination: 1 for rows that give their electrons."""
-        chance = escaping_share(self.settings.recombination, self, segments.dedx, field)
+        dedx = recombining_dedx(self.settings, segments.dedx, segments.start, segments.end)
+        chance = escaping_share(self.settings.recombination, self, dedx, field)
         return torch.where(segments.electrons.isnan(), chance, 1)
 
     def _thin(self, electrons: Tensor, chance: Tensor, key: Tensor, draw: int) -> Tensor:

@@ -65,6 +65,20 @@ def escaping_share(model: str, constants: Any, dedx: Any, field: Any) -> Any:
     return formula(density, *(getattr(constants, name) for name in names))
 
 
+def recombining_dedx(settings: TransportSettings, dedx: Any, start: Any, end: Any) -> Any:
+    """The dE/dx at which segments with the ends `start` and `end` [n, 3] recombine.
+
+    A point without a dE/dx has that of a minimum-ionising particle. DUNE's converter leaves it 0,
+    at which Birks' law has its maximum, and the box model lets nothing escape.
+    """
+    if settings.dune_converter:
+        return dedx
+    unknown = (dedx == 0) & (start == end).all(-1)
+    filled = dedx.copy() if isinstance(dedx, np.ndarray) else dedx.clone()
+    filled[unknown] = argon.MIP_DEDX
+    return filled
+
+
 def check_constant(name: str, settings: TransportSettings) -> None:
     """Refuse a name that is no constant of the model that `settings` choose."""
     if name not in CONSTANTS:

@@ -5,11 +5,21 @@ import numpy as np
 import pytest
 import uproot
 
+from tests.support import QUICK, simulation
+from tred_stages.cli.inspection.kinds import describe
 from tred_stages.errors import InputError
+from tred_stages.formats.census import Census
 from tred_stages.formats.edepsim import root, root_tables
-from tred_stages.formats.edepsim.root_records import decode_entry, decode_spill_map
+from tred_stages.formats.edepsim.root_records import (
+    decode_entry,
+    decode_spill_map,
+    decode_unsplit_entry,
+)
+from tred_stages.formats.hits.reader import read_hit_file
 from tred_stages.formats.segments import SegmentFile
+from tred_stages.settings.load import load_settings
 
+CONVERTER = load_settings({"transport.dune_converter": True})
 OBJECT = struct.pack(">HII", 1, 0, 0x0200_0000)
 
 
@@ -57,11 +67,83 @@ def test_an_entry_of_another_layout_is_never_misread(data, volumes):
 
 
 @pytest.mark.parametrize("span", [(0, 13_396), (2100, 3900), (2107, 2108), (13_396, 13_396)])
-def test_the_root_file_is_its_hdf5_twin_bit_for_bit(data, span):
+def test_the_root_file_is_its_hdf5_twin_bit_for_bit_but_for_dedx(data, span):
     ours, twin = (SegmentFile(data / f"segments/muons_2025.{kind}") for kind in ("root", "h5"))
     assert len(ours) == len(twin)
-    np.testing.assert_equal(ours.read(*span), twin.read(*span))
+    np.testing.assert_equal(ours.read(*span) | {"dedx": 0}, twin.read(*span) | {"dedx": 0})
+    converted = ours.selected(CONVERTER).read(*span)
+    np.testing.assert_equal(converted["dedx"], twin.read(*span)["dedx"])
     assert ours.table.notices() == []
+
+
+@pytest.mark.parametrize(
+    ("name", "config", "escaping", "warned"),
+    [
+        ("muons_2025.root", {}, 0.700, False),
+        ("muons_2025.root", "larnd-sim-2024", 0.668, True),
+        ("muons_2025.root", "larnd-sim-today", 0.668, True),
+        ("muons_2025.h5", {}, 0.668, True),
+    ],
+)
+def test_merged_steps_recombine_over_their_whole_path(data, name, config, escaping, warned):
+    file = SegmentFile(data / "segments" / name).selected(load_settings(config))
+    rows, census = file.read(0, len(file)), Census()
+    birks = 0.8 / (1 + 0.0486 * rows["dedx"] / 0.69)
+    assert np.average(birks, weights=rows["energy"]) == pytest.approx(escaping, abs=5e-4)
+    census.add(rows)
+    assert any("TrackLength" in text for text in census.dedx_notices(False)) == warned
+
+
+def test_a_file_of_root_6_12_is_read(data):
+    file = SegmentFile(data / "segments/singlecube_2021.root")
+    rows = file.read(0, len(file))
+    assert (len(np.unique(rows["event"])), len(file)) == (100, 3111)
+    assert rows["energy"].sum() == pytest.approx(6885.3, abs=0.05)
+    assert set(rows["pdg"]) == {-11, 11, 13, 22}
+    assert len(table(file, "vertices")) == 100
+
+
+def test_segments_that_are_written_object_by_object():
+    def whole(tracks, primary, energy, start, stop):
+        contributors = counted(9, np.array([len(tracks), *tracks], ">i4").tobytes())
+        members = struct.pack(">i3f", primary, energy, 0, 2 * energy)
+        return counted(1, OBJECT + contributors + members + lorentz(*start) + lorentz(*stop))
+
+    volumes = b"\1a\0\0\0\2" + b"".join(whole(*each) for each in FIRST) + b"\1b\0\0\0\0"
+    data = np.frombuffer(counted(9, b"\0\0\0\2" + volumes), np.uint8)
+    names, (first, empty) = decode_unsplit_entry(data)
+    assert (names, first.tracks(), empty.tracks()) == (["a", "b"], [4, 2], [])
+    assert (first.path.tolist(), first.stop.tolist()) == ([3, 5], [[5, 6, 7, 8], [9] * 4])
+    with pytest.raises(ValueError, match="smaller than"):
+        decode_unsplit_entry(data[:-9])
+
+
+def test_a_file_without_segments_has_no_rows(data, monkeypatch):
+    # ROOT then leaves out the description of their class too.
+    described = uproot.ReadOnlyFile.streamer_named
+
+    def without_segments(file, name, *more):
+        return None if name == "TG4HitSegment" else described(file, name, *more)
+
+    monkeypatch.setattr(uproot.ReadOnlyFile, "streamer_named", without_segments)
+    monkeypatch.setattr(root, "decode_unsplit_entry", lambda data: ([], []))
+    file = SegmentFile(data / "segments/singlecube_2021.root")
+    with pytest.warns(UserWarning, match="no rows"):
+        assert len(simulation(QUICK).run(file.path).hits) == 0
+    assert len(table(file, "trajectories")) == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("segments/qpix_muon.root", "Q-Pix's Geant4.*Make a CSV"),
+        ("measured/evd_2021.h5", "old event-display format.*make a CSV"),
+    ],
+)
+@pytest.mark.parametrize("read", [SegmentFile, describe, read_hit_file])
+def test_a_known_file_without_a_reader_is_named(data, name, cause, read):
+    with pytest.raises(InputError, match=cause):
+        read(data / name)
 
 
 def test_a_truncated_or_damaged_file_is_refused(data, tmp_path):
@@ -89,10 +171,13 @@ def table(file, name):
 
 @pytest.mark.parametrize("name", ["segments", "trajectories", "vertices"])
 def test_the_tables_are_the_converters(data, name):
-    ours = table(SegmentFile(data / "segments/muons_2025.root"), name)
+    ours = table(SegmentFile(data / "segments/muons_2025.root").selected(CONVERTER), name)
     with h5py.File(data / "segments/muons_2025.h5") as file:
         theirs = file[name][:]
     for field in ours.dtype.names if name == "segments" else theirs.dtype.names:
+        if field == "vertex_id":  # This twin's converter counts them from 0 in each event.
+            assert (ours[field] == ours["event_id"]).all()
+            continue
         # The converter sums a path in float32.
         error = 1e-5 if field == "dist_travel" else 2e-7 * (ours[field].dtype.kind == "f")
         np.testing.assert_allclose(
@@ -148,6 +233,13 @@ def test_entries_stay_events_of_their_own(renumbered, runs, events, numbers, not
     file = renumbered(runs, events)
     assert file.events.numbers.tolist() == table(file, "vertices")["event_id"].tolist() == numbers
     assert len(file.table.notices()) == notices
+
+
+def test_the_converters_numbers_hold_the_run_even_if_there_is_only_one(renumbered):
+    file = renumbered([7] * 10, range(10))
+    assert file.events.numbers[0] == 0
+    file, numbers = file.selected(CONVERTER), list(range(7_000_000, 7_000_010))
+    assert file.events.numbers.tolist() == table(file, "vertices")["vertex_id"].tolist() == numbers
 
 
 def test_the_interactions_of_a_spill_are_one_event(renumbered):

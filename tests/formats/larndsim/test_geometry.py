@@ -143,7 +143,7 @@ def test_what_is_not_taken_as_written_gets_a_notice(tmp_path, properties, layout
         ({}, tiles_with("tile_indeces", 1, [3, 1]), "1 or 2, not 3"),
         ({}, tiles_with("tile_positions", 2, [-100, 0, 0]), "overlaps another tile"),
         ({}, tiles_with("tile_positions", 2, [-90, 16, 0]), "differ in x"),
-        ({}, tiles_with("tile_positions", 2, [-100, 18, 0]), "off the grid"),
+        ({}, tiles_with("tile_positions", 2, [-100, 16, 2]), "off the grid"),
         ({}, tiles_with("tile_positions", 2, [-100, 4e6, 4e6]), "pixels, over"),
         ({}, tiles_with("tile_chip_to_io", 2, {11: 1001}), "tile 1 has this chip"),
         ({}, tiles_with("tile_chip_to_io", 2, {11: 1}), "is not io_group"),

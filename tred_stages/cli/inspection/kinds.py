@@ -14,6 +14,7 @@ from tred_stages.formats.arrays import ArrayFile
 from tred_stages.formats.edepsim.csv import CsvTable
 from tred_stages.formats.edepsim.hdf5 import Hdf5Table, open_hdf5
 from tred_stages.formats.hits.reader import holds_hits, names_hits
+from tred_stages.formats.larndsim.channels import lists_chips
 from tred_stages.formats.segments import table_type
 from tred_stages.formats.wirecell.deposits import JsonDeposits, NpzDeposits
 from tred_stages.formats.wirecell.json_file import refuse_text_table
@@ -75,6 +76,8 @@ def _json(path: Path) -> Facts | None:
     if not isinstance(tree, dict):
         if any(isinstance(entry, dict) and "amps" in entry for entry in tree):
             return wires.noise(path)
+        if tree and lists_chips(tree):
+            return descriptions.bad_channels(path)
         tree = {}
     if "depos" in tree:
         return None

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
+from tred_stages.formats.hits.event_display import refuse_event_display
 from tred_stages.formats.table import Table
 
 MOST_ROW_BYTES = 4096
@@ -41,6 +42,7 @@ class Hdf5Table(Table):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with open_hdf5(path) as file:
+            refuse_event_display(path, file)
             self.dataset = self._find(file)
             dataset = file[self.dataset]
             self._rows = len(dataset)

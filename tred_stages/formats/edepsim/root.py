@@ -1,4 +1,4 @@
-"""edep-sim's own ROOT file, read as larnd-sim's `dumpTree.py` and the productions convert it."""
+"""edep-sim's own ROOT file, read into the tables that larnd-sim's `dumpTree.py` makes of it."""
 
 from __future__ import annotations
 
@@ -15,10 +15,17 @@ from numpy.typing import NDArray
 
 from tred_stages.errors import InputError
 from tred_stages.formats.edepsim import root_tables as tables
-from tred_stages.formats.edepsim.root_records import Spills, decode_entry, decode_spill_map
+from tred_stages.formats.edepsim.root_records import (
+    Spills,
+    VolumeSegments,
+    decode_entry,
+    decode_spill_map,
+    decode_unsplit_entry,
+)
 from tred_stages.formats.table import Table
 
 _TREE, _VOLUMES, _SEGMENTS = "EDepSimEvents", "SegmentDetectors.first", "SegmentDetectors.second"
+_UNSPLIT = "SegmentDetectors"  # in files of ROOT 6.12, one branch holds volumes and segments
 _SPILL_MAP, _SPILL_PERIOD, _GENIE = "event_spill_map", "spillPeriod_s", "DetSimPassThru/gRooTracker"
 _MEMBERS = (
     *("TObject", "Contrib", "PrimaryId", "EnergyDeposit", "SecondaryDeposit", "TrackLength"),
@@ -49,15 +56,20 @@ class RootTable(Table):
     fixed_units = True
     names = tuple(tables.SEGMENT.names or ())
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, converter: bool = False) -> None:
+        """With `converter`, dE/dx and the events' and vertices' numbers are DUNE's converter's."""
         super().__init__(path)
+        self._converter = converter
         with self._tree() as tree:
             folder = tree.file.root_directory
-            self._bytes = int(tree[_SEGMENTS].uncompressed_bytes)
+            self._split = _SEGMENTS in tree
+            self._bytes = int(tree[_SEGMENTS if self._split else _UNSPLIT].uncompressed_bytes)
             self._genie, self._spill_period = _GENIE in folder, None
             if _SPILL_PERIOD in folder:
                 self._spill_period = folder[_SPILL_PERIOD].member("fVal") * 1e6
-            members = tuple(e.name for e in tree.file.streamer_named("TG4HitSegment").elements)
+            # ROOT describes only the classes that it has written, so a file may lack this one.
+            described = tree.file.streamer_named("TG4HitSegment")
+            members = _MEMBERS if described is None else tuple(e.name for e in described.elements)
         if members != _MEMBERS:
             raise InputError(
                 f"{path}: its TG4HitSegment has the members {', '.join(members)}, from another "
@@ -66,6 +78,10 @@ class RootTable(Table):
 
     def __len__(self) -> int:
         return int(self._index.rows[-1])
+
+    def as_converted(self) -> RootTable:
+        """This file with the conventions of DUNE's converter."""
+        return RootTable(self.path, converter=True)
 
     def estimated_rows(self) -> int:
         """Roughly the number of segments, found without a pass over the file."""
@@ -124,14 +140,13 @@ class RootTable(Table):
             runs, events = (tree[n].array(library="np").tolist() for n in ("RunId", "EventId"))
             spills = _spills(tree.file.root_directory)
             for branches in self._branches(tree, 0, len(events), counted, ()):
-                names = branches[_VOLUMES]
-                volumes = zip(names, decode_entry(branches[_SEGMENTS], len(names)), strict=True)
+                volumes = zip(*self._volumes(branches), strict=True)
                 counts = {name: len(segments.energy) for name, segments in volumes}
                 by_volume.update(counts)
                 rows = sum(counts.values())
                 tracks, vertices = (len(branches[name]) * (rows > 0) for name in counted)
                 sizes.append((rows, tracks, vertices))
-        numbers = _numbers(self.path, runs, events, spills)
+        numbers = _numbers(self.path, runs, events, spills, self._converter)
         rows_before, tracks_before, vertices_before = np.cumsum(sizes, axis=0).T
         return _Index(*numbers, rows_before, tracks_before, vertices_before, +by_volume)
 
@@ -143,13 +158,21 @@ class RootTable(Table):
             if index.rows[n + 1] > index.rows[n]:
                 yield tables.Entry(
                     branches,
-                    decode_entry(branches[_SEGMENTS], len(branches[_VOLUMES])),
+                    self._volumes(branches)[1],
                     int(index.events[n]),
                     None if index.interactions is None else int(index.interactions[n]),
                     int(index.tracks[n]),
                     int(index.vertices[n]),
                     self._spill_period,
+                    self._converter,
                 )
+
+    def _volumes(self, branches: dict[str, Any]) -> tuple[list[str], list[VolumeSegments]]:
+        """The names of an entry's sensitive volumes, and the segments in each."""
+        if not self._split:
+            return decode_unsplit_entry(branches[_UNSPLIT])
+        names = list(branches[_VOLUMES])
+        return names, decode_entry(branches[_SEGMENTS], len(names))
 
     def _branches(
         self, tree: Any, first: int, last: int, plain: tuple[str, ...], raw: tuple[str, ...]
@@ -157,8 +180,9 @@ class RootTable(Table):
         """For each entry, its segments and the `plain` and `raw` branches, the latter as bytes."""
         import uproot
 
-        kinds = dict.fromkeys((_VOLUMES, *plain))
-        kinds |= dict.fromkeys((_SEGMENTS, *raw), uproot.AsJagged(uproot.AsDtype("u1")))
+        plain = (_VOLUMES, *plain) if self._split else plain
+        raw = (_SEGMENTS if self._split else _UNSPLIT, *raw)
+        kinds = dict.fromkeys(plain) | dict.fromkeys(raw, uproot.AsJagged(uproot.AsDtype("u1")))
         size = sum(tree[name].uncompressed_bytes for name in kinds)
         step = max(1, tree.num_entries * _BYTES_AT_ONCE // max(1, size))
         for entry in range(first, last, step):
@@ -175,10 +199,11 @@ class RootTable(Table):
             with self.path.open("rb") as stream, uproot.open(stream, array_cache=None) as file:
                 if file.file.fEND > self.path.stat().st_size:
                     raise ValueError(f"it should have {file.file.fEND:,} bytes")
-                if _TREE not in file or _SEGMENTS not in file[_TREE]:
+                if _TREE not in file or _UNSPLIT not in file[_TREE]:
+                    _refuse_qpix(self.path, file)
                     holds = ", ".join(file.keys(cycle=False)[:12]) or "nothing"
                     raise InputError(
-                        f"{self.path}: no tree '{_TREE}' with a branch '{_SEGMENTS}', so not "
+                        f"{self.path}: no tree '{_TREE}' with a branch '{_UNSPLIT}', so not "
                         f"edep-sim's output; it holds {holds}"
                     )
                 yield file[_TREE]
@@ -189,6 +214,19 @@ class RootTable(Table):
             raise InputError(
                 f"{self.path}: not a whole ROOT file of edep-sim: truncated or damaged ({cause})"
             ) from None
+
+
+def _refuse_qpix(path: Path, file: Any) -> None:
+    """Refuse the output of Q-Pix's own Geant4 program, with the way to a CSV."""
+    for name, kind in file.classnames(cycle=False).items():
+        if kind == "TTree" and {"hit_start_x", "hit_energy_deposit"} <= set(file[name].keys()):
+            raise InputError(
+                f"{path}: is the output of Q-Pix's Geant4 program, which is not read. Make a CSV "
+                f"of its tree '{name}' with one row for each hit, and the columns event_id "
+                "(event), x_start, y_start, z_start, x_end, y_end and z_end in cm (hit_start_x and "
+                "so on, with x and z swapped, as the drift is along x here), dE in MeV "
+                "(hit_energy_deposit) and t0 in µs (hit_start_t / 1000)"
+            )
 
 
 def _spills(folder: Any) -> Spills | None:
@@ -205,10 +243,10 @@ def _spills(folder: Any) -> Spills | None:
 
 
 def _numbers(
-    path: Path, runs: list[int], events: list[int], spills: Spills | None
+    path: Path, runs: list[int], events: list[int], spills: Spills | None, converter: bool
 ) -> tuple[NDArray[np.int64], NDArray[np.int64] | None, int]:
     """Each entry's event and interaction numbers, and the count of repeats, for `_Index`."""
-    several = spills is not None or len(set(runs)) > 1
+    several = converter or spills is not None or len(set(runs)) > 1
     numbers = np.array(runs, np.int64) * _EVENTS_PER_RUN * several + np.array(events, np.int64)
     later = (int(np.ptp(numbers)) // _EVENTS_PER_RUN + 1) * _EVENTS_PER_RUN if runs else 0
     seen: Counter[int] = Counter()

@@ -1,7 +1,7 @@
 """The records of edep-sim's ROOT file that uproot unpacks but does not decode.
 
 ROOT writes a vector of objects member by member: all of the first member, then all of the second.
-A record of another layout raises ValueError.
+ROOT 6.12 wrote the segments object by object. A record of another layout raises ValueError.
 """
 
 from __future__ import annotations
@@ -20,6 +20,15 @@ _HEADER = np.dtype("V16")  # a length and a version, then the members of TObject
 _LORENTZ = np.dtype([("size", ">u4"), ("headers", "V28"), ("xyzt", ">f8", 4)])
 _VECTOR = np.dtype([("size", ">u4"), ("headers", "V12"), ("xyz", ">f8", 3)])
 _POINT_MEMBERS = (_OBJECT, _LORENTZ, _VECTOR, np.dtype(">i4"), np.dtype(">i4"))
+# The members of a segment that follow its contributors, where it is written as one object.
+_SEGMENT_END = np.dtype(
+    [
+        ("primary", ">i4"),
+        *((name, ">f4") for name in ("energy", "secondary", "path")),
+        *((name, _LORENTZ) for name in ("start", "stop")),
+    ]
+)
+_SEGMENT_HEAD_BYTES = 18  # its version, TObject, and the header of its contributors
 
 Bytes = NDArray[np.uint8]
 Spills = dict[tuple[int, ...], int]  # by RunId and EventId; in old files by EventId alone
@@ -77,6 +86,7 @@ class VolumeSegments:
     contributors: NDArray[np.int32]  # for each segment a count, then that many track numbers
     primary: NDArray[np.int32]
     energy: NDArray[np.float32]  # MeV
+    path: NDArray[np.float32]  # mm, over which the energy was lost: edep-sim's TrackLength
     start: NDArray[np.float64]  # [n, 4] mm and ns
     stop: NDArray[np.float64]
 
@@ -102,11 +112,31 @@ def decode_entry(data: Bytes, volumes: int) -> list[VolumeSegments]:
         cursor.take(_OBJECT, count)
         contributors = np.frombuffer(cursor.block(count), ">i4")
         primary, energy = cursor.take(">i4", count), cursor.take(">f4", count)
-        cursor.take(">f4", 2 * count)
+        _, path = cursor.take(">f4", count), cursor.take(">f4", count)
         ends = _values(cursor.take(_LORENTZ, 2 * count))
-        found.append(VolumeSegments(contributors, primary, energy, ends[:count], ends[count:]))
+        start, stop = ends[:count], ends[count:]
+        found.append(VolumeSegments(contributors, primary, energy, path, start, stop))
     cursor.end("segments")
     return found
+
+
+def decode_unsplit_entry(data: Bytes) -> tuple[list[str], list[VolumeSegments]]:
+    """The volumes' names and segments in one entry of a branch that holds their whole map."""
+    cursor, names, found = _Cursor(data), [], []
+    _, version = struct.unpack(">IH", cursor.take("V6").tobytes())
+    if version & _MEMBERWISE:
+        raise ValueError("its map of volumes is not written object by object")
+    for _ in range(cursor.count()):
+        names.append(cursor.text())
+        objects = [cursor.take("u1", cursor.count() ^ _BYTE_COUNT) for _ in range(cursor.count())]
+        size = _SEGMENT_END.itemsize
+        tracks = b"".join(each[_SEGMENT_HEAD_BYTES:-size].tobytes() for each in objects)
+        rows = np.frombuffer(b"".join(each[-size:].tobytes() for each in objects), _SEGMENT_END)
+        members = rows["primary"], rows["energy"], rows["path"]
+        ends = _values(rows["start"]), _values(rows["stop"])
+        found.append(VolumeSegments(np.frombuffer(tracks, ">i4"), *members, *ends))
+    cursor.end("segments")
+    return names, found
 
 
 def decode_particles(data: Bytes, vertices: int) -> dict[int, int]:

@@ -54,6 +54,7 @@ class Entry:
     tracks_before: int
     vertices_before: int
     spill_period: float | None  # µs
+    converter: bool = False  # dE/dx is the converter's: the energy over the ends' distance
 
     def segments(self) -> NDArray[np.void]:
         """This entry's rows of the table `segments`, without `segment_id`."""
@@ -68,6 +69,10 @@ class Entry:
         steps = np.stack([rows[f"{axis}_end"] - rows[f"{axis}_start"] for axis in "xyz"])
         rows["dx"] = length = np.linalg.norm(steps.astype(np.float64), axis=0)
         rows["dE"] = np.concatenate([volume.energy for volume in self.volumes])
+        if not self.converter:
+            # edep-sim adds other tracks' steps to a segment, and does not move its ends for them.
+            path = np.concatenate([volume.path for volume in self.volumes]) * _CM
+            length = np.where(path > 0, path, length)
         rows["dEdx"] = np.divide(rows["dE"], length, out=np.zeros_like(length), where=length > 0)
         return rows
 

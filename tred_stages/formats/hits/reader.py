@@ -16,9 +16,10 @@ from tred_stages.errors import InputError, refuse_newer
 from tred_stages.files.reading import decode, first_bytes
 from tred_stages.formats.csv import CsvRows
 from tred_stages.formats.edepsim.hdf5 import open_hdf5
+from tred_stages.formats.edepsim.root import RootTable
 from tred_stages.formats.hits import flow
+from tred_stages.formats.hits.event_display import refuse_event_display
 from tred_stages.formats.hits.table import HitFile, read_fields
-from tred_stages.formats.larndsim.packets import HIT_LEAD
 
 _MEASURES = ("y", "z", "t", "charge")
 _LARGEST = 1e15  # the largest magnitude of any field's value
@@ -40,6 +41,9 @@ def read_hit_file(path: Path) -> HitFile:
         path /= "hits.h5"
     if not first_bytes(path, 1):
         raise InputError(f"{path}: the file is empty (0 bytes)")
+    if first_bytes(path, 5) == b"root\0":
+        RootTable(path)  # This names the ROOT files that are not edep-sim's.
+        raise InputError(f"{path}: holds edep-sim's segments, not hits; `run` makes hits of them")
     if not h5py.is_hdf5(path) and path.suffix.lower() not in (".h5", ".hdf5"):
         return _csv(CsvHits(path))
     with open_hdf5(path) as file:
@@ -54,18 +58,6 @@ def read_hit_file(path: Path) -> HitFile:
         f"{path}: holds no hits: expected '{flow.NDLAR_HITS}' (ndlar_flow), "
         f"'{flow.MODULE0_HITS}' (module0_flow) or 'hits' (tred-stages)"
     )
-
-
-def refuse_event_display(path: Path, file: h5py.File) -> None:
-    """Refuse LArPix's old event-display format, whose table is also named `hits`."""
-    hits = file.get("hits")
-    if isinstance(hits, h5py.Dataset) and {"px", "py", "ts", "q"} <= set(hits.dtype.names or ()):
-        raise InputError(
-            f"{path}: holds hits in LArPix's old event-display format, which is not read. For "
-            "`tred-stages compare`, make a CSV of its 'hits' with the columns event_id (the "
-            "event's evid), y and z in cm (py/10 and px/10), t in µs (0.1 × (ts less the event's "
-            f"start) + {HIT_LEAD:g}) and charge in electrons (250 × q, where q is in mV)"
-        )
 
 
 def holds_hits(file: h5py.File) -> bool:

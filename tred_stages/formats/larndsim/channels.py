@@ -50,6 +50,7 @@ class BadChannels:
 
     addresses: NDArray[np.int64]  # [n, 4] io group, io channel, chip, channel
     on_all_chips: tuple[int, ...]  # the entry "All"
+    whole_chips: bool = False  # the file lists chips, so `addresses` has unrouted channels too
 
 
 def read_pixel_table(path: Path, name: str) -> PixelTable:
@@ -75,10 +76,18 @@ def read_pixel_table(path: Path, name: str) -> PixelTable:
 
 
 def read_bad_channels(path: Path) -> BadChannels:
-    """Read a JSON or YAML mapping from "io_group-io_channel-chip" to a list of channels."""
+    """Read a JSON or YAML mapping from "io_group-io_channel-chip" to a list of channels.
+
+    A JSON list of such keys switches off whole chips.
+    """
     tree = read_yaml(path) if path.suffix.lower() in (".yaml", ".yml") else read_json(path)
+    whole_chips = lists_chips(tree)
+    if whole_chips:
+        tree = {chip: list(range(_CHANNELS)) for chip in tree}
     if not isinstance(tree, dict):
-        raise InputError(f'{path}: expected bad channels, like {{"1-5-20": [1, 2]}}')
+        raise InputError(
+            f'{path}: expected bad channels, like {{"1-5-20": [1, 2]}}, or chips, like ["1-5-20"]'
+        )
     addresses, on_all_chips = [], []
     for key, listed in tree.items():
         channels = _channels(listed, f"{path}: {key!r:.40}")
@@ -89,7 +98,14 @@ def read_bad_channels(path: Path) -> BadChannels:
             addresses += [[*chip, channel] for channel in channels]
         else:
             raise InputError(f"{path}: {key!r:.40} is not io_group-io_channel-chip, like '1-5-20'")
-    return BadChannels(np.array(addresses, np.int64).reshape(-1, 4), tuple(on_all_chips))
+    return BadChannels(
+        np.array(addresses, np.int64).reshape(-1, 4), tuple(on_all_chips), whole_chips
+    )
+
+
+def lists_chips(tree: object) -> bool:
+    """Whether a file's content is a list of names, as that of disabled chips is."""
+    return isinstance(tree, list) and all(isinstance(entry, str) for entry in tree)
 
 
 def _channels(listed: object, where: str) -> list[int]:

@@ -17,13 +17,15 @@ def with_properties(properties: Properties, layouts: Sequence[Layout]) -> Iterat
     """Notices of layouts whose tiles are not where the properties put them. larnd-sim encodes a
     pixel by `tile_map`, but ndlar_flow decodes it by `tile_positions`.
     """
-    mapped = {
-        tile: (side, (z, y))
-        for side, anode in enumerate(properties.tile_map or [])
-        for z, column in enumerate(anode)
-        for y, tile in enumerate(column)
-    }
-    for layout in layouts if mapped else ():
+    for module, layout in zip(properties.modules, layouts, strict=True):
+        if not module.tile_map:
+            continue
+        mapped = {
+            tile: (side, (z, y))
+            for side, anode in enumerate(module.tile_map)
+            for z, column in enumerate(anode)
+            for y, tile in enumerate(column)
+        }
         placed = {
             tile: (side, place)
             for side, anode in enumerate(layout.listed)

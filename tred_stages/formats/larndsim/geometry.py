@@ -28,6 +28,7 @@ class ChannelMap:
 
     anodes: tuple[NDArray[np.void], ...]  # per TPC, [iy, iz] of ADDRESS with the module's groups
     groups: tuple[tuple[int, ...], ...]  # per TPC, the io groups that its module's stand for
+    layouts: tuple[Layout, ...]  # per TPC
 
     @property
     def io_groups(self) -> tuple[int, ...]:
@@ -63,6 +64,21 @@ class ChannelMap:
                 found[own[match]] = np.stack([np.full_like(iy, tpc), iy, iz], 1)[match]
         return found
 
+    def as_laid_out(self, addresses: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Addresses [n, 4], each with the io channel on which the layout has its tile's chip."""
+        owners = {
+            group: (number, groups, layout)
+            for groups, layout in zip(self.groups, self.layouts, strict=True)
+            for number, group in enumerate(groups, 1)
+        }
+        chips, chip_of = np.unique(addresses[:, :3], axis=0, return_inverse=True)
+        for row, (group, io_channel, chip) in enumerate(chips.tolist()):
+            if group in owners:
+                number, groups, layout = owners[group]
+                if io := layout.chip_io.get((number * 1000 + io_channel, chip)):
+                    chips[row, :2] = groups[io // 1000 - 1], io % 1000
+        return np.column_stack([chips[chip_of.ravel()], addresses[:, 3]])
+
     def _renumbered(self, addresses: NDArray[np.void], tpc: int) -> NDArray[np.void]:
         addresses["io_group"] = np.array([0, *self.groups[tpc]])[addresses["io_group"]]
         return addresses
@@ -79,7 +95,7 @@ def larnd_detector(settings: DetectorSettings) -> Detector:
         length = _drift_length(module.drift_length, properties.path, layout, notices)
         for anode in layout.anodes:
             x, y, z = (a + b for a, b in zip(module.centre, anode.centre, strict=True))
-            parts = layout.pitch, anode.pixels, module.medium, module.electronics
+            parts = layout.pitch, anode.pixels, module.medium, module.electronics, anode.gaps
             tpcs.append(pixel_tpc((x, y, z), anode.drift, length, *parts))
             owners.append(number)
     if inset := _inset(tpcs):
@@ -122,6 +138,7 @@ def channel_map(settings: DetectorSettings) -> ChannelMap | None:
     return ChannelMap(
         anodes=tuple(anode.addresses for layout in layouts for anode in layout.anodes),
         groups=tuple(groups for layout, groups in modules for _ in layout.anodes),
+        layouts=tuple(layout for layout in layouts for _ in layout.anodes),
     )
 
 
@@ -192,6 +209,11 @@ def _preset_layouts(settings: DetectorSettings, detector: Detector) -> list[Layo
         ours = [(tpc.drift, tpc.planes[0].shape) for tpc in tpcs]
         theirs = [(anode.drift, anode.pixels) for anode in layout.anodes]
         pitch = tpcs[0].planes[0].pitch
+        if any(anode.gaps for anode in layout.anodes):
+            raise InputError(
+                f"detector.layout: the tiles of {layout.path.name} have gaps between them, and "
+                f"those of '{detector.name}' have none; give detector.properties too"
+            )
         if ours != theirs or not math.isclose(pitch, layout.pitch, rel_tol=1e-6):
             raise InputError(
                 f"detector.layout: {layout.path.name} has {_pixels(theirs, layout.pitch)}, but "

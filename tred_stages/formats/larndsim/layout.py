@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -11,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from tred_stages.detector.model import MAX_COORDINATE, Point
+from tred_stages.detector.model import MAX_COORDINATE, Gap, Gaps, Point
 from tred_stages.errors import InputError
 from tred_stages.files.reading import require_file
 from tred_stages.formats.larndsim.schema import Schema, read_checked
@@ -22,6 +24,7 @@ MM = 0.1  # cm
 ADDRESS = np.dtype([(name, "u1") for name in ("io_group", "io_channel", "chip", "channel")])
 
 _CHANNELS = 64  # of a chip
+_TILE_IO_CHANNELS = 4  # a tile has the io channels 1 to 4, or 5 to 8, and so on
 _MAX_PIXELS = 2**24  # of an anode; ND-LAr has 204,800
 # How far a tile may lie off its anode's grid, in pitches: without a notice, and at all.
 _ON_GRID, _NEAR_GRID = 0.01, 0.15
@@ -52,6 +55,7 @@ class Anode:
     centre: Point  # cm from the module's centre
     addresses: NDArray[np.void]  # [iy, iz] of ADDRESS
     tiles: dict[int, tuple[int, int]]  # each tile's place, counted in tiles along z and y
+    gaps: Gaps = ()
 
     @property
     def pixels(self) -> tuple[int, int]:
@@ -69,6 +73,7 @@ class Layout:
     io_groups: int
     notices: tuple[str, ...]
     drift_length: float | None  # cm; layouts until 2024 leave it to the properties
+    chips: dict[int, dict[int, int]]  # by tile and chip, io_group·1000 + io_channel
 
     @property
     def listed(self) -> list[Anode]:
@@ -79,6 +84,21 @@ class Layout:
     def flipped(self) -> bool:
         """Whether the file counts the anode at high x first."""
         return self.anodes[0].number > self.anodes[-1].number
+
+    @cached_property
+    def chip_io(self) -> dict[tuple[int, int], int]:
+        """By io and chip, the io that this layout gives that chip; each is group·1000 + channel.
+
+        A chip may answer on any io channel of its tile, and other files use whichever it had.
+        """
+        candidates = defaultdict[tuple[int, int], set[int]](set)
+        for chips in self.chips.values():
+            firsts = {io - (io % 1000 - 1) % _TILE_IO_CHANNELS for io in chips.values()}
+            channels = [first + n for first in firsts for n in range(_TILE_IO_CHANNELS)]
+            for io, (chip, own) in product(channels, chips.items()):
+                candidates[io, chip].add(own)
+        found = {key: owns.pop() for key, owns in candidates.items() if len(owns) == 1}
+        return found | {(io, chip): io for tile in self.chips.values() for chip, io in tile.items()}
 
     @property
     def half_gap(self) -> float | None:
@@ -96,7 +116,7 @@ def read_layout(path: Path) -> Layout:
 
 @lru_cache(maxsize=16)
 def _read(path: Path, *look: int) -> Layout:
-    file = read_checked(path, _File, "pixel layout")
+    file = _without_unused_tiles(read_checked(path, _File, "pixel layout"))
     _check_tiles(path, file)
     tile = _tile_pixels(path, file)
     sides = sorted({indices[-2] for indices in file.tile_indeces.values()})
@@ -112,9 +132,23 @@ def _read(path: Path, *look: int) -> Layout:
             f"{path.name}: tiles are moved by up to {offset * file.pixel_pitch:.2g} mm, "
             "onto one grid of pixels"
         )
+    if widths := [gap.width for anode in anodes for gaps in anode.gaps for gap in gaps]:
+        notices.append(
+            f"{path.name}: its tiles have gaps of up to {max(widths) / MM:.2g} mm. Charge that "
+            "arrives in a gap of over half a pitch makes no hits"
+        )
     groups = max(int(anode.addresses["io_group"].max()) for anode in anodes)
     length = file.drift_length and round(file.drift_length * MM, 9)
-    return Layout(path, round(file.pixel_pitch * MM, 9), anodes, groups, tuple(notices), length)
+    chips = {tile: file.tile_chip_to_io.get(tile, {}) for tile in file.tile_indeces}
+    pitch = round(file.pixel_pitch * MM, 9)
+    return Layout(path, pitch, anodes, groups, tuple(notices), length, chips)
+
+
+def _without_unused_tiles(file: _File) -> _File:
+    """A single tile's layout may keep a whole module's index, and say no more of the others."""
+    described = {*file.tile_positions, *file.tile_orientations, *file.tile_chip_to_io}
+    used = {tile: indices for tile, indices in file.tile_indeces.items() if tile in described}
+    return file.model_copy(update={"tile_indeces": used}) if used else file
 
 
 def _check_tiles(path: Path, file: _File) -> None:
@@ -161,17 +195,19 @@ def _anode(path: Path, file: _File, side: int, pixels: NDArray[np.int64]) -> tup
             f"{path}: tile_orientations: the tiles of anode {side} face both ways in x"
         )
     size = np.array(pixels.shape)
-    steps = (centres - low)[:, 1:] / file.pixel_pitch
+    steps, gaps = (centres - low)[:, 1:] / file.pixel_pitch, []
+    for axis in (0, 1):
+        steps[:, axis], found = _close_gaps(steps[:, axis], size[axis], file.pixel_pitch * MM)
+        gaps.append(found)
     corners = np.rint(steps).astype(np.int64)
     shape = corners.max(0) + size
     if shape.prod() > _MAX_PIXELS:
         raise InputError(f"{path}: anode {side} has {shape.prod()} pixels, over {_MAX_PIXELS}")
-    # The grid is centred on the tiles, which shares out what they miss it by.
-    offsets = np.abs(steps - corners - (steps.max(0) - corners.max(0)) / 2).max(1)
+    offsets = _off_grid(steps).max(1)
     if offsets.max() > _NEAR_GRID:
         raise InputError(
             f"{path}: tile_positions[{tiles[offsets.argmax()]}]: {offsets.max():.2f} pitches off "
-            f"the grid of anode {side}; an anode's pixels must form one grid"
+            f"the grid of anode {side}; its tiles must stand in rows and columns"
         )
 
     addresses = np.zeros(shape, ADDRESS)
@@ -187,7 +223,40 @@ def _anode(path: Path, file: _File, side: int, pixels: NDArray[np.int64]) -> tup
     addresses.flags.writeable = False
     x, y, z = ((low + high) / 2 * MM).tolist()
     places = dict(zip(tiles, ((z, y) for y, z in (corners // size).tolist()), strict=True))
-    return Anode(side, -facing, (x, y, z), addresses, places), float(offsets.max())
+    anode = Anode(side, -facing, (x, y, z), addresses, places, tuple(gaps) if any(gaps) else ())
+    return anode, float(offsets.max())
+
+
+def _off_grid(steps: NDArray[np.float64]) -> NDArray[np.float64]:
+    """How far tiles that lie `steps` pitches from the first miss the grid.
+
+    The grid is centred on the tiles, which shares out what they miss it by.
+    """
+    corners = np.rint(steps)
+    return np.abs(steps - corners - (steps.max(0) - corners.max(0)) / 2)
+
+
+def _close_gaps(
+    steps: NDArray[np.float64], size: int, pitch: float
+) -> tuple[NDArray[np.float64], tuple[Gap, ...]]:
+    """Tiles' `steps` along one axis once each gap is a whole number of pitches, and those gaps.
+
+    A tile has `size` pixels. Tiles that are on one grid already, or not in rows, stay as they are.
+    """
+    ascending = np.sort(steps)
+    rows = ascending[np.diff(ascending, prepend=-np.inf) > _NEAR_GRID]
+    widths = np.diff(rows) - size
+    if _off_grid(steps).max() <= _NEAR_GRID or (widths < -_ON_GRID).any():
+        return steps, ()
+    spare = np.rint(widths).astype(np.int64)
+    corners = np.cumsum([0, *(size + spare)])
+    gaps = tuple(
+        Gap(int(corner + size), int(pixels), round(float(width * pitch), 9))
+        for corner, pixels, width in zip(corners, spare, widths, strict=False)
+        if width > _ON_GRID
+    )
+    row = np.searchsorted(rows, steps, "right") - 1
+    return steps + (corners - rows)[row], gaps
 
 
 def _addresses(pixels: NDArray[np.int64], chip_to_io: dict[int, int]) -> NDArray[np.void]:

@@ -24,6 +24,7 @@ T = TypeVar("T")
 _Each = Annotated[
     tuple[T, ...], BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 ]
+TileMap = list[list[list[int]]]  # [anode][z][y]
 _Positive = Annotated[float, Field(gt=0)]
 _Noise = Annotated[float, Field(ge=0)]
 _Diffusion = Annotated[float, Field(ge=0, le=1e-3)]  # cm²/µs
@@ -88,12 +89,20 @@ _PASSED_OVER = re.compile(
 )
 
 
+def _tile_maps(value: Any) -> Any:
+    """The maps in an entry that is one map, or a list with one for each module."""
+    depth, inner = 0, value
+    while isinstance(inner, list) and inner:
+        depth, inner = depth + 1, inner[0]
+    return value if depth > 3 else [value] if value else []
+
+
 class _File(Schema):
     tpc_offsets: list[tuple[_Coordinate, _Coordinate, _Coordinate]] = Field(
         min_length=1, max_length=1000
     )
     drift_length: _Each[Annotated[float, Field(gt=0, le=MAX_COORDINATE)]] = ()
-    tile_map: list[list[list[int]]] | None = None
+    tile_map: Annotated[tuple[TileMap, ...], BeforeValidator(_tile_maps)] = ()
     module_to_io_groups: dict[int, list[Annotated[int, Field(ge=1)]]] | None = None
     e_field: _Each[DriftField] = ()
     temperature: _Each[Temperature] = ()
@@ -130,6 +139,7 @@ class Module:
     medium: Medium
     electronics: Electronics
     io_groups: tuple[int, ...] | None
+    tile_map: TileMap | None
 
 
 @dataclass(frozen=True)
@@ -138,7 +148,6 @@ class Properties:
 
     path: Path
     modules: tuple[Module, ...]
-    tile_map: list[list[list[int]]] | None  # [anode][z][y]
     notices: tuple[str, ...]
     assumed: tuple[str, ...]  # the entries of `TODAYS_DEFAULTS` that the file does not give
     larpix_version: int | None
@@ -154,7 +163,7 @@ def read_properties(path: Path) -> Properties:
         file = file.model_copy(update={"tpc_offsets": list(dict.fromkeys(file.tpc_offsets))})
         notices.append("tpc_offsets repeats a module's centre; it counts once")
         count = len(groups)
-    for name in ("drift_length", *_MEDIUM, *_ELECTRONICS):
+    for name in ("drift_length", "tile_map", *_MEDIUM, *_ELECTRONICS):
         if (given := len(getattr(file, name))) not in (0, 1, count):
             raise InputError(
                 f"{path}: {name}: lists {given} values, but tpc_offsets has {count} modules; "
@@ -177,7 +186,7 @@ def read_properties(path: Path) -> Properties:
     stated = {ours for theirs, (ours, _) in _ELECTRONICS.items() if getattr(file, theirs)}
     assumed = tuple(name for name in TODAYS_DEFAULTS if name not in stated)
     said = tuple(f"{path.name}: {notice}" for notice in notices)
-    return Properties(path, modules, file.tile_map, said, assumed, file.larpix_version)
+    return Properties(path, modules, said, assumed, file.larpix_version)
 
 
 def silence_notices(path: Path, assumed: Sequence[str]) -> list[str]:
@@ -215,6 +224,7 @@ def _module(path: Path, file: _File, number: int) -> Module:
         medium=Medium(**own(_MEDIUM)),
         electronics=electronics,
         io_groups=None if groups is None else tuple(groups[number + 1]),
+        tile_map=file.tile_map[number % len(file.tile_map)] if file.tile_map else None,
     )
 
 

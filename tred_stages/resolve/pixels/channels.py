@@ -13,10 +13,11 @@ from tred_stages.detector.model import Detector
 from tred_stages.detector.pixels import PixelFiles, Status, first_pixels
 from tred_stages.errors import InputError
 from tred_stages.formats.larndsim.channels import QUANTITIES, read_bad_channels, read_pixel_table
-from tred_stages.formats.larndsim.geometry import channel_map
+from tred_stages.formats.larndsim.geometry import ChannelMap, channel_map
 from tred_stages.settings import Settings
 
 USUAL_SCHEME = "larpix"
+_CHIP_BITS = 2**24 - 1  # of an address as one number: all but its channel
 # Settings that only some schemes use.
 _TRIGGER = ("threshold", "thresholds_file", "hold_cycles", "reset_cycles", "busy_cycles")
 _BURST = ("burst_samples", "burst_cycles")
@@ -67,7 +68,9 @@ def pixel_values(
     values = np.empty(firsts[-1], np.float32)
     for path in dict.fromkeys(paths):
         tpcs = [tpc for tpc in range(len(planes)) if paths[tpc] == path]
-        if len(shapes := {planes[tpc].shape for tpc in tpcs}) > 1:
+        # The keys count only the pixels of tiles, and not those that stand for gaps.
+        counted = {tpc: [planes[tpc].on_tiles(axis) for axis in (0, 1)] for tpc in tpcs}
+        if len(shapes := {(int(y.sum()), int(z.sum())) for y, z in counted.values()}) > 1:
             raise InputError(
                 f"{path}: cannot serve anodes of different sizes, because its keys count pixels "
                 f"anode by anode; give readout.{name}s_file one file per module"
@@ -78,7 +81,8 @@ def pixel_values(
             own = slice(*table.keys.searchsorted([first, first + size]))
             anode = values[firsts[tpc] : firsts[tpc + 1]]
             anode[:] = min(table.default, 1e30)
-            anode[table.keys[own] - first] = table.values[own].clip(-1e30, 1e30)
+            pixels = np.flatnonzero(np.outer(*counted[tpc]))[table.keys[own] - first]
+            anode[pixels] = table.values[own].clip(-1e30, 1e30)
             listed += own.stop - own.start
         if len(table.keys) and (not listed or table.keys[-1] >= len(planes) * size):
             raise InputError(
@@ -106,28 +110,47 @@ def _status(settings: Settings, notices: list[str]) -> NDArray[np.uint8] | None:
                 "which says what pixel each channel reads"
             )
         return None
-    bad = read_bad_channels(path) if path else None
-    # An address is four bytes, so it compares as one number.
-    listed = np.unique(bad.addresses.astype(np.uint8).view(np.uint32)) if bad else np.zeros(0)
-    parts, found, spared = [], 0, 0
+    statuses = []
     for tpc in range(len(channels.anodes)):
+        wired = channels.of(tpc)["io_group"].ravel() > 0
+        statuses.append(np.where(wired, np.uint8(Status.WORKING), np.uint8(Status.NO_CHANNEL)))
+    if path:
+        notices += _mark_bad_channels(path, channels, statuses)
+    return np.concatenate(statuses)
+
+
+def _mark_bad_channels(
+    path: Path, channels: ChannelMap, statuses: list[NDArray[np.uint8]]
+) -> list[str]:
+    """Mark a file's channels in the `statuses` of each TPC's pixels. Returns notices."""
+    bad = read_bad_channels(path)
+    listed = np.unique(_numbers(channels.as_laid_out(bad.addresses)))
+    found, spared = [], 0
+    for tpc, status in enumerate(statuses):
         addresses = channels.of(tpc).ravel()
-        wired = addresses["io_group"] > 0
-        status = np.where(wired, np.uint8(Status.WORKING), np.uint8(Status.NO_CHANNEL))
-        if bad:
-            off = wired & np.isin(addresses.view(np.uint32), listed)
-            status[off] = Status.BAD_CHANNEL
-            found += int(off.sum())
-            spared += int((wired & ~off & np.isin(addresses["channel"], bad.on_all_chips)).sum())
-        parts.append(status)
-    if path and found < len(listed):
+        numbers = addresses.view("<u4")
+        off = (status == Status.WORKING) & np.isin(numbers, listed)
+        status[off] = Status.BAD_CHANNEL
+        found.append(numbers[off])
+        named = np.isin(addresses["channel"], bad.on_all_chips)
+        spared += int((named & (status == Status.WORKING)).sum())
+
+    notices = []
+    things, bits = ("chips", _CHIP_BITS) if bad.whole_chips else ("channels", 2**32 - 1)
+    wanted, matched = (len(np.unique(each & bits)) for each in (listed, np.concatenate(found)))
+    if matched < wanted:
         notices.append(
-            f"{path.name}: {len(listed) - found:,} of its {len(listed):,} bad channels read no "
-            "pixel of this layout"
+            f"{path.name}: {wanted - matched:,} of its {wanted:,} bad {things} read no pixel of "
+            "this layout"
         )
-    if path and spared:
+    if spared:
         notices.append(
             f"{path.name}: the entry 'All' is passed over, as in larnd-sim; it names the channels "
             f"of {spared:,} working pixels"
         )
-    return np.concatenate(parts)
+    return notices
+
+
+def _numbers(addresses: NDArray[np.int64]) -> NDArray[np.uint32]:
+    """Addresses [n, 4] as one number each, whose highest byte is the channel."""
+    return np.ascontiguousarray(addresses, np.uint8).view("<u4").ravel()

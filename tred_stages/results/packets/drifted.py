@@ -18,7 +18,7 @@ from tred_stages.resolve import Setup
 from tred_stages.results.packets.copied import with_fields
 from tred_stages.results.packets.schedule import Schedule
 from tred_stages.transport.drift import diffusion_variance, surviving_share
-from tred_stages.transport.recombination import escaping_share
+from tred_stages.transport.recombination import escaping_share, recombining_dedx
 
 NO_PLANE = 0xBEEF  # larnd-sim's `pixel_plane` outside every TPC
 _MARGIN = 0.02  # cm, by which a midpoint may lie outside its TPC there
@@ -57,7 +57,8 @@ def _drifted(rows: SegmentArrays, setup: Setup, schedule: Schedule) -> dict[str,
     birth = np.zeros(len(tpc))
     birth[drifts] = rows["t0"][drifts] - schedule.start[schedule.place(rows["event"][drifts])]
 
-    escape = escaping_share(settings.recombination, settings, rows["dedx"], medium("field"))
+    dedx = recombining_dedx(settings, rows["dedx"], start, end)
+    escape = escaping_share(settings.recombination, settings, dedx, medium("field"))
     given = rows["electrons"]
     free = np.where(np.isnan(given), rows["energy"] / argon.IONIZATION_ENERGY * escape, given)
     arrived = np.floor(free) * surviving_share(time, medium("lifetime")) * active
