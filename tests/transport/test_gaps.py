@@ -6,6 +6,7 @@ import pytest
 
 from tests.larnd import decoder, small_files
 from tests.support import QUICK, run_in_process, segment, segments, write_segments
+from tred_stages.calibrate.hits.anodes import Anodes
 from tred_stages.detector.pixels import Status, pixel_centres
 from tred_stages.errors import InputError
 from tred_stages.formats.larndsim.geometry import channel_map
@@ -31,8 +32,8 @@ def assert_pads_are_where_the_layout_has_them(files):
     iy, iz = np.argwhere(channels.of(1)["io_group"] > 0)[::7].T
     expected = np.array([decode(*address)[1:] for address in channels.of(1)[iy, iz].tolist()])
     assert pixel_centres(detector, 1 + 0 * iy, iy, iz) == pytest.approx(expected, abs=1e-8)
-    assert plane.position(0, expected[:, 0]) == pytest.approx(iy + 0.5)
-    assert plane.position(1, expected[:, 1]) == pytest.approx(iz + 0.5)
+    positions = Anodes(resolve(settings)).positions(1 + 0 * iy, expected)
+    assert positions == pytest.approx(np.column_stack([iy, iz]) + 0.5)
     assert detector.tpcs[1].high[1] == pytest.approx(expected[:, 0].max() + plane.pitch / 2)
 
 

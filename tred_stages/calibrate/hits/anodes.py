@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tred_stages.detector.pixels import first_pixels
+from tred_stages.detector.pixels import first_pixels, pixel_centres
 from tred_stages.resolve import PixelSetup, Setup
 from tred_stages.resolve.detector import build_detector
 
@@ -27,7 +27,8 @@ class Anodes:
         self.origin = np.array([plane.origin for plane in detector.planes])
         self.shape = np.array([plane.shape for plane in detector.planes])
         self.pitch = np.array([plane.pitch for plane in detector.planes])
-        self.end = self.origin + self.shape * self.pitch[:, None]
+        self.end = np.array([[p.place(n, p.shape[n]) for n in (0, 1)] for p in detector.planes])
+        self._detector = detector
         self.first = np.array(first_pixels(detector))
         self.x, self.drift = np.array([(tpc.anode, tpc.drift) for tpc in tpcs]).T
         self.depth = np.array([tpc.high[0] - tpc.low[0] for tpc in tpcs])
@@ -53,8 +54,16 @@ class Anodes:
     def centres(self, hits: Array) -> Array:
         """y and z [n, 2] of the hits' pixels."""
         tpc = hits["tpc"]
-        index = np.column_stack(np.divmod(hits["pixel"] - self.first[tpc], self.shape[tpc, 1]))
-        return self.origin[tpc] + (index + 0.5) * self.pitch[tpc, None]
+        iy, iz = np.divmod(hits["pixel"] - self.first[tpc], self.shape[tpc, 1])
+        return pixel_centres(self._detector, tpc, iy, iz)
+
+    def positions(self, tpc: Array, place: Array) -> Array:
+        """Where y and z [n, 2] lie on the grids of their TPCs, in pitches."""
+        found = np.zeros(place.shape)
+        for number in np.unique(tpc):
+            own, plane = tpc == number, self._detector.planes[number]
+            found[own] = np.column_stack([plane.position(n, place[own, n]) for n in (0, 1)])
+        return found
 
     def maps(self, values: Array) -> list[Array]:
         """Views [iy, iz] of an array that has an entry for each pixel."""

@@ -163,7 +163,7 @@ def _tpcs(file: HitFile, place: Array, anodes: Anodes) -> Array:
 def _pixels(place: Array, tpc: Array, anodes: Anodes) -> tuple[Array, Array]:
     """The pixel at each y and z [n, 2], or -1; and whether that is near its centre."""
     known = tpc.clip(0, len(anodes) - 1)
-    index, within = np.divmod((place - anodes.origin[known]) / anodes.pitch[known, None], 1)
+    index, within = np.divmod(anodes.positions(known, place), 1)
     inside = (tpc == known) & ((index >= 0) & (index < anodes.shape[known])).all(1)
     whole = np.where(inside[:, None], index, 0).astype(np.int64)
     pixel = np.where(inside, anodes.pixel(known, whole), -1)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tred_stages.detector.argon import MIP_DEDX
 from tred_stages.errors import InputError
 from tred_stages.files.reading import read_json
 from tred_stages.formats.arrays import ArrayFile
 from tred_stages.formats.table import ENDS, Table
 
 MOST_DEPOSITS = 10_000_000  # in one event
-MIP_DEDX = 2.1  # MeV/cm, for energy that comes without a step
 
 _CM, _MICROSECONDS = 0.1, 0.001  # per mm, per ns
 _DATA_FIELDS, _INFO_FIELDS = 7, 4  # t, q, x, y, z, σ_L, σ_T; track, particle, generation, child
