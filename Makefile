@@ -7,12 +7,15 @@ PYTHON ?= $(shell for p in $(PYTHONS); do $$p $(WILL_DO) 2>/dev/null && echo $$p
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c envs/constraints.txt
 
-.PHONY: demo test lint test-install test-slurm settings stale
+.PHONY: demo venv test lint test-install test-slurm settings stale
 .NOTPARALLEL:
 
 demo: .venv/installed
 	$(BIN)/tred-stages run -o results --set export.report=true
 	$(BIN)/tred-stages show results/sample --event 0 -o results/sample/event-0.png
+
+# An empty environment, in which to install a build of PyTorch of your choice before all else.
+venv: .venv/folder
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadgroup
@@ -23,7 +26,8 @@ lint: .venv/installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Installs a wheel, and the last commit, into new environments, and runs them away from here.
+# Installs into new environments, and runs them away from here: a wheel with the lowest versions
+# that pyproject.toml allows, and the last commit with the versions in envs/constraints.txt.
 test-install: .venv/installed-test
 	$(BIN)/pytest tests/deployment/check_install.py
 
@@ -45,7 +49,7 @@ MADE_HERE := test "$$(cat .venv/folder)" = "$$(pwd -P)" && $(BIN)/python -c ''
 	@pwd -P > $@
 
 .venv/installed: .venv/folder pyproject.toml envs/constraints.txt
-	@echo "Installing into .venv; the first time takes a few minutes."
+	@echo "Installing into .venv; the first time takes a few minutes, and up to 3 GB (see README.md)."
 	@$(PIP) -e .
 	@touch $@
 

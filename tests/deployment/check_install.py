@@ -1,14 +1,18 @@
 """The package as others install it. `make test-install` runs this file; it needs the network."""
 
 import os
+import re
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
 from tests.manual import blocks
-from tests.support import QUICK, ROOT, few_tracks, run_in_process, set_options, write_segments
+from tests.support import DATA, QUICK, ROOT, few_tracks, run_in_process, set_options, write_segments
 from tred_stages import read_hits
+
+TESTED = ROOT / "envs/constraints.txt"
 
 
 def run(*command, cwd):
@@ -32,12 +36,26 @@ def last_commit(folder):
     return f"git+{ROOT.as_uri()}"
 
 
-@pytest.mark.parametrize("source", [wheel, last_commit])
-def test_a_new_environment_runs_the_workflow_without_the_checkout(source, tmp_path):
+def lowest_versions(folder):
+    """Every dependency at its lower bound, but for torch, of which each version costs gigabytes."""
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    bounds = dict(re.match(r"([\w-]+)>=([\d.]+)", text).groups() for text in listed)
+    bounds["torch"] = re.search(r"^torch==(.+)", TESTED.read_text(), re.MULTILINE)[1]
+    (folder / "lowest.txt").write_text("".join(f"{name}=={v}\n" for name, v in bounds.items()))
+    return folder / "lowest.txt"
+
+
+def pinned_versions(folder):
+    return TESTED
+
+
+@pytest.mark.parametrize(
+    ("source", "versions"), [(wheel, lowest_versions), (last_commit, pinned_versions)]
+)
+def test_a_new_environment_runs_the_workflow_without_the_checkout(source, versions, tmp_path):
     package, tools = source(tmp_path), tmp_path / "env/bin"
     run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
-    pins = ROOT / "envs/constraints.txt"
-    run(tools / "pip", "install", "--no-compile", "-c", pins, package, cwd=tmp_path)
+    run(tools / "pip", "install", "--no-compile", "-c", versions(tmp_path), package, cwd=tmp_path)
     where = "from tred_stages import snakefile; print(snakefile())"
     assert run(tools / "python", "-c", where, cwd=tmp_path).startswith(str(tmp_path / "env"))
 
@@ -52,6 +70,9 @@ def test_a_new_environment_runs_the_workflow_without_the_checkout(source, tmp_pa
     # These need files that are not Python, and libraries that a run does not.
     run(tools / "tred-stages", "report", "results/a", cwd=tmp_path)
     assert (tmp_path / "results/a/report.html").stat().st_size > 0
+    run(tools / "tred-stages", "show", "results/a", "-o", "a.png", cwd=tmp_path)
+    if (root := DATA / "segments/muons_2025.root").exists():
+        assert "segments" in run(tools / "tred-stages", "inspect", root, cwd=tmp_path)
     run(tools / "tred-stages", "run", path, *options, "--", "--report", "r.html", cwd=tmp_path)
     assert "convolve" in (tmp_path / "results/r.html").read_text()
 
