@@ -14,7 +14,7 @@ _POINTS = 4096
 _LENGTH_TOLERANCE, _LEAST_LENGTH_ERROR, _FLOAT32_ERROR = 0.01, 1e-3, 1e-6
 # An electron that can deposit 0.1 MeV has a range of over 0.1 mm. With a dE/dx of over 50 MeV/cm,
 # its segment holds other tracks' steps too. Such rows had 16% of the electrons' energy in a file of
-# edep-sim's default settings, and none in seven files without merged steps.
+# edep-sim's default settings, and at most 1% in seven other real files.
 _MERGED_ENERGY, _MERGED_DEDX = 0.1, 50.0  # MeV, MeV/cm
 _MERGED_SHARE, _LEAST_MERGED_ROWS = 0.03, 10
 _ELECTRON = 11
