@@ -12,7 +12,7 @@ from tred_stages.detector.light import TICK, Scintillation
 from tred_stages.light.draws import choose, poisson, uniforms
 from tred_stages.light.optics import Paths
 from tred_stages.sparse import noise
-from tred_stages.sparse.index import pick
+from tred_stages.sparse.index import column_keys, pick
 
 _AT_ONCE = 2**17  # photoelectrons, or bins of profiles. More fall out of a CPU's caches.
 # An arrival on a tick's edge belongs to the tick that begins there, however its time was rounded.
@@ -43,10 +43,11 @@ def mean_arrivals(glow: Glow) -> Iterator[Arrivals]:
     """The mean photoelectrons as if all photons left at once. `decay_shares` has the rest."""
     paths, device = glow.paths, glow.mean.device
     channel = glow.first_channel[:, None] + torch.arange(glow.mean.shape[1], device=device)
-    tick = (glow.ticks[:, None] + paths.delay + _EDGE).floor().long()
-    channel, tick, mean, row = (
-        each.flatten() for each in (channel, tick, glow.mean, paths.profile)
-    )
+    columns = [each.flatten() for each in (channel, _earliest_ticks(glow), paths.profile)]
+    # Paths that share channel, tick and profile are spread over the profile's bins together.
+    distinct, which = column_keys(columns).unique(return_inverse=True)
+    mean = glow.mean.new_zeros(len(distinct)).index_add_(0, which, glow.mean.flatten())
+    channel, tick, row = (distinct.scatter(0, which, each) for each in columns)
     bins = torch.arange(paths.profiles.shape[1], device=device)
     step = _AT_ONCE // len(bins)
     for start in range(0, len(mean), step):
@@ -71,7 +72,7 @@ def drawn_arrivals(glow: Glow, decays: Scintillation) -> Iterator[Arrivals]:
     """
     paths, channels = glow.paths, glow.mean.shape[1]
     by_channel, by_delay = glow.mean.cumsum(1), paths.profiles.cumsum(1)
-    earliest = (glow.ticks[:, None] + paths.delay + _EDGE).floor().long().flatten()
+    earliest = _earliest_ticks(glow).flatten()
     profile = paths.profile.flatten()
     counts = poisson(by_channel[:, -1], glow.key)
     stops = counts.cumsum(0)
@@ -88,6 +89,11 @@ def drawn_arrivals(glow: Glow, decays: Scintillation) -> Iterator[Arrivals]:
         tick = pick(earliest, path) + delay + _decay_ticks(decays, for_decay)
         one = by_delay.new_ones(())
         yield Arrivals(pick(glow.first_channel, emitter) + channel, tick, one)
+
+
+def _earliest_ticks(glow: Glow) -> Tensor:
+    """The tick [n, c] at which each path's profile begins."""
+    return (glow.ticks[:, None] + glow.paths.delay + _EDGE).floor().long()
 
 
 def _decay_ticks(decays: Scintillation, uniform: Tensor) -> Tensor:
