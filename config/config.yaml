@@ -234,8 +234,16 @@ continuous:
   post_gain: null
   # Noise on the planes U, V and W, as the sudden charge whose pulse is as high; electrons.
   white_noise: [550.0, 550.0, 500.0]
-  # Wire-Cell noise spectra, in place of `white_noise`. `readout.noise` turns either off.
+  # Wire-Cell noise spectra, in place of `white_noise`. `readout.noise` turns all noise off.
   noise_file: null
+  # Shaped noise that each group of channels shares, in electrons like `white_noise`.
+  coherent_noise: 0.0
+  # Consecutive channels in a group with coherent noise, unless a file gives the groups.
+  coherent_channels: 32
+  # Wire-Cell's spectra of coherent noise, or a list of files, in place of `coherent_noise`.
+  coherent_file: null
+  # Wire-Cell's list of each group's channels, for spectra that name their group.
+  coherent_groups_file: null
   # Time constant of the AC coupling, µs; ProtoDUNE's is 1100. Default: no droop.
   droop: null
   # frames.h5 keeps 64 samples of a channel if their noiseless signal exceeds this, counts.
@@ -274,7 +282,7 @@ light:
 export:
   # Write `packets.h5` in the LArPix format, for ndlar_flow. It needs `detector.layout`.
   packets: false
-  # Record the segments that made each hit, and their fractions.
+  # Record the segments that made each hit; for wires, the charge that each channel gets.
   truth: false
   # Segments listed per packet in `mc_packets_assn`, the largest ones. `hits.h5` has them all.
   sources: 20

@@ -23,8 +23,9 @@ from tred_stages.formats.segments import SLICE_ROWS, SegmentArrays, SegmentFile
 from tred_stages.generate.gun import Gun
 from tred_stages.generate.tables import segment_columns
 from tred_stages.light_chain import LightChain
-from tred_stages.resolve import resolve
+from tred_stages.resolve import WireSetup, resolve
 from tred_stages.resolve.survey import missed, survey_input
+from tred_stages.results.frames import Frames, held_frames
 from tred_stages.results.hits import HIT
 from tred_stages.results.light import Light
 from tred_stages.results.pixels.far_field import far_field_notices, left_out
@@ -51,10 +52,11 @@ class Result:
 
     hits: NDArray[np.void]  # as in hits.h5; empty for wires
     summary: dict[str, Any]  # the counts, `electrons`, `drift_speeds` and `notices` of summary.json
-    truth: NDArray[np.void] | None = None  # as in hits.h5, with `export.truth`
+    truth: NDArray[np.void] | None = None  # as in hits.h5 or frames.h5, with `export.truth`
     regions: NDArray[np.void] | None = None  # as in frames.h5, for wires
     light: Light | None = None  # as in light.h5, with `light.enabled`
     _record: HeldRecord | None = field(default=None, repr=False, compare=False)
+    _frames: Frames | None = field(default=None, repr=False, compare=False)  # for `read_frame`
 
     def points(self, *settings: Source) -> NDArray[np.void]:
         """A calibrated point for each hit, as `read_points` gives them.
@@ -269,9 +271,12 @@ def _result(chain: Chain, induced: _Induced) -> Result:
     summary["notices"] = notices + far_field_notices(summary) + loss_notices(summary)
     for notice in summary["notices"]:
         warnings.warn(notice, stacklevel=3)
+    frames = None
+    if isinstance(chain.setup, WireSetup):
+        frames = held_frames(tables, induced.slices(), chain.setup, induced.stem)
     record = HeldRecord.of(chain.setup, tables, induced.slices) if "hits" in tables else None
     light = None
     if chain.settings.light.enabled:
         light = LightChain(chain.setup, chain.device, induced.stem).whole(induced.slices)
     hits = tables.pop("hits", np.zeros(0, HIT))
-    return Result(hits, summary, **tables, light=light, _record=record)
+    return Result(hits, summary, **tables, light=light, _record=record, _frames=frames)

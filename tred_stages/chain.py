@@ -27,18 +27,19 @@ from tred_stages.devices import batch_budget
 from tred_stages.formats.segments import SegmentArrays
 from tred_stages.raster.base import Rasterizer
 from tred_stages.raster.methods import rasterizer
-from tred_stages.raster.wires.fast_rasterizer import wire_rasterizer
+from tred_stages.raster.wires.compiled_rasterizer import wire_rasterizer
 from tred_stages.readout.pixels.base import PixelReadout
 from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.pixels.schemes import SCHEMES
 from tred_stages.readout.pixels.truth.far_field import WithFarField
 from tred_stages.readout.pixels.truth.matcher import Matcher, Sources, match_hits
 from tred_stages.readout.wires.continuous import Continuous, Regions
+from tred_stages.readout.wires.truth.arrivals import Arrivals, TrueCharge
 from tred_stages.resolve import PixelSetup, Setup, WireSetup
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.response.pixels.module import PixelResponse
 from tred_stages.response.wires.module import WireResponse
-from tred_stages.results.frames import region_table, region_type
+from tred_stages.results.frames import TRUTH, joined, region_type
 from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
 from tred_stages.results.pixels.far_field import BOUND
 from tred_stages.settings import Settings
@@ -350,8 +351,23 @@ class WireChain(Chain):
         )
         return module.to(self.device)
 
+    def true_charge(self, group: int, pieces: Pieces) -> Iterator[TrueCharge]:
+        """What a group's pieces of whole events bring to each channel and sample."""
+        return self._arrivals[group].stream(pieces, self.budget)
+
     def tables(self, portions: Portions) -> Tables:
-        """The table `regions`."""
-        parts = (region_table(part.to_numpy()) for _, parts in portions for part in parts)
-        table = np.concatenate([np.zeros(0, region_type(self.setup.digitiser)), *parts])
-        return {"regions": table[np.argsort(table["event_id"], kind="stable")]}
+        """The table `regions`, and `truth` if the settings ask for it."""
+        regions, truth, wanted = [], [], self.settings.export.truth
+        for pieces, parts in portions:
+            regions += [part.to_numpy() for part in parts]
+            for group, own in enumerate(pieces if wanted else []):
+                truth += [part.to_numpy() for part in self.true_charge(group, own)]
+        asked = {"truth": joined(truth, TRUTH)} if wanted else {}
+        return {"regions": joined(regions, region_type(self.setup.digitiser)), **asked}
+
+    @cached_property
+    def _arrivals(self) -> list[Arrivals]:
+        setup, wiring = self.setup, self.setup.detector.wiring
+        speeds = np.array(setup.drift_speeds)[list(setup.detector.plane_tpcs)].tolist()
+        period = setup.digitiser.period
+        return [Arrivals(wiring, b.grid, speeds, period).to(self.device) for b in self.branches]

@@ -104,6 +104,7 @@ WIRES_ONLY = ("response.wires", "response.shaping", "response.amplifier", "detec
 
 # Changes that a type does not suggest. A file is rewritten in place.
 CHANGES = {
+    "continuous.coherent_noise": lambda folder: {"continuous.coherent_noise": 100},
     "inputs": lambda folder: write_segments(folder / "a.h5", few_tracks()[:2]) and {},
     "output": lambda folder: {"output": folder / "elsewhere"},
     "cache.dir": lambda folder: {"cache.dir": folder / "elsewhere"},
@@ -263,6 +264,8 @@ def edit(monkeypatch, module):
         (WIRES, "convolve/wires/targets.py", onwards("convolve")),
         (WIRES, "resolve/wires/digitiser.py", onwards("readout")),
         (WIRES, "readout/pixels/larpix.py", set()),
+        (WIRES, "readout/wires/truth/arrivals.py", set()),
+        (WIRES | {"export.truth": True}, "readout/wires/truth/arrivals.py", {"truth", "collect"}),
     ],
 )
 def test_an_edited_module_reruns_the_stages_whose_result_it_can_change(
@@ -292,10 +295,11 @@ def test_no_code_for_wires_is_in_a_key_of_pixels():
     assert [name for name in used if "wire" in name] == []
 
 
-@pytest.mark.parametrize("settings", [{"export.truth": True}, WIRES], ids=["pixels", "wires"])
+@pytest.mark.parametrize("settings", [{}, WIRES], ids=["pixels", "wires"])
 def test_all_physics_that_a_stage_runs_is_in_its_key(settings, tmp_path):
     rows = [*few_tracks(), segment((300, 300, 100), (301, 301, 101))]
-    plan = plan_of(small(tmp_path), settings, {"inputs": [write_segments(tmp_path / "b.h5", rows)]})
+    given = {"export.truth": True, "inputs": [write_segments(tmp_path / "b.h5", rows)]}
+    plan = plan_of(small(tmp_path), settings, given)
     setup, ran = resolve(plan.settings), set()
     physics = {"response", "transport", "raster", "convolve", "readout", "sparse"}
 

@@ -11,8 +11,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from tred_stages.sparse.index import Groups
-
 # Denormal numbers are slow. exp(-25) is nothing, yet three such factors make a normal float32.
 LOWEST_EXPONENT = -25.0
 # Numbers per array in one round of weights, so that they stay in a CPU's cache.
@@ -128,32 +126,3 @@ class AxisRule(Rule):
         slope = (self._interpolation(right) - self._interpolation(left)) / (right - left)[:, None]
         spread = self._interpolation(left) - slope * left[:, None]
         return {"nodes": knots, "spread": spread, "slope": slope}
-
-
-class ColumnRule:
-    """The weights of a Gauss rule on up to `blocks` blocks, with one column for each Gaussian.
-
-    In this layout every step runs along the Gaussians, and interpolation is a sparse product, so
-    it is several times faster than `AxisRule`. The weights lack the Gaussian's normalisation.
-    """
-
-    # Lengths are in units of sigma / SCALE, in which a Gaussian is 2 ** -(x * x).
-    SCALE = math.sqrt(0.5 / math.log(2))
-
-    def __init__(self, rule: AxisRule, blocks: int) -> None:
-        cell, node = rule.spread.T.nonzero().unbind(1)
-        firsts = len(rule.nodes) * torch.arange(blocks, device=node.device)[:, None]
-        self._terms = Groups.of_counts(cell.bincount().repeat(blocks), (firsts + node).flatten())
-        self._factors = rule.spread[node, cell].repeat(blocks)
-        self._nodes, self._cells, self._entries = rule.nodes[:, None], rule.cells, len(node)
-
-    def __call__(self, edge: Tensor, period: Tensor) -> Tensor:
-        """Weights [blocks * cells, n], from each block's lower `edge` [blocks, 1, n].
-
-        That is measured from the Gaussian's centre. `period` [n] is the length of the rule's unit.
-        """
-        pull = edge.addcmul(self._nodes, period).flatten(0, 1)
-        bell = pull.square_().neg_().clamp_(min=LOWEST_EXPONENT / math.log(2)).exp2_()
-        cells, entries, terms = len(edge) * self._cells, len(edge) * self._entries, self._terms
-        terms = Groups(terms.order[:entries], terms.counts[:cells], terms.starts[:cells])
-        return terms.weighted_sum(bell, self._factors[:entries])

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,13 @@ from numpy.typing import NDArray
 
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve import PixelSetup, WireSetup
-from tred_stages.results.frames import region_table, region_type, write_frames
+from tred_stages.results.frames import TRUTH, event_counts, joined, region_type, write_frames
 from tred_stages.results.hits import MEASURED, SOURCE, hit_table, truth_table, write_hits
 from tred_stages.results.pixels.labels import hit_labels
 from tred_stages.results.timing import response_delays
 from tred_stages.store.reader import Store
 
-_SLICE_REGIONS = 2**17
+_SLICE_ROWS = 2**17
 
 
 def _hits(
@@ -73,24 +74,39 @@ def _frames(
     source: SegmentFile,
     about: Mapping[str, Any],
 ) -> None:
-    # A store of its own for each shard, so that the chunks that it has read are let go.
-    readouts = [store for store in stores if store.attributes["stage"] == "readout"]
-    tables = (t for store in readouts for t in _by_event(Store(store.path), setup))
+    def tables(stage: str, name: str, dtype: np.dtype[np.void]) -> Iterator[NDArray[np.void]]:
+        for store in (each for each in stores if each.attributes["stage"] == stage):
+            # A store of its own for each shard, so that the chunks that it has read are let go.
+            yield from _by_event(Store(store.path), len(setup.groups), name, dtype)
+
+    regions = tables("readout", "regions", region_type(setup.digitiser))
+    has_truth = any(store.attributes["stage"] == "truth" for store in stores)
+    truth = (tables("truth", "truth", TRUTH), source.slices()) if has_truth else None
     stem = stores[0].attributes["stem"]
-    write_frames(path, tables, setup.detector.wiring, setup.digitiser, stem, about)
+    write_frames(path, regions, setup.detector.wiring, setup.digitiser, stem, about, truth)
 
 
-def _by_event(store: Store, setup: WireSetup) -> Iterator[NDArray[np.void]]:
-    """A store keeps its regions group by group. Here they come event by event."""
-    groups, fields = range(len(setup.groups)), region_type(setup.digitiser).names or ()
-    names = [f"{n}/regions" for n in groups if store.rows(f"{n}/regions/event_id")]
-    events = [store.read(f"{name}/event_id") for name in names]
-    for event in sorted({int(each) for column in events for each in np.unique(column)}):
-        for name, column in zip(names, events, strict=True):
-            first, last = (int(np.searchsorted(column, event, side)) for side in ("left", "right"))
-            for start in range(first, last, _SLICE_REGIONS):
-                stop = min(start + _SLICE_REGIONS, last)
-                yield region_table({f: store.read(f"{name}/{f}", start, stop) for f in fields})
+def _by_event(
+    store: Store, groups: int, table: str, dtype: np.dtype[np.void]
+) -> Iterator[NDArray[np.void]]:
+    """A store keeps a table of wires group by group. Here its rows come event by event."""
+    names = [f"{n}/{table}" for n in range(groups) if store.rows(f"{n}/{table}/event_id")]
+    spans = [_event_spans(store, name) for name in names]
+    for event in sorted(set[int]().union(*spans)):
+        for name, of_event in zip(names, spans, strict=True):
+            first, last = of_event.get(event, (0, 0))
+            for start in range(first, last, _SLICE_ROWS):
+                stop = min(start + _SLICE_ROWS, last)
+                columns = {f: store.read(f"{name}/{f}", start, stop) for f in dtype.names or ()}
+                yield joined([columns], dtype)
+
+
+def _event_spans(store: Store, name: str) -> dict[int, tuple[int, int]]:
+    """The row at which each event begins in a sorted table, and the row after its last."""
+    counts: Counter[int] = Counter()
+    for start in range(0, store.rows(f"{name}/event_id"), _SLICE_ROWS):
+        counts.update(event_counts(store.read(f"{name}/event_id", start, start + _SLICE_ROWS)))
+    return dict(zip(counts, pairwise(accumulate(counts.values(), initial=0)), strict=True))
 
 
 # By a result file's name, the function that writes it.

@@ -39,7 +39,15 @@ class ContinuousSettings(Section):
     )
     """Noise on the planes U, V and W, as the sudden charge whose pulse is as high; electrons."""
     noise_file: UserPath | None = None
-    """Wire-Cell noise spectra, in place of `white_noise`. `readout.noise` turns either off."""
+    """Wire-Cell noise spectra, in place of `white_noise`. `readout.noise` turns all noise off."""
+    coherent_noise: NonNegativeFloat = 0.0
+    """Shaped noise that each group of channels shares, in electrons like `white_noise`."""
+    coherent_channels: int = Field(default=32, ge=1, le=10**6)
+    """Consecutive channels in a group with coherent noise, unless a file gives the groups."""
+    coherent_file: UserPath | list[UserPath] | None = None
+    """Wire-Cell's spectra of coherent noise, or a list of files, in place of `coherent_noise`."""
+    coherent_groups_file: UserPath | None = None
+    """Wire-Cell's list of each group's channels, for spectra that name their group."""
     droop: float | None = Field(default=None, ge=10)
     """Time constant of the AC coupling, µs; ProtoDUNE's is 1100. Default: no droop."""
     floor: NonNegativeFloat = 0.1

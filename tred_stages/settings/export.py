@@ -15,7 +15,7 @@ class ExportSettings(Section):
     packets: bool = False
     """Write `packets.h5` in the LArPix format, for ndlar_flow. It needs `detector.layout`."""
     truth: bool = False
-    """Record the segments that made each hit, and their fractions."""
+    """Record the segments that made each hit; for wires, the charge that each channel gets."""
     sources: int = Field(default=20, ge=1, le=10_000)
     """Segments listed per packet in `mc_packets_assn`, the largest ones. `hits.h5` has them all."""
     larpix_version: int | None = Field(default=None, ge=2, le=3)

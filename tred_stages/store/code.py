@@ -6,6 +6,7 @@ effect is in the key as a value, those of other stages, and those for the other 
 
 from __future__ import annotations
 
+from fnmatch import fnmatchcase
 from functools import cache, partial
 
 from tred_stages.files.digests import imported_modules, modules_digest
@@ -43,5 +44,5 @@ def _matters(stage: str, kind: str, importer: str, imported: str) -> bool:
 def _owner(module: str) -> str | None:
     """The stage whose folder of physics holds `module`; of nested folders, the innermost."""
     folders = {stage.physics: stage.name for stage in STAGES.values() if stage.physics}
-    holding = [folder for folder in folders if module.startswith(f"{folder}.")]
+    holding = [folder for folder in folders if fnmatchcase(module, f"{folder}.*")]
     return folders[max(holding, key=len)] if holding else None

@@ -28,7 +28,7 @@ class Stage:
     files: tuple[str, ...] = ()
     switch: str | None = None  # the setting that turns it on; without one, it always runs
     minutes: int = 10  # the run time that a first attempt asks of a cluster
-    physics: str | None = None  # the folder of modules that it drives through `chain.py`
+    physics: str | None = None  # the folder of modules that it drives through `chain.py`; * is any
     reads_input: bool = False  # it opens the file of segments
     sharded: bool = True  # False: one store serves all shards and inputs
     seeded: bool = False  # it draws random numbers, from the seed and the input's name
@@ -79,7 +79,7 @@ _ROWS = (
         reads=("readout", "transport", "response"),
         switch="export.truth",
         minutes=25,
-        physics="readout.pixels.truth",
+        physics="readout.*.truth",
         collected=True,
         on_device=True,
     ),

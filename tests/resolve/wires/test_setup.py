@@ -78,7 +78,7 @@ def test_the_cache_saves_parsing_until_a_file_or_its_copy_changes(tmp_path, monk
         ({"response.file": "response_44.npy"}, "a pixel response does not fit"),
         ({"response.file": ["a.json", "b.json"]}, "lists 2 files, but protodune-sp has 6 anodes"),
         ({"response.file": "absent.json"}, "no such file"),
-        ({"export.truth": True}, "export.truth"),
+        ({"export.packets": True}, "export.packets"),
         ({"response.tick": 0.3}, "whole number of ticks"),
         ({"response.tick": 0.5, "response.shaping": 0.5}, "half of response.shaping"),
         ({"response.plane": 1.5}, "must begin between"),

@@ -16,6 +16,7 @@ REGION_SAMPLES = 64  # a channel's signal is kept in stretches of this length
 CHANNEL = np.dtype(
     [("channel", "i8"), ("anode", "i4"), ("plane", "i4"), ("baseline", "f8"), ("filter", "i4")]
 )
+GROUP = np.dtype([("group", "i8"), ("filter", "i4")])
 # The poles of the amplifier's semi-Gaussian filter, in inverse shaping times: BNL's, as in LArSoft
 # and Wire-Cell.
 _POLES = np.array(
@@ -25,6 +26,14 @@ _POLES = np.array(
 _DURATIONS = {"cold": 6.0, "warm": 10.0}
 # The warm pulse rises and falls as Gaussians of these rates, in inverse shaping times: Wire-Cell's.
 _RISE, _FALL = 0.9, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class CoherentNoise:
+    """Noise that all channels of a group share: white noise of unit variance through a filter."""
+
+    channels: NDArray[np.void]  # of type GROUP, for each of the digitiser's channels
+    filters: NDArray[np.float64]  # [filters, taps] counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +50,7 @@ class Digitiser:
     # [filters, taps] counts. A channel's noise is white noise of unit variance through its filter.
     filters: NDArray[np.float64]
     droop: float | None = None  # µs, the time constant of the AC coupling
+    coherent: CoherentNoise | None = None
 
 
 def pulse(shaping: float, tick: float, amplifier: str = "cold") -> NDArray[np.float64]:

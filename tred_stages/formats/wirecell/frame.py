@@ -28,6 +28,15 @@ def archive_mode(path: Path) -> str | None:
     return None if ending[1] else f"w:{ending[2] or ''}"
 
 
+def archive_notices(path: Path) -> list[str]:
+    """A warning if Wire-Cell cannot read a file of this name. A wrong name is refused."""
+    if archive_mode(path) != "w:xz":
+        return []
+    return [
+        f"Wire-Cell's FrameFileSource aborts on {path.name}; it reads .tar.bz2, .tar.gz and .npz"
+    ]
+
+
 def write_frame(
     path: Path,
     adc: NDArray[np.uint16],

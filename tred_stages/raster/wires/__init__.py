@@ -1,1 +1,1 @@
-"""The fast rasterizer for wires."""
+"""The compiled rasterizer for wires."""

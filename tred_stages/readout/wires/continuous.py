@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from tred_stages.convolve.current import Current
 from tred_stages.detector.wires.digitiser import REGION_SAMPLES, Digitiser
 from tred_stages.detector.wires.geometry import Wiring
-from tred_stages.readout.wires.adc import WireAdc
+from tred_stages.readout.wires.compiled_adc import CompiledWireAdc
 from tred_stages.readout.wires.droop import drooped
 from tred_stages.settings.continuous import ContinuousSettings
 from tred_stages.sparse import Blocks
@@ -57,7 +57,7 @@ class Continuous(nn.Module):
         self.ticks = round(digitiser.period / tick)  # in a sample
         self.gain, self.floor, self.collects = digitiser.gain, settings.floor, collects
         self.decay = digitiser.period / digitiser.droop if digitiser.droop else 0.0
-        self.adc = WireAdc(digitiser, seed, stem)
+        self.adc = CompiledWireAdc(digitiser, seed, stem)
         last_plane = np.zeros(len(wiring.channel), np.int64)
         for plane, rows in enumerate(wiring.rows):
             last_plane[rows[rows >= 0]] = plane

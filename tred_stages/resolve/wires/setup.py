@@ -80,9 +80,8 @@ def _check_settings(settings: Settings) -> list[str]:
             "response.far_field: is for pixels, but the detector has wires; their response reaches "
             "further with response.wires"
         )
-    for name in ("packets", "truth"):
-        if getattr(settings.export, name):
-            raise InputError(f"export.{name}: describes pixel hits, but the detector has wires")
+    if settings.export.packets:
+        raise InputError("export.packets: describes pixel hits, but the detector has wires")
     unused = [f"readout.{n}" for n in settings.readout.changed() if n not in ("scheme", "noise")]
     changed = settings.response.changed
     unused += [f"response.{name}" for name in changed(*_PIXEL_RESPONSE)]

@@ -7,12 +7,12 @@ from pytest import approx
 from torch.autograd.forward_ad import dual_level, make_dual, unpack_dual
 
 from tests.reference import effective_charge
+from tred_stages import InputError
 from tred_stages.detector.grid import Grid, uniform_edges
 from tred_stages.raster.fast_rasterizer import Separable
-from tred_stages.raster.wires.fast_rasterizer import FastWireRasterizer, wire_rasterizer
+from tred_stages.raster.wires.compiled_rasterizer import CompiledWireRasterizer, wire_rasterizer
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.sparse import Blocks
-from tred_stages.studies.measure import peak_mb
 from tred_stages.transport.tables import Pieces
 
 GRID = Grid(0.5, uniform_edges(10), 0.5, 10.0, axes=1)
@@ -45,10 +45,10 @@ def crowd(count, seed=0, least=0.5, **columns):
     return pieces_of(start, step, sigma, **{"electrons": electrons} | columns)
 
 
-def banded(grid=GRID, **settings):
+def streamed(pieces, grid=GRID, batch_bytes=2**27, **settings):
     module = wire_rasterizer(grid, RasterizeSettings(**settings))
-    assert isinstance(module, FastWireRasterizer)
-    return module
+    assert isinstance(module, CompiledWireRasterizer)
+    return Blocks.cat(list(module.stream(pieces, batch_bytes)))
 
 
 @pytest.mark.parametrize(("quadrature", "order"), [("sampling", 1), (2, 2), (3, 3)])
@@ -61,7 +61,7 @@ def test_a_crowd_of_pieces_gives_the_sum_of_their_closed_forms(quadrature, order
         ends = (point / CELL - (0.5, 0) for point in (start, end))
         first, charge = effective_charge(*ends, sigma / CELL, electrons, order)
         expected[tuple(map(slice, first + 300, first + 300 + charge.shape))] += charge
-    blocks = banded(quadrature=quadrature)(pieces)
+    blocks = streamed(pieces, quadrature=quadrature)
     only = Blocks(blocks.corners[:, 2:4], blocks.data[:, 0, 0, ..., 0])
     found = only.to_dense([-300, -300], expected.shape).double().numpy()
     assert np.abs(found - expected).max() < 1e-3 * expected.max()
@@ -72,52 +72,55 @@ def test_a_crowd_of_pieces_gives_the_sum_of_their_closed_forms(quadrature, order
 @pytest.mark.parametrize(
     ("grid", "settings"),
     [
-        (GRID, {"block_pixels": 3, "block_ticks": 20}),
-        (GRID, {"block_ticks": 4, "precision": "float64"}),
-        (GRID, {"block_ticks": 1024}),
+        (GRID, {}),
+        (GRID, {"reach": 8, "quadrature": 5}),
         (GRADED, {"boundary_aware": True}),
+        (replace(GRID, edges=uniform_edges(16)), {}),
     ],
 )
-def test_other_layouts_give_the_blocks_of_the_general_rasterizer(grid, settings):
+def test_the_kernel_gives_the_blocks_of_torch(grid, settings):
     rng = np.random.default_rng(1)
     labels = {name: rng.integers(2, size=200) for name in ("event", "plane")}
-    pieces = crowd(200, least=1.5, birth=rng.choice([-1e6, 3.0, 20.0], 200), **labels)
-    # The two leave out different tails, so those are made negligible.
-    module = banded(grid, reach=8, **settings)
-    found, expected = module(pieces), Separable(grid, module.settings)(pieces)
-    corners = list(map(tuple, found.corners.tolist()))
-    assert corners == sorted(set(corners))
-    assert found.data.dtype == expected.data.dtype
-    assert (found - expected).data.abs().max() < 2e-5 * expected.data.max()
+    pieces = crowd(200, birth=rng.choice([-1e6, 3.0, 20.0], 200), **labels)
+    found = streamed(pieces, grid, **settings)
+    expected = Separable(grid, RasterizeSettings(**settings))(pieces)
+    assert torch.equal(found.corners, expected.corners)
+    assert (found.data - expected.data).abs().max() < 2e-5 * expected.data.max()
 
 
-@pytest.mark.parametrize("reach", [3, 4, 8])
-def test_a_piece_stays_in_its_range_and_keeps_its_charge_whatever_shares_its_bundles(reach):
-    pieces, module = crowd(80, seed=reach), banded(reach=reach, precision="float64")
-    alone = [module(pieces[n : n + 1]) for n in range(len(pieces))]
-    first, count = module.block_range(*module.in_grid_units(pieces))
-    for n, blocks in enumerate(alone):
-        place = blocks.corners[:, 2:4] // torch.tensor([10, 32]) - first[n]
-        assert ((place >= 0) & (place < count[n])).all()
-        assert blocks.total().item() == approx(pieces.electrons[n].item(), rel=1e-12)
-    together, apart = module(pieces), Blocks.cat(alone).reduce()
-    assert torch.equal(together.corners, apart.corners)
-    assert (together.data - apart.data).abs().max() < 1e-8 * apart.data.max()
+def test_no_block_depends_on_the_memory_that_a_batch_may_use():
+    pieces, done = crowd(300, event=np.arange(300) % 9), []
+    module = wire_rasterizer(GRID, RasterizeSettings())
+    parts, whole = list(module.stream(pieces, 1, done.append)), streamed(pieces)
+    assert (len(parts) > 3, sum(done)) == (True, 300)
+    assert torch.equal(Blocks.cat(parts).corners, whole.corners)
+    assert torch.equal(Blocks.cat(parts).data, whole.data)
+
+
+def test_a_wide_and_a_late_piece_keep_their_charge():
+    pieces = pieces_of([(0, 0), (5, 2e10)], [(4000, 3), (0, 0)], [(200.0, 100.0), (0.5, 0.5)])
+    assert streamed(pieces, batch_bytes=1).total().item() == approx(2e4, rel=1e-5)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e300])
+def test_a_piece_that_is_nowhere_is_refused(value):
+    with pytest.raises(InputError, match="too large, or is not a number"):
+        streamed(pieces_of([(0.0, value)], [(0, 0)], [(1, 1)]))
 
 
 def test_no_pieces_give_no_blocks():
-    assert banded()(crowd(5)[:0]).data.shape == (0, 1, 1, 10, 32, 1)
+    assert list(wire_rasterizer(GRID, RasterizeSettings()).stream(crowd(5)[:0], 2**27)) == []
 
 
 def test_the_exact_rule_agrees_with_many_points():
     pieces = crowd(30)
     exact = wire_rasterizer(GRID, RasterizeSettings(quadrature="exact"))(pieces)
-    assert (banded(quadrature=16)(pieces) - exact).data.abs().max() < 2e-3 * exact.data.max()
+    assert (streamed(pieces, quadrature=16) - exact).data.abs().max() < 2e-3 * exact.data.max()
 
 
 @pytest.mark.parametrize("name", ["start", "end", "sigma", "electrons"])
 def test_derivatives_in_both_modes_match_a_central_difference(name):
-    pieces, module = crowd(40), banded(precision="float64")
+    pieces, module = crowd(40), wire_rasterizer(GRID, RasterizeSettings(precision="float64"))
     rng, value = np.random.default_rng(2), getattr(pieces, name)
     direction = torch.tensor(rng.normal(size=value.shape))
     probe = torch.tensor(rng.normal(size=module(pieces).data.shape))
@@ -134,19 +137,8 @@ def test_derivatives_in_both_modes_match_a_central_difference(name):
     assert forward.item() == approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("spacing", [0.0, 3.0, 25.0, 500.0])
-@pytest.mark.parametrize("sigma", [0.5, 4.0, 40.0])
-def test_the_cost_covers_the_memory_of_dense_and_of_lone_pieces(spacing, sigma):
-    start = np.arange(400)[:, None] * spacing * np.array([1, 0.01]) + 12
-    pieces, module = pieces_of(start, np.ones_like(start) * sigma, start * 0 + sigma), banded()
-    used = peak_mb(lambda: module(pieces), torch.device("cpu"))
-    assert used < 2.2 + 1.3 * module.cost(pieces).sum().item() / 1e6  # 2.2 MB for one round
-
-
-def test_a_few_wide_deposits_do_not_widen_the_bundles_of_narrow_ones():
-    start, sigma = np.random.default_rng(0).uniform(8, 24, (1600, 2)), np.ones((1600, 2))
-    sigma[::16, 0] = 200
-    start[:, 0] = np.arange(1600) * 0.5 + 4 * sigma[:, 0]  # By first wire, the two kinds alternate.
-    pieces, module = pieces_of(start, 0 * start, sigma), banded()
-    used = peak_mb(lambda: module(pieces), torch.device("cpu"))
-    assert used < 2.2 + 1.3 * module.cost(pieces).sum().item() / 1e6
+def test_a_stream_that_needs_derivatives_is_left_to_torch():
+    pieces = crowd(5)
+    electrons = pieces.electrons.requires_grad_()
+    streamed(pieces).total().backward()
+    assert electrons.grad.numpy() == approx(1, rel=1e-5)

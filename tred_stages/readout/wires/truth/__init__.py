@@ -1,0 +1,1 @@
+"""The true charge on wires."""
