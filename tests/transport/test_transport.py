@@ -43,7 +43,8 @@ def test_a_deposit_ten_centimetres_from_either_anode(x):
 def test_the_box_model(dedx):
     xi = 0.207 * dedx / (0.5 * 1.38)
     expected = max(0, math.log(0.93 + xi) / xi) if xi else 0
-    ledger = transport([segment((5, 0, 0), dedx=dedx)], {"transport.recombination": "box"}).ledger
+    rows = [segment((5, 0, 0), (5, 0, 0.1), dedx=dedx)]
+    ledger = transport(rows, {"transport.recombination": "box"}).ledger
     assert 1 - ledger["recombined"] / ledger["ionized"] == approx(expected, abs=1e-12)
 
 

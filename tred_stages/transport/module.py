@@ -176,7 +176,7 @@ class Transport(nn.Module):
         held = torch.zeros_like(ionized).index_add(0, spans.segment, spans.leave - spans.enter)
         stray = ionized * (1 - held).masked_fill((1 - held).abs() < _SHARE_ROUNDING, 0)
         outside = stray * self._escape(active, self.field[0])
-        totals = {
+        totals: dict[str, Tensor | float] = {
             "segments": len(segments),
             "skipped_segments": skipped.sum(),
             "track_cm": _track(active, spans).sum(),
