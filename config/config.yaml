@@ -167,6 +167,8 @@ readout:
   clock: 0.1
   # Time constant of the front end, µs.
   rise_time: 0.1
+  # Time constant with which the front end forgets its charge, µs. Default: it never does.
+  leak_time: null
   # Cycles of integration between a crossing and its sample.
   hold_cycles: null
   # Cycles after a sample in which arriving charge is lost.

@@ -59,6 +59,9 @@ class Loop:
         window = round(settings.live_window / settings.clock)
         level = np.cumsum([0.0] * window + self.flows)
         self.moving = abs(level[window:] - level[:-window]) > settings.live_change
+        still = min(window, round(1 / settings.clock))
+        self.ended = abs(level[window:] - level[window - still : -still]) <= settings.live_change
+        self.kept = math.exp(-settings.clock / (settings.leak_time or math.inf))
 
         key, counters = readout.pixel_keys(place), torch.arange(len(edges))
         self.key = key.item()
@@ -78,12 +81,10 @@ class Loop:
             self.left_before = readout.draw(key, Draw.PERIODIC_RESET, last, width).item()
 
     def hits(self):
-        """Rows of (t, since, charge)."""
+        """Rows of (t, since, charge, whether noise tipped the hit after its signal)."""
         found = self.qpix() if self.settings.scheme == "qpix" else self.larpix()
         clock = self.settings.clock
-        return [
-            ((cycle + 1) * clock, (since + 1) * clock, charge) for cycle, since, charge in found
-        ]
+        return [((cycle + 1) * clock, (since + 1) * clock, *rest) for cycle, since, *rest in found]
 
     def larpix(self):
         front, noise, settings = self.front, self.noise, self.settings
@@ -95,11 +96,12 @@ class Loop:
         sample_at, taken, previous, lost_until, free_at = None, 0, 0.0, -1, 0
         for cycle, charge in enumerate(self.charges):
             flow = flow * self.memory + charge * (1 - self.memory)
-            held, flow = (0.0, 0.0) if cycle <= lost_until else (held + flow, flow)
+            held, flow = (0.0, 0.0) if cycle <= lost_until else (held * self.kept + flow, flow)
             live = self.moving[cycle] and held > threshold * settings.live_fraction
             above = held + value + noise[Draw.COMPARISON][cycle] >= threshold
             if sample_at is None and cycle >= free_at and live and above:
                 sample_at = cycle + front["hold_cycles"]
+                tipped = self.ended[cycle] and held + value < threshold
             idle = sample_at is None and cycle > lost_until
             if period and idle and (cycle - self.key) % period == 0:
                 held, flow, value, since = 0.0, 0.0, noise[Draw.PERIODIC_RESET][cycle], cycle
@@ -107,7 +109,7 @@ class Loop:
                 continue
             reading = held + value + noise[Draw.SAMPLE_CHARGE][cycle]
             if hit := taken or reading >= threshold + noise[Draw.SAMPLE_THRESHOLD][cycle]:
-                yield cycle, since, reading - previous
+                yield cycle, since, reading - previous, tipped
                 since, previous, taken = cycle, reading, taken + 1
                 sample_at += settings.burst_cycles
             if not hit or taken > further:
@@ -120,10 +122,11 @@ class Loop:
     def qpix(self):
         quantum, held, since = self.settings.quantum, 0.0, -math.inf
         for cycle, flow in enumerate(self.flows):
-            held, stamped = held + flow, False
+            held, stamped = held * self.kept + flow, False
+            tipped = self.ended[cycle] and held + self.noise[Draw.RESET][0] < quantum
             noise = self.noise[Draw.RESET][0] + self.noise[Draw.COMPARISON][cycle]
             floor = quantum * self.settings.live_fraction
             while self.moving[cycle] and held > floor and held + noise >= quantum:
-                yield cycle, since, quantum
+                yield cycle, since, quantum, tipped
                 held, stamped = held - quantum, True
             since = cycle if stamped else since

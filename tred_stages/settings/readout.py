@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator
@@ -9,6 +10,12 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, fie
 from tred_stages.settings.base import Choice, Section, UserPath
 
 AdcCounts = Annotated[int, Field(ge=2, le=2**16)]
+_LEAK_RATIO = 10  # a leak must be this many times slower than the rise time and the clock
+
+
+def least_leak_time(rise_time: float, clock: float) -> float:
+    """The shortest `readout.leak_time` that a front end may have, in µs."""
+    return _LEAK_RATIO * max(rise_time, clock)
 
 
 class ReadoutSettings(Section):
@@ -32,6 +39,8 @@ class ReadoutSettings(Section):
     """Length of a clock cycle, µs."""
     rise_time: float = Field(default=0.1, ge=0, le=10)
     """Time constant of the front end, µs."""
+    leak_time: float | None = Field(default=None, gt=0, le=1e9)
+    """Time constant with which the front end forgets its charge, µs. Default: it never does."""
     hold_cycles: int | None = Field(default=None, ge=0, le=10_000)
     """Cycles of integration between a crossing and its sample."""
     reset_cycles: int | None = Field(default=None, ge=0, le=10_000)
@@ -80,6 +89,17 @@ class ReadoutSettings(Section):
     """A discriminator is live only if its charge moved by more than this in `live_window`, e."""
     live_window: float = Field(default=20.0, gt=0, le=1000)
     """The time within which a pixel's charge must move by `live_change`, µs."""
+
+    @field_validator("leak_time")
+    @classmethod
+    def _slow(cls, leak_time: float | None, info: ValidationInfo) -> float | None:
+        least = least_leak_time(info.data.get("rise_time", 0), info.data.get("clock", 0))
+        if leak_time and leak_time < least and not math.isclose(leak_time, least):
+            raise ValueError(
+                f"must be at least {least:g} µs, which is {_LEAK_RATIO} times the longer of "
+                "readout.rise_time and readout.clock"
+            )
+        return leak_time
 
     @field_validator("window")
     @classmethod

@@ -104,7 +104,9 @@ def test_agrees_with_a_loop_over_every_cycle_of_a_real_signal(module0):
     expected = []
     for pixel in blocks.corners[:, :4].unique(dim=0).tolist():
         per_tick = blocks.to_dense([*pixel, 0], [1, 1, 1, 1, 10_000]).flatten().tolist()
-        expected += [(t, *pixel[2:], q) for t, _, q in Loop(readout, pixel, per_tick, 0.05).hits()]
+        expected += [
+            (t, *pixel[2:], q) for t, _, q, _ in Loop(readout, pixel, per_tick, 0.05).hits()
+        ]
     hits = read_out(current, 0.05, noise=False)
     assert len(expected) > 50
     assert np.array(hits[["t", "iy", "iz", "charge"]].tolist()) == approx(

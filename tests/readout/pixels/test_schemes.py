@@ -91,6 +91,7 @@ def test_under_a_track_along_the_drift_qpix_loses_under_a_quantum_and_burst_less
             "hold_cycles": st.sampled_from([18, 0, 70]),
             "reset_cycles": st.sampled_from([1, 0, 40]),
             "periodic_reset_cycles": st.sampled_from([0, 0, 23, 300, 1500]),
+            "leak_time": st.sampled_from([None, None, 15, 200]),
             "live_window": st.sampled_from([20, 0.7]),
             "threshold_spread": st.sampled_from([0, 2000]),
             "live_fraction": st.sampled_from([0.25, 0.9]),
@@ -116,7 +117,7 @@ def test_every_scheme_agrees_with_a_loop_over_every_cycle(seed, tick, options):
     hits, dense = readout(current), current.ticks().to_dense([0] * 5, [1, 1, 1, 2, ticks])
     for iz, per_tick in enumerate(dense.view(2, -1).tolist()):
         loop = Loop(readout, [0, 0, 0, iz], per_tick + [0] * round(80 / tick), tick)
-        expected, own = np.reshape(loop.hits(), (-1, 3)), hits[hits.iz == iz]
+        expected, own = np.reshape(loop.hits(), (-1, 4)), hits[hits.iz == iz]
         assert own.t.numpy() == approx(expected[:, 0], abs=1e-9)
         assert own.since.numpy() == approx(expected[:, 1], abs=1e-9)
         assert own.charge.numpy() == approx(expected[:, 2], abs=0.05)

@@ -155,7 +155,7 @@ def _described(found: Fit, space: Space) -> dict[str, Any]:
         "converged": found.converged,
         "parameters": {
             name: {
-                "start": space.given[name],
+                "start": _plain(np.array(space.given[name])),
                 "value": values[name],
                 "error": CONSTANTS[name].error(found.position[n], errors[n]),
                 "unit": CONSTANTS[name].unit,
@@ -174,9 +174,9 @@ def _of_the_fit(described: dict[str, Any], found: Fit, space: Space) -> Iterator
     for name in space.uneven:
         yield f"{name} differs among the TPCs, but one value is fitted for them all"
     for n, (name, each) in enumerate(described["parameters"].items()):
-        if name == "lifetime" and each["error"] is None:
+        if CONSTANTS[name].power < 0 and each["error"] is None:
             least = CONSTANTS[name].value(found.position[n] + 2 * found.resamples[:, n].std())
-            yield f"lifetime is too long to measure: within two errors it is above {least:.0f} µs"
+            yield f"{name} is too long to measure: within two errors it is above {least:.0f} µs"
         elif np.isclose(found.position[n], [space.low[n], space.high[n]]).any():
             yield f"{name} ends at the limit of its range, so its error is only a rough guide"
         elif each["error"] is None or each["error"] > _LOOSE * each["value"]:

@@ -12,8 +12,9 @@ from tred_stages.calibrate.hits.anodes import Array
 from tred_stages.calibrate.parameters import named
 from tred_stages.errors import InputError, did_you_mean
 from tred_stages.resolve import Setup
+from tred_stages.settings.readout import least_leak_time
 
-HOLD = "hold_cycles"
+HOLD, LEAK = "hold_cycles", "leak_time"
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ CONSTANTS = {
     "threshold_spread": Constant("readout", "electrons", 0, 1e4, 2, 1200.0**2),
     "gain": Constant("readout", "mV/ke", 0.1, 100, 0, 0.1, "gains_file"),
     "pad": Constant("response", "", 0.5, 1, 1, 0.1, "file"),
+    LEAK: Constant("readout", "µs", 2, 1e5, -1, 0.02),
     HOLD: Constant("readout", "cycles", 0, 1000, 1, 2),
     "longitudinal_diffusion": Constant("transport", "cm²/s", 0, 100, 1, 12),
     "transverse_diffusion": Constant("transport", "cm²/s", 0, 100, 1, 12),
@@ -84,10 +86,16 @@ class Space:
         """Hits on a pixel are at least `least_gap` cycles apart, which a fitted hold must keep."""
         self.names, self.constants = list(names), [CONSTANTS[name] for name in names]
         given = {name: _values(name, setup) for name in names}
-        self.uneven = [name for name, values in given.items() if np.ptp(values)]
+        self.uneven = [name for name, values in given.items() if len(set(values)) > 1]
         self.given = {name: float(np.mean(values)) for name, values in given.items()}
         start = dict(self.given)
         limits = {name: (CONSTANTS[name].low, CONSTANTS[name].high) for name in names}
+        if LEAK in names:
+            readout, (low, high) = setup.settings.readout, limits[LEAK]
+            limits[LEAK] = (
+                max(low, math.ceil(least_leak_time(readout.rise_time, readout.clock))),
+                high,
+            )
         # Cycles of hold and busy time together.
         self._cycles = least_gap - 1 if HOLD in names and least_gap > 2 else 0
         if self._cycles:
@@ -121,4 +129,6 @@ def _values(name: str, setup: Setup) -> Array:
             return np.array([getattr(part, name) for part in parts])
     if name == "pad":
         return np.array([getattr(source, name) for source in setup.sources])
+    if name == LEAK:
+        return np.array([setup.settings.readout.leak_time or math.inf])
     return np.array([getattr(setup.settings.readout, name)])

@@ -64,7 +64,11 @@ class PixelReadout(nn.Module, ABC):
 
     def read(self, current: Current) -> tuple[Hits, dict[str, float]]:
         """The recorded hits of one batch of pixels, and the ledger of those and of the lost."""
-        if (scheme := self.for_kernels()) and suits_trigger_kernels(current):
+        if (
+            not self.front_end.leak
+            and (scheme := self.for_kernels())
+            and suits_trigger_kernels(current)
+        ):
             hits = compiled_hits(self, scheme, current)
         else:
             hits = self.in_torch(current)

@@ -21,6 +21,8 @@ ROW = 32  # cycles
 _SETTLED = 1e-7
 _FORGOTTEN = -100.0  # an exponent below which nothing counts, and `exp` gets slow
 _TICK_BYTES, _CYCLE_BYTES = 8, 32
+_STILL = 1.0  # µs for which a level must have stood still, for its signal to count as ended
+_ALL_HISTORY = 2**50  # slots; longer than any input
 
 
 @dataclass(frozen=True)
@@ -37,15 +39,33 @@ class Signal:
     pixel: Tensor  # [rows] numbers of `pixels`
     first_cycle: Tensor  # [rows]
     level: Tensor  # [rows, ROW] float64 electrons by the end of the cycle, as if never reset
+    unleaked: Tensor  # `level` as it would be without a leak
     window: int  # the live window, in cycles
-    change: float  # electrons by which the level must move within it
-    memory: float = 0.0  # the share of a charge that the amplifier still holds back a cycle later
+    still: int  # cycles without a change, after which a signal counts as ended
+    change: float  # electrons by which `unleaked` must move within either of those spans
+    memory: float  # the share of a charge that the amplifier still holds back a cycle later
+    leak: float  # the clock's cycle over the leak time; 0 without a leak
 
     def lag(self, position: Tensor) -> Tensor:
-        """The charge that has arrived by each position, but that the level does not show yet."""
+        """The charge that has arrived by each position, but that the level does not show yet.
+
+        With no more current, the level n cycles later is (level + lag)·kept(n) - lag·fading(n).
+        """
+        return self._rise(position, 1) * (self.memory / (math.exp(-self.leak) - self.memory))
+
+    def has_ended(self, position: Tensor) -> Tensor:
+        """Whether the signal has stood still for a while at each position."""
+        return self._rise(position, self.still).abs() <= self.change
+
+    def _rise(self, position: Tensor, cycles: int) -> Tensor:
+        """What the current has added to the level in the last `cycles` up to each position."""
         first = self.start.take(self.pixel.take(position // ROW)) * ROW
-        rise = self.level.take(position) - self.level.take(torch.maximum(position - 1, first))
-        return rise * (self.memory / (1 - self.memory))
+        earlier = torch.maximum(position - cycles, first)
+        return self.unleaked.take(position) - self.unleaked.take(earlier)
+
+    def kept(self, charge: Tensor, cycles: Tensor) -> Tensor:
+        """What the leak leaves of a `charge` after so many `cycles`."""
+        return charge * _kept(cycles, self.leak) if self.leak else charge
 
     def fading(self, cycles: Tensor) -> Tensor:
         """The share of the amplifier's `lag` that is left after so many `cycles`."""
@@ -53,11 +73,15 @@ class Signal:
         return exponent.clamp_(min=_FORGOTTEN).exp_()
 
     def watched(self, rows: Tensor) -> Tensor:
-        """The level [n, ROW] of `rows` [n] where it moved enough to be live, and -inf elsewhere."""
-        level, stretches = pick(self.level, rows), self.level.view(-1).unfold(0, ROW, 1)
+        """The level [n, ROW] of `rows` [n] where it moved enough to be live, and -inf elsewhere.
+
+        Only a current counts as a move. The leak alone keeps no pixel live.
+        """
+        level, stretches = pick(self.level, rows), self.unleaked.view(-1).unfold(0, ROW, 1)
         # No row is live within a window of its pixel's start.
         earlier = pick(stretches, (rows * ROW - self.window).clamp_(min=0))
-        return level.masked_fill_(earlier.sub_(level).abs_() <= self.change, -math.inf)
+        now = pick(self.unleaked, rows) if self.leak else level
+        return level.masked_fill_(earlier.sub_(now).abs_() <= self.change, -math.inf)
 
     def cycles(self, rows: Tensor) -> Tensor:
         """The cycles [n, ROW] of `rows` [n]."""
@@ -79,7 +103,7 @@ class _Rows:
 
 
 class FrontEnd(nn.Module):
-    """Integrates the current through a first-order rise time."""
+    """Integrates the current through a first-order rise time, and an optional first-order leak."""
 
     def __init__(self, tick: float, settings: ReadoutSettings, margin: int, history: int) -> None:
         """A readout looks `margin` cycles past a live one, and `history` cycles before it."""
@@ -89,14 +113,17 @@ class FrontEnd(nn.Module):
         self.memory = memory if memory > _SETTLED else 0.0
         self.settle = math.ceil(-math.log(_SETTLED) * settings.rise_time / settings.clock)
         self.window = max(1, round(settings.live_window / settings.clock))
+        self.still = min(self.window, max(1, round(_STILL / settings.clock)))
         self.change = settings.live_change
+        self.leak = settings.clock / settings.leak_time if settings.leak_time else 0.0
         self.history = history
         # Whether slots can be cut into rows as they are.
         self.aligned = self.ticks_per_cycle in (1, BLOCK_TICKS // ROW)
         quiet = self.settle + self.window + 1
         self.reach = Reach(
             lead=self._slots(quiet),
-            history=self._slots(quiet + history),
+            # With a leak, it matters when each earlier charge came.
+            history=_ALL_HISTORY if self.leak else self._slots(quiet + history),
             trail=self._slots(quiet + margin + (0 if self.aligned else ROW + 1)),
         )
 
@@ -114,9 +141,11 @@ class FrontEnd(nn.Module):
         rows = self._cut(lines) if self.aligned else self._resample(lines)
         start = first_of_runs(rows.pixel).nonzero()[:, 0]
         stop = pad(start[1:], (0, 1), value=len(rows.pixel))
-        level = self._integrate(rows, start.take(rows.pixel))
-        constants = self.window, self.change, self.memory
-        return Signal(lines.pixels, start, stop, rows.pixel, rows.first_cycle, level, *constants)
+        unleaked = self._integrate(rows, start.take(rows.pixel))
+        level = self._leaked(unleaked, rows, int((stop - start).max())) if self.leak else unleaked
+        places = lines.pixels, start, stop, rows.pixel, rows.first_cycle
+        constants = self.window, self.still, self.change, self.memory, self.leak
+        return Signal(*places, level, unleaked, *constants)
 
     def _cut(self, lines: Timelines) -> _Rows:
         first, *others = lines.charge.view(-1, ROW, round(self.ticks_per_cycle)).unbind(-1)
@@ -170,6 +199,30 @@ class FrontEnd(nn.Module):
         earlier -= earlier.take(start)
         level = torch.addcmul(earlier[:, None], behind[:, None], decay, value=-1)
         return level.index_add_(0, rows.filled, own)
+
+    def _leaked(self, unleaked: Tensor, rows: _Rows, longest: int) -> Tensor:
+        """The level [rows, ROW] with the leak, on pixels of at most `longest` rows.
+
+        level[c] = exp(-leak)·level[c - 1] + unleaked[c] - unleaked[c - 1]
+        """
+        is_first = first_of_runs(rows.pixel)
+        before = _delayed(unleaked[:, -1], 1).masked_fill(is_first, 0)
+        decay = _kept(torch.arange(1, ROW + 1, device=unleaked.device), self.leak)
+        own = unleaked.diff(prepend=before[:, None]).div_(decay).cumsum_(1).mul_(decay)
+        # The level as each row begins, summed by doubling. The leak goes on through silences.
+        silence = rows.first_cycle - _delayed(rows.first_cycle, 1) - ROW
+        through_silence = _kept(silence, self.leak).masked_fill_(is_first, 0)
+        held, carried = _delayed(own[:, -1], 1) * through_silence, through_silence * decay[-1]
+        for doubling in range(longest.bit_length()):
+            steps = 2**doubling
+            held = held.addcmul(carried, _delayed(held, steps))
+            carried = carried * _delayed(carried, steps)
+        return own.addcmul_(held[:, None], decay)
+
+
+def _kept(cycles: Tensor, leak: float) -> Tensor:
+    """The share of a charge that is left after so many `cycles`, each leaving exp(-leak)."""
+    return cycles.double().mul(-leak).clamp_(_FORGOTTEN, 0).exp_()
 
 
 def _delayed(values: Tensor, steps: int) -> Tensor:

@@ -25,10 +25,14 @@ class Hits(Columns):
     adc: Tensor
     # µs, the end of the last reset, which also emptied the amplifier's memory; by default -inf
     reset: Tensor = None  # type: ignore[assignment]
+    # Whether noise alone tipped the pixel over its threshold, after its signal had ended
+    tipped: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.reset is None:
             object.__setattr__(self, "reset", torch.full_like(self.since, -math.inf))
+        if self.tipped is None:
+            object.__setattr__(self, "tipped", torch.zeros_like(self.since, dtype=torch.bool))
 
     @classmethod
     def empty(cls, device: torch.device) -> Hits:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -70,7 +70,8 @@ class _Reset(Columns):
 
     def lost(self, signal: Signal, cycle: Tensor) -> Tensor:
         """How much of the signal's level in a later `cycle` came before the reset."""
-        return self.arrived - self.lag * signal.fading(cycle - self.cycle)
+        age = cycle - self.cycle
+        return signal.kept(self.arrived, age) - self.lag * signal.fading(age)
 
 
 class _Sweep:
@@ -90,8 +91,7 @@ class _Sweep:
             keys, width = self.keys.take(due.pixel), self.channels.reset_noise.take(due.pixel)
             left = readout.draw(keys, Draw.PERIODIC_RESET, due.cycle, width)
             self.periodic, self.latest = self._reset_at(due.position, due.cycle, left), due.latest
-            lost = self.periodic.arrived - self.periodic.lag.clamp(min=0)
-            self.periodic_peak = lost.take(due.latest).neg_().add_(signal.level).amax(1)
+            self.periodic_peak = self._periodic_peak(due.latest)
 
         # Where each pixel stands. These change in place.
         self.position = signal.start * ROW  # of the next cycle to compare
@@ -110,11 +110,11 @@ class _Sweep:
         while len(active):
             rounds.append(self._sample(self._advance(active)))
             active = active[self.position.take(active) < ends.take(active)]
-        pixel, first, since, reading, hit = (torch.cat(part) for part in zip(*rounds, strict=True))
-        pixel, first, since, reading = pixel[hit], first[hit], since[hit], reading[hit]
+        *triggers, hit = (torch.cat(part) for part in zip(*rounds, strict=True))
+        pixel, first, since, reading, tipped = (column[hit] for column in triggers)
         cycle = first[:, None] + self.samples
         since = since.double().masked_fill(since == -NEVER, -math.inf)
-        return self.readout.hits(
+        hits = self.readout.hits(
             pick(self.signal.pixels, pixel.repeat_interleave(len(self.samples))),
             cycle.flatten(),
             torch.cat([since[:, None], cycle[:, :-1].double()], 1).flatten(),
@@ -122,6 +122,26 @@ class _Sweep:
             reading.flatten(),
             since.repeat_interleave(len(self.samples)),
         )
+        return replace(hits, tipped=tipped.repeat_interleave(len(self.samples)))
+
+    def _periodic_peak(self, latest: Tensor) -> Tensor:
+        """A bound [rows] on the charge since the periodic resets `latest` [rows, ROW]."""
+        signal, resets = self.signal, self.periodic
+        if not signal.leak:
+            lost = (resets.arrived - resets.lag.clamp(min=0)).take(latest)
+        else:
+            age = signal.first_cycle[:, None] + self.steps[:ROW] - resets.cycle.take(latest)
+            lost = signal.kept(resets.arrived.take(latest), age)
+            lost -= resets.lag.clamp(min=0).take(latest)
+        return lost.neg_().add_(signal.level).amax(1)
+
+    def _least_lost(self, pixel: Tensor, rows: Tensor) -> Tensor:
+        """The least that is left, in any cycle of `rows`, of what `pixel`'s own reset lost."""
+        arrived = self.reset.arrived.take(pixel)
+        if not self.signal.leak:
+            return arrived
+        age = self.signal.first_cycle.take(rows) - self.reset.cycle.take(pixel)
+        return torch.minimum(self.signal.kept(arrived, age), self.signal.kept(arrived, age + ROW))
 
     def _advance(self, active: Tensor) -> Tensor:
         """Move `active` pixels on, stopping at a crossing. Returns those that crossed."""
@@ -151,7 +171,7 @@ class _Sweep:
         rows, stop = first[:, None] + self.steps[:look], self.signal.stop.take(column)
         beyond = rows >= stop
         rows.masked_fill_(beyond, 0)
-        least = self.peak.take(rows).sub_(self.reset.arrived.take(column))
+        least = self.peak.take(rows).sub_(self._least_lost(column, rows))
         most = least + self.reset.lag.take(column).clamp_(min=0)
         if self.latest is not None:
             other = self.periodic_peak.take(rows)
@@ -172,14 +192,16 @@ class _Sweep:
         return _Reset(*(torch.where(later, *pair) for pair in zip(periodic, own, strict=True)))
 
     def _reset_at(self, position: Tensor, cycle: Tensor, value: Tensor) -> _Reset:
-        lag = self.signal.lag(position)
-        return _Reset(cycle, self.signal.level.take(position) + lag, lag, value)
+        """The resets that end in `cycle`, which is at `position` or in the silence after it."""
+        signal = self.signal
+        lag, silence = signal.lag(position), cycle - signal.cycle_at(position)
+        return _Reset(cycle, signal.kept(signal.level.take(position) + lag, silence), lag, value)
 
     def _sample(self, pixel: Tensor) -> tuple[Tensor, ...]:
         """Hold, sample and reset the pixels that stand at a crossing.
 
         Returns them with the cycles of their first sample and of the reset before it, their
-        readings [n, samples], and whether those are hits.
+        readings [n, samples], whether noise tipped them, and whether they are hits.
         """
         signal, channels, draw = self.signal, self.channels, self.readout.draw
         keys, crossing = self.keys.take(pixel), self.position.take(pixel)
@@ -187,6 +209,9 @@ class _Sweep:
         sample, cycle = torch.minimum(crossing + hold, end), signal.cycle_at(crossing) + hold
         # Periodic resets are skipped from here to the end of the pixel's own.
         last = self._last_reset(pixel[:, None], crossing[:, None])
+        lost_before = last.lost(signal, signal.cycle_at(crossing)[:, None])
+        held = signal.level.take(crossing) - (lost_before - last.value)[:, 0]
+        tipped = signal.has_ended(crossing) & (held < channels.threshold.take(pixel))
         cycles = cycle[:, None] + self.samples
         reading = signal.level.take(torch.minimum(sample[:, None] + self.samples, end[:, None]))
         reading = reading - last.lost(signal, cycles) + last.value
@@ -205,4 +230,4 @@ class _Sweep:
         for name, column in vars(reset).items():
             getattr(self.reset, name).put_(pixel, column)
         self.position.put_(pixel, sample + burst + blind + 1)
-        return pixel, cycle, last.cycle[:, 0], reading, hit
+        return pixel, cycle, last.cycle[:, 0], reading, tipped, hit

@@ -96,7 +96,7 @@ def _lay_out(
     pixel, firsts = is_first.cumsum(0) - 1, is_first.nonzero()[:, 0]
     pixels = places.index_select(0, pick(source, firsts))
 
-    # No reset can leave a pixel with more than the positive charge that it has had.
+    # No reset or leak can leave a pixel with more than the positive charge that it has had.
     gain = torch.cat([_gain(fine), _gain(coarse)])
     gained = pad(pick(gain, source).double().cumsum(0), (1, 0))
     limit = pick(gained, firsts) + floor(pixels) * _SLACK
