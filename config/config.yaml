@@ -15,6 +15,8 @@ memory_gb: 4.0
 device: auto
 # Values by setting, as in `{readout.threshold: [5000, 7000]}`. Each combination is run.
 scan: {}
+# Changes by name, as in `{gain_up: {readout.gain: 4.4}}`. Each is run beside the nominal.
+variations: {}
 
 # The detector: a preset, larnd-sim's two YAML files, boxes and a pitch, or a wires file.
 detector:

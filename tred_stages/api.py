@@ -94,6 +94,8 @@ class Simulation:
         self.settings = self.setup.settings
         if self.settings.scan:
             raise InputError("scan: only the workflow scans; make one Simulation for each point")
+        if self.settings.variations:
+            raise InputError("variations: only the workflow runs them; give `run` each change")
         self.device = choose_device(self.settings.device)
         self.chain = Chain.of(self.setup, self.device)
         self.transport, branches = self.chain.transport, self.chain.branches

@@ -34,7 +34,7 @@ RERUNS = {
     **dict.fromkeys(("output", "memory_gb", "device", "cache.dir", "cache.keep"), frozenset()),
     **{stage: onwards(stage) for stage in MAIN_STAGES},
     **dict.fromkeys(("inputs", "shards", "detector"), onwards("transport")),
-    **dict.fromkeys(("seed", "scan", "continuous"), onwards("readout")),
+    **dict.fromkeys(("seed", "scan", "variations", "continuous"), onwards("readout")),
     **{f"detector.{name}": EVERYTHING for name in ("name", "layout", "pitch")},
     # These choose a grid, for which the response is made without its modes.
     **dict.fromkeys(("rasterize.method", *GRID_OPTIONS), onwards("response")),
@@ -110,6 +110,7 @@ CHANGES = {
     "cache.dir": lambda folder: {"cache.dir": folder / "elsewhere"},
     "device": lambda folder: {"device": "auto"},
     "scan": lambda folder: {"scan.seed": [5]},
+    "variations": lambda folder: {"variations.other.seed": 5},
     "detector.name": lambda folder: {"detector.name": "ndlar"},
     "detector.boxes": lambda folder: {"detector.boxes": [BOX | {"y": [-15, 20]}]},
     "detector.properties": lambda folder: small_files(

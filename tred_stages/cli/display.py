@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shlex
 import sys
 import time
 from collections import defaultdict
@@ -20,7 +21,7 @@ from tred_stages.results.summary import loss_notices, read_summary
 from tred_stages.workflow.plan.frozen import receipts
 from tred_stages.workflow.plan.planner import Plan, Result
 from tred_stages.workflow.plan.reasons import reasons
-from tred_stages.workflow.plan.scan import columns, value_text
+from tred_stages.workflow.plan.scan import Row, columns, value_text
 from tred_stages.workflow.run.running import scan_rows
 from tred_stages.workflow.state import SCAN_TABLE, reports
 
@@ -96,18 +97,14 @@ def show_results(plan: Plan, ran: Collection[str]) -> None:
     """The closing summary."""
     folder, results = plan.settings.output_dir, list(plan.collected())
     if rows := scan_rows(plan):
-        names = [name for name in columns(rows) if name != "folder"]
-        scanned = plan.settings.scan
-        cells = [
-            [value_text(row[n]) if n in scanned else row.get(n, "") for n in names]
-            for row in rows[:_MOST_ROWS]
-        ]
         print()
-        show_table(names, cells)
+        _show_points(plan, rows[:_MOST_ROWS])
         print(
             f"\n{counted(len(rows), 'row')}, with their folders: {short_path(folder / SCAN_TABLE)}"
         )
-    elif not plan.settings.scan:
+        if len(plan.points) > 1 and all(row["energy"] != "" for row in rows):
+            print(f"To draw their shifts: tred-stages report {shlex.quote(short_path(folder))}")
+    elif not plan.settings.has_points:
         for result in results[:_MOST_RESULTS]:
             _show_result(plan, result, set(ran))
         if more := len(results[_MOST_RESULTS:]):
@@ -133,6 +130,23 @@ def counted(number: int, noun: str) -> str:
 def short_path(path: Path) -> str:
     """A path relative to the current folder, if it lies inside that folder."""
     return os.path.relpath(path) if path.is_relative_to(Path.cwd()) else str(path)
+
+
+def _show_points(plan: Plan, rows: Sequence[Row]) -> None:
+    """The table of a scan or of variations, without the folders and without empty columns."""
+    names = [name for name in columns(rows) if name not in ("folder", "variation")]
+    if plan.settings.variations:
+        names.insert(1, "variation")
+    if all(row["energy"] == "" for row in rows):
+        names.remove("energy")
+
+    def cell(row: Row, name: str) -> Any:
+        value = row.get(name, "")
+        if name == "energy" and value != "":
+            return f"{value:,.2f}"
+        return value_text(value) if name in plan.settings.scan else value
+
+    show_table(names, [[cell(row, name) for name in names] for row in rows])
 
 
 def _show_result(plan: Plan, result: Result, ran: set[str]) -> None:

@@ -38,11 +38,38 @@ def show(
     print(f"  picture  {output}")
 
 
-def report(result: ResultFolder) -> None:
-    """Write report.html, one page about a result that opens offline."""
+def report(
+    result: Annotated[
+        Path,
+        typer.Argument(help="One input's results: DIR/<stem>. Or the DIR of variations or a scan."),
+    ],
+) -> None:
+    """Write report.html, one page about a result; or the figure of a folder of variations."""
     from tred_stages.plots.report.page import write_report
+    from tred_stages.workflow.state import SCAN_TABLE
 
-    print(f"  report   {write_report(result)}")
+    table = result if result.name == SCAN_TABLE.name else result / SCAN_TABLE
+    if table.is_file():
+        _report_variations(table)
+    else:
+        print(f"  report   {write_report(result)}")
+
+
+def _report_variations(table: Path) -> None:
+    """Print the shifts of the points in a `scan.csv`, and draw them beside that file."""
+    from tred_stages.cli.display import show_table
+    from tred_stages.plots.variations import MOST_DRAWN, write_variations
+    from tred_stages.results.variations import read_contrasts
+
+    contrasts = read_contrasts(table)
+    paths = [table.with_name(f"variations.{kind}") for kind in ("png", "pdf")]
+    write_variations(contrasts, paths)
+    rows = [[c.sample.label, c.reference.label, str(c.energy), str(c.hits)] for c in contrasts]
+    show_table(["point", "against", "energy", "hits"], rows)
+    if len(contrasts) > MOST_DRAWN:
+        print(f"note: the figure has the first {MOST_DRAWN} of these {len(contrasts):,} rows")
+    for path in paths:
+        print(f"  figure   {path}")
 
 
 def _pixel(text: str) -> tuple[int, int, int]:

@@ -21,7 +21,7 @@ from tred_stages.store.stages import STAGES
 
 RESULT_FILES = tuple(name for stage in STAGES.values() for name in stage.files)
 # These can change while the file stays as it is, so only the summary records them.
-_OF_THE_RUN = ("output", "memory_gb", "device", "scan", "export")
+_OF_THE_RUN = ("output", "memory_gb", "device", "scan", "variations", "export")
 _OF_THE_DRIFT = ("drift_speeds", "drift_delays")  # each a list with one value per TPC
 PACKETS_VERSION = 1  # of what we add to the LArPix format
 (PACKETS_FILE,) = STAGES["packets"].files

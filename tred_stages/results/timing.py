@@ -51,14 +51,6 @@ def earliest(event: NDArray[np.int64], t: NDArray[np.float64]) -> NDArray[np.voi
     return table
 
 
-def start_times(starts: NDArray[np.void], event: NDArray[np.int64]) -> NDArray[np.float64]:
-    """The start of each of the events `event`, in µs. One that `starts` lacks starts at 0."""
-    listed = np.isin(event, starts["event_id"])
-    times = np.zeros(len(event))
-    times[listed] = starts["t"][np.searchsorted(starts["event_id"], event[listed])]
-    return times
-
-
 def response_delays(setup: Setup) -> list[float]:
     """For each TPC, how much later electrons arrive than its drift speed says, in µs.
 

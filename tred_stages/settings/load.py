@@ -21,6 +21,7 @@ from tred_stages.files.yaml_text import parse_yaml
 from tred_stages.settings.continuous import preset_electronics
 from tred_stages.settings.model import Settings
 from tred_stages.settings.schema import GRID_OPTIONS, all_settings, flatten, nest
+from tred_stages.settings.variations import overlay_variations, take_variations
 
 Source = Settings | Mapping[str, Any] | str | Path
 
@@ -37,7 +38,16 @@ _METHOD = "rasterize.method"
 _NULL = ("null", "~")  # YAML's words for no value
 
 # These say where and how a run is made, and all points share one run.
-_FIXED = ("inputs", "output", "scan", "memory_gb", "device", "cache.dir", "cache.keep")
+_FIXED = (
+    "inputs",
+    "output",
+    "scan",
+    "variations",
+    "memory_gb",
+    "device",
+    "cache.dir",
+    "cache.keep",
+)
 
 
 def load_settings(*sources: Source) -> Settings:
@@ -59,6 +69,9 @@ def load_settings(*sources: Source) -> Settings:
         else:
             path, where = _config_file(Path(source)), f"{source}: "
             given = _checked(read_yaml(path, config=True), path.absolute().parent, where)
+        if not isinstance(source, Settings):
+            earlier = values.get("variations", {})
+            given["variations"] = overlay_variations(earlier, given["variations"])
         values |= given | {"scan": overlay_scan(values.get("scan", {}), given)}
         origins |= dict.fromkeys(given, where)
         _choose_method(values, given)
@@ -118,7 +131,12 @@ def _checked(tree: Mapping[str, Any], folder: Path, where: str) -> dict[str, Any
     """The values of one source, with names checked, text read and paths made absolute."""
     known = all_settings()
     values = flatten(tree, where=where)
-    scan = take_scan(values, where, lambda name, one: _checked({name: one}, folder, where)[name])
+
+    def check(name: str, value: Any) -> Any:
+        return _checked({name: value}, folder, where)[name]
+
+    scan = take_scan(values, where, check)
+    variations = take_variations(values, where, check, _FIXED)
     for name, value in values.items():
         if name not in known:
             raise InputError(f"{where}{_unknown(name, value, known)}")
@@ -130,7 +148,7 @@ def _checked(tree: Mapping[str, Any], folder: Path, where: str) -> dict[str, Any
                 values[name] = _adapter(name).validate_python(value, context={"folder": folder})
             except ValidationError:
                 values[name] = _adapter(name).validate_python(_numbers(value))
-    return values | {"scan": scan}
+    return values | {"scan": scan, "variations": variations}
 
 
 @cache

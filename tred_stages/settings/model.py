@@ -44,6 +44,8 @@ class Settings(Section):
     """auto, cpu, cuda or cuda:N."""
     scan: dict[str, list[Any]] = {}
     """Values by setting, as in `{readout.threshold: [5000, 7000]}`. Each combination is run."""
+    variations: dict[str, dict[str, Any]] = {}
+    """Changes by name, as in `{gain_up: {readout.gain: 4.4}}`. Each is run beside the nominal."""
     detector: DetectorSettings = DetectorSettings()
     response: ResponseSettings = ResponseSettings()
     transport: TransportSettings = TransportSettings()
@@ -67,6 +69,15 @@ class Settings(Section):
         if device not in ("auto", "cpu", "cuda") and not (kind == "cuda" and number.isdecimal()):
             raise ValueError("must be auto, cpu, cuda or cuda:N")
         return device
+
+    @property
+    def has_points(self) -> bool:
+        """Whether a run has the points of a scan or of variations, each with a folder."""
+        return bool(self.scan or self.variations)
+
+    def plain(self) -> Settings:
+        """These settings without their scan and their variations."""
+        return self.model_copy(update={"scan": {}, "variations": {}})
 
     @property
     def output_dir(self) -> Path:

@@ -45,7 +45,9 @@ def wire_settings(context: Context) -> dict[str, Any]:
     settings = context.settings
     if resolve(settings).kind != "wires":
         return settings.model_dump(mode="json", include=_GENERAL) | {"detector.name": PROTODUNE_SP}
-    return settings.model_dump(mode="json", exclude={"inputs", "output", "cache", "scan"})
+    return settings.model_dump(
+        mode="json", exclude={"inputs", "output", "cache", "scan", "variations"}
+    )
 
 
 def paper_file() -> Path:

@@ -50,9 +50,10 @@ def run_study(
     name = study_name(name)
     settings = load_settings(*sources, {"output": output})
     notices = list(resolve(settings).notices)
-    if settings.scan:
-        notices.append("a study takes no scan, so it uses the plain settings")
-        settings = settings.model_copy(update={"scan": {}})
+    if settings.has_points:
+        unused = "scan" if settings.scan else "variations"
+        notices.append(f"a study takes no {unused}, so it uses the plain settings")
+        settings = settings.plain()
     given = input.absolute() if input else next(iter(settings.inputs), None)
     if given is not None and not _takes_input(name):
         notices.append(f"this study takes no input, so {given.name} is not used")

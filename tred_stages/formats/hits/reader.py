@@ -19,7 +19,7 @@ from tred_stages.formats.edepsim.hdf5 import open_hdf5
 from tred_stages.formats.edepsim.root import RootTable
 from tred_stages.formats.hits import flow
 from tred_stages.formats.hits.event_display import refuse_event_display
-from tred_stages.formats.hits.table import HitFile, read_fields
+from tred_stages.formats.hits.table import HitFile, read_fields, start_times
 
 _MEASURES = ("y", "z", "t", "charge")
 _LARGEST = 1e15  # the largest magnitude of any field's value
@@ -83,6 +83,9 @@ def _simulated(path: Path, file: h5py.File) -> HitFile:
     readout = settings.get("readout", {})
     readouts = tuple(readout | tpc["electronics"] for tpc in detector.get("tpcs", ()))
     hits = _plain(path, "tred-stages results (HDF5), with no segments to simulate", rows, [])
+    if "starts" in file:  # Earlier releases did not record when events start.
+        starts = read_fields(file, "starts", "event_id", "t")
+        hits = replace(hits, t=hits.t - start_times(starts, hits.event))
     return replace(hits, readouts=readouts or (readout,))
 
 

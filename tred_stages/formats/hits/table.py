@@ -62,3 +62,11 @@ def read_fields(file: h5py.File, name: str, *needed: str, optional: str = "") ->
     if len(dataset) == 0:
         return np.zeros(0, [(each, dataset.dtype[each]) for each in wanted])
     return dataset.fields(wanted)[:]
+
+
+def start_times(starts: NDArray[np.void], event: NDArray[np.int64]) -> NDArray[np.float64]:
+    """The start of each of the events `event`, in µs. One that `starts` lacks starts at 0."""
+    listed = np.isin(event, starts["event_id"])
+    times = np.zeros(len(event))
+    times[listed] = starts["t"][np.searchsorted(starts["event_id"], event[listed])]
+    return times

@@ -14,9 +14,9 @@ from tred_stages.detector import argon
 from tred_stages.detector.model import Detector
 from tred_stages.detector.pixels import first_pixels
 from tred_stages.errors import InputError
+from tred_stages.formats.hits.table import start_times
 from tred_stages.resolve.detector import build_detector, overridden
 from tred_stages.resolve.pixels.channels import pixel_values
-from tred_stages.results.timing import start_times
 from tred_stages.settings import Settings
 from tred_stages.settings.load import Source, load_settings
 from tred_stages.settings.schema import flatten
@@ -43,10 +43,10 @@ CALIBRATED = (
 # One hit does not tell its dE/dx. This is a minimum-ionising muon's: 1.51 MeV cm²/g in argon,
 # by the Particle Data Group's table.
 ASSUMED_DEDX = 2.1  # MeV/cm
-# A pad's signal rises before the electrons land, so a threshold is crossed early. On average the
-# charge is then _LEAD away, and arrives _HOLD_SHARE of the hold later still. Both were fitted to
-# simulated muons in all directions in Module 0, from 0.1 to 2 kV/cm.
-_LEAD = 0.18  # pitches
+# A pad's signal rises before the electrons land, so a threshold is crossed early, and a low one
+# the earlier. On average the charge is then _LEAD / threshold pitches away, and arrives _HOLD_SHARE
+# of the hold later still. Both were fitted to simulated muons in all directions in Module 0.
+_LEAD = 1260.0  # electrons
 _HOLD_SHARE = 1 / 3
 
 
@@ -80,8 +80,7 @@ class Calibration:
         tpc, transport = hits["tpc"], self.settings.transport
         speed = np.array([each.medium.speed(transport.drift_speed) for each in self.detector.tpcs])
         electrons, waited = self._measured(hits)
-        pitch = np.array([plane.pitch for plane in self.detector.planes])
-        arrival = hits["t"] - waited + (_LEAD * pitch / speed - self.delays)[tpc]
+        arrival = hits["t"] - waited + (self._leads() / speed - self.delays)[tpc]
         drift_time = arrival - start_times(starts, hits["event_id"])
 
         # A hit that is out of time cannot have drifted for longer than from the cathode.
@@ -102,6 +101,14 @@ class Calibration:
             for name in labels.dtype.names or ():
                 points[name] = labels[name]
         return points
+
+    def _leads(self) -> Array:
+        """For each TPC, how far the charge still is from a pad when the pad triggers, in cm."""
+        readout, threshold = self.settings.readout, self._of_tpcs("electronics.threshold")
+        if readout.scheme == "qpix":
+            threshold[:] = readout.quantum
+        pitch = np.array([plane.pitch for plane in self.detector.planes])
+        return pitch * np.minimum(_LEAD / threshold, 1)
 
     def _measured(self, hits: Table) -> tuple[Array, Array]:
         """Each hit's electrons, and the µs from their signal to the hit's time."""

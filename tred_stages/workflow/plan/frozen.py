@@ -104,7 +104,7 @@ def freeze(
     rows["targets"] = json.dumps(ends)
     rows |= {f"point {n}": _json(point.settings) for n, point in enumerate(plan.points)}
     rows |= {arrival(path): json.dumps(str(path)) for path in plan.settings.inputs}
-    rows["settings"] = _json(plan.settings.model_copy(update={"scan": {}}))
+    rows["settings"] = _json(plan.settings.plain())
     rows["cards"] = json.dumps(placement.cards)
     _write_database(folder / PLAN, rows)
     return waiting

@@ -238,7 +238,8 @@ def _add_result(
 ) -> None:
     def name_of(job: Job) -> str:
         # Points may give the same results, and each still needs them in its own folder.
-        return job_name(job) + (f"-{point}" if plan.settings.scan and not makes_store(job) else "")
+        of_point = plan.settings.has_points and not makes_store(job)
+        return job_name(job) + (f"-{point}" if of_point else "")
 
     content, surveys = plan.outlines[source]
     survey = surveys[survey_key(source, content.digest, setup)]
@@ -252,6 +253,8 @@ def _add_result(
         "notices": [*setup.notices, *warnings],
         "settings": plan.points[point].described,
     }
+    if plan.settings.has_points:
+        facts["nominal"] = plan.points[point].nominal
     result = Result(folder, source, point, names, setup.notices, warnings, facts)
     plan.results.append(result)
     for name, (job, upstream) in zip(names, found, strict=True):

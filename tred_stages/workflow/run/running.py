@@ -69,8 +69,8 @@ def stop_jobs(plan: Plan) -> None:
 
 
 def scan_rows(plan: Plan) -> list[Row]:
-    """The table of a scan, once all its points have their results."""
-    results = list(plan.collected()) if plan.settings.scan else []
+    """The table of a scan or of variations, once all its points have their results."""
+    results = list(plan.collected()) if plan.settings.has_points else []
     if len(results) < len(plan.results) or plan.outlines.keys() < set(plan.settings.inputs):
         return []
     places = {path: place for place, path in enumerate(plan.settings.inputs)}
@@ -85,7 +85,7 @@ def _publish(plan: Plan, machine: Machine, among: set[str] | None) -> list[str]:
     plan.surveys.save()
     pending = plan.pending()
     placement = place(plan, machine, pending) if pending else Placement({})
-    if pending and plan.settings.scan and not machine.looks:
+    if pending and plan.settings.has_points and not machine.looks:
         (folder / state.SCAN_TABLE).unlink(missing_ok=True)
     if not machine.looks:
         refresh_summaries(plan)  # A report may be all that runs, and it reads the summary.
