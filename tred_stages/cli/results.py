@@ -20,6 +20,13 @@ class FrameFormat(StrEnum):
     wirecell = "wirecell"
 
 
+class Colour(StrEnum):
+    """What the colours of hits tell."""
+
+    charge = "charge"
+    particle = "particle"
+
+
 def show(
     result: ResultFolder,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .png, .pdf or .svg file.")],
@@ -29,11 +36,15 @@ def show(
     pixel: Annotated[
         str | None, typer.Option(metavar="TPC,IY,IZ", help="Draw this pixel's signal instead.")
     ] = None,
+    colour: Annotated[
+        Colour, typer.Option("--colour", "--color", case_sensitive=False, help="Of the hits.")
+    ] = Colour.charge,
 ) -> None:
     """Draw one event."""
     from tred_stages.plots.show import show_event
 
-    for note in show_event(result, event, output, None if pixel is None else _pixel(pixel)):
+    place = None if pixel is None else _pixel(pixel)
+    for note in show_event(result, event, output, place, colour is Colour.particle):
         print(f"note: {note}")
     print(f"  picture  {output}")
 

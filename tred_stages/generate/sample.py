@@ -22,6 +22,7 @@ _BEAM, _DOWN = np.array([0.0, 0.0, 1.0]), np.array([0.0, -1.0, 0.0])
 _SHOWER_ENERGY, _COSMIC_ENERGY = 600.0, 4000.0  # MeV
 _PROTON_RANGES = (4.0, 20.0)  # cm
 _MUON_RANGES = (0.3, 0.6)  # of the detector's length
+_SHORT_RANGE = 60.0  # cm at most for the first event's muon, whose picture shows the vertex too
 _SPILL, _PILE_UP = 10.0, 4  # µs, and the interactions in it
 _READOUT_WINDOW = (0.0, 3000.0)  # µs
 
@@ -48,14 +49,15 @@ def sample(detector: Detector) -> Tables:
     def proton(at: Array) -> Rows:
         return particle(PROTON, PROTON.energy(random.uniform(*_PROTON_RANGES)), at, 1.0)
 
-    def muon(at: Array) -> Rows:
-        return particle(MUON, MUON.energy(box.size[2] * random.uniform(*_MUON_RANGES)), at, 0.25)
+    def muon(at: Array, longest: float = np.inf) -> Rows:
+        length = min(box.size[2] * random.uniform(*_MUON_RANGES), longest)
+        return particle(MUON, MUON.energy(length), at, 0.25)
 
     first, second, downwards = place(), place(), turned(_DOWN, 0.25, random)
     above = place() - downwards * np.linalg.norm(box.size)
     # Each interaction has its event, its time in µs, and its particles.
     interactions = [
-        (0, 0.0, [muon(first), proton(first), proton(first)]),
+        (0, 0.0, [muon(first, _SHORT_RANGE), proton(first), proton(first)]),
         (1, 0.0, [particle(ELECTRON, _SHOWER_ENERGY, second, 0.2), proton(second)]),
         (2, 0.0, [primaries(MUON.pdg, _COSMIC_ENERGY, above[None], downwards)]),
     ]

@@ -14,13 +14,19 @@ from tred_stages.results.hits import hit_slices
 
 
 def show_event(
-    folder: Path, event: int | None, path: Path, pixel: tuple[int, int, int] | None = None
+    folder: Path,
+    event: int | None,
+    path: Path,
+    pixel: tuple[int, int, int] | None = None,
+    by_particle: bool = False,
 ) -> list[str]:
     """Draw an event, or one of its pixels, into `path`. Returns notes for the user."""
     view = ResultView(folder)
     event = _first_event(view) if event is None else event
     if view.wires and pixel:
         raise InputError(f"--pixel: {folder} is from a wire detector")
+    if by_particle and (view.wires or pixel):
+        raise InputError("--colour particle: only the hits of a pixel detector's event have one")
     with figure_file(path, *((9, 6) if pixel else (13, 7.5))) as figure:
         if view.wires:
             about = draw_planes(figure, read_frames(folder), event)
@@ -31,10 +37,10 @@ def show_event(
             about = "TPC {}, pixel iy {}, iz {}".format(*pixel)
         else:
             (scene,) = view.scenes([event])
-            draw_event(figure, scene)
+            draw_event(figure, scene, by_particle)
             about = f"{len(scene.hits):,} hits"
             if not len(scene.hits):
-                about += f"; segments in a TPC: {len(scene.segments):,}"
+                about += f"; segments in the detector: {len(scene.segments):,}"
         title = f"{view.name} in {view.detector.name}, event {event}: {about}"
         figure.suptitle(title, parse_math=False)
     return view.notes

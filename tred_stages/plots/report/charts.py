@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +16,14 @@ from numpy.typing import NDArray
 
 from tred_stages.detector.wires.geometry import VIEWS
 from tred_stages.plots.planes import draw_planes
+from tred_stages.plots.report import dqdx
 from tred_stages.plots.scene import ResultView
 from tred_stages.plots.style import COLOURS, styled_figure
 from tred_stages.results.frames import read_frames
 from tred_stages.results.hits import hit_slices
 
 _CHARGE_EDGES = np.linspace(0, 80, 81)  # 1000 electrons
-_CHARGE = "hit charge (1000 electrons)"
+_DQDX_EDGES = np.geomspace(10, 1000, 101)  # 1000 electrons per cm
 _MOST_WIRE_EVENTS = 2
 
 
@@ -37,7 +38,7 @@ class Chart:
 
 
 def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
-    """The charts for pixels: spectra, occupancy, charge against drift time, and hits per event."""
+    """The charts for pixels, and the number of hits in each event."""
     tpcs = view.detector.tpcs
     longest = (np.ptp(view.boxes[..., 0], axis=1) / view.drift_speeds).max()
     time_edges = np.linspace(0, 1.1 * longest, 56)
@@ -48,9 +49,14 @@ def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
 
     charges, adcs, per_tpc = np.zeros(80), np.zeros(len(adc_edges) - 1), np.zeros(len(tpcs))
     drift, drift_sum, anode = np.zeros((55, 80)), np.zeros(55), np.zeros((70, 70))
+    per_length, charge_label = (
+        np.zeros(len(_DQDX_EDGES) - 1),
+        f"{view.charge_name} (1000 electrons)",
+    )
     events: Counter[int] = Counter()
+    energies: dict[int, float] = {}
     for hits in hit_slices(view.folder):
-        charge, time = hits["charge"].astype(float) / 1000, view.drift_times(hits)
+        charge, time = view.charges(hits) / 1000, view.drift_times(hits)
         clipped = charge.clip(_CHARGE_EDGES[0], _CHARGE_EDGES[-1])
         charges += np.histogram(clipped, _CHARGE_EDGES)[0]
         adcs += np.histogram(hits["adc"], adc_edges)[0]
@@ -58,14 +64,17 @@ def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
         drift += np.histogram2d(time, clipped, [time_edges, _CHARGE_EDGES])[0]
         drift_sum += np.histogram(time, time_edges, weights=charge)[0]
         anode += np.histogram2d(hits["z"], hits["y"], anode_edges)[0]
-        events.update(
-            dict(np.column_stack(np.unique(hits["event_id"], return_counts=True)).tolist())
-        )
+        points = view.points(hits)
+        stretches = (dqdx.dqdx(points) / 1000).clip(_DQDX_EDGES[0], _DQDX_EDGES[-1])
+        per_length += np.histogram(stretches, _DQDX_EDGES)[0]
+        numbers, which = np.unique(hits["event_id"], return_inverse=True)
+        events.update(dict(zip(numbers.tolist(), np.bincount(which).tolist(), strict=True)))
+        energies.update(zip(numbers.tolist(), np.bincount(which, points["energy"]), strict=True))
     if not events:
         return [], events
 
     def against_drift(figure: Figure) -> None:
-        _density(figure, drift, [time_edges, _CHARGE_EDGES], "drift time (µs)", _CHARGE)
+        _density(figure, drift, [time_edges, _CHARGE_EDGES], "drift time (µs)", charge_label)
         with np.errstate(invalid="ignore"):
             mean = drift_sum / drift.sum(1)
         figure.axes[0].stairs(mean, time_edges, baseline=None, color=COLOURS[1], label="mean")
@@ -74,15 +83,17 @@ def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
     per_event = [*events.values(), *[0] * (view.summary["events"] - len(events))]
     left_out = int(charges.sum() - drift.sum())
     charts = [
+        *_dqdx_chart(per_length),
+        *_energy_chart(energies, view.true_energies()),
         _chart(
             "Hit charge",
             "The last bin holds all larger hits.",
-            _steps(charges, _CHARGE_EDGES, _CHARGE, "hits"),
+            _steps(charges, _CHARGE_EDGES, charge_label, "hits"),
         ),
         _chart("ADC", "", _steps(adcs, adc_edges, "ADC (counts)", "hits")),
         _chart(
             "Charge against drift time",
-            f"From the event's median birth time. Hits outside this range of times: {left_out:,}.",
+            f"From the event's start. Hits outside this range of times: {left_out:,}.",
             against_drift,
         ),
         _chart(
@@ -99,7 +110,52 @@ def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
             lambda figure: _density(figure, anode, anode_edges, "z (cm)", "y (cm)"),
         ),
     ]
+    if view.settings.readout.scheme == "qpix":  # which has no ADC
+        charts = [chart for chart in charts if chart.title != "ADC"]
     return charts, events
+
+
+def _dqdx_chart(counts: NDArray[np.float64]) -> list[Chart]:
+    """The spectrum of dQ/dx, or no chart if the hits hold no track."""
+    if not counts.any():
+        return []
+
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        axes.stairs(counts, _DQDX_EDGES, fill=True)
+        axes.set(xlabel="dQ/dx (1000 electrons per cm)", ylabel="stretches", xscale="log")
+        ticks = [10, 20, 50, 100, 200, 500, 1000]
+        axes.set_xticks(ticks, map(str, ticks))
+
+    below = np.append(0, counts.cumsum())
+    median = np.interp(below[-1] / 2, below, _DQDX_EDGES)
+    caption = (
+        f"Measured charge on {below[-1]:,.0f} straight stretches of {dqdx.LENGTH:g} cm, without "
+        f"corrections. The median is {median * 1000:,.0f} electrons per cm."
+    )
+    return [_chart("dQ/dx", caption, draw)]
+
+
+def _energy_chart(found: Mapping[int, float], deposited: Mapping[int, float]) -> list[Chart]:
+    """Each event's reconstructed against its true energy, or no chart without true energies."""
+    pairs = [(true, found.get(event, 0.0)) for event, true in deposited.items() if true > 0]
+    if not pairs:
+        return []
+    true, reconstructed = np.transpose(pairs)
+
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        top = 1.05 * max(true.max(), reconstructed.max())
+        axes.plot([0, top], [0, top], color="0.5", linewidth=0.8, label="equal")
+        axes.plot(true, reconstructed, "o", markersize=4 if len(true) < 300 else 1, label="events")
+        axes.set(xlabel="true energy in the TPCs (MeV)", ylabel="reconstructed energy (MeV)")
+        axes.legend(loc="upper left")
+
+    caption = (
+        f"Points hold {reconstructed.sum() / true.sum():.1%} of the true energy. They assume the "
+        "recombination of a fast muon, so protons read low."
+    )
+    return [_chart("Reconstructed against true energy", caption, draw)]
 
 
 def wire_charts(view: ResultView) -> list[Chart]:

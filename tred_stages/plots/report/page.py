@@ -13,9 +13,10 @@ from matplotlib.colors import to_hex
 
 from tred_stages.files.writing import write_text
 from tred_stages.plots.event import charge_range
+from tred_stages.plots.particles import particle_colours
 from tred_stages.plots.report.charts import pixel_charts, wire_charts
 from tred_stages.plots.scene import Array, ResultView, Scene
-from tred_stages.plots.style import COLOURS, SEQUENTIAL
+from tred_stages.plots.style import SEQUENTIAL, TRUE_COLOUR
 from tred_stages.results.folder import packet_notices
 from tred_stages.results.summary import loss_notices
 from tred_stages.settings import Settings
@@ -62,7 +63,8 @@ def write_report(folder: Path, key: str = "") -> Path:
         charts=charts,
         scenes=[_scene_data(scene) for scene in scenes],
         palette=[to_hex(colour) for colour in colormaps[SEQUENTIAL](np.linspace(0, 1, 32))],
-        true_colour=COLOURS[1],
+        true_colour=TRUE_COLOUR,
+        charge_name=view.charge_name,
         settings=_setting_rows(view),
     )
     # A file name may hold bytes that are no text.
@@ -74,11 +76,13 @@ def _scene_data(scene: Scene) -> dict[str, Any]:
     def thinned(rows: Array) -> list[Any]:
         return rows[:: max(1, -(-len(rows) // _MOST_DRAWN))].round(1).tolist()
 
-    hits = thinned(np.column_stack([scene.hits, scene.charge / 1000]))
+    legend, entries = particle_colours(scene.particles)
+    hits = thinned(np.column_stack([scene.hits, scene.charge / 1000, entries]))
     label = f"Event {scene.event}: {len(scene.hits):,} hits"
     return {
         "label": label + f" ({len(hits):,} drawn)" * (len(hits) < len(scene.hits)),
         "hits": hits,
+        "particles": legend,
         "segments": thinned(scene.segments),
         "outlines": scene.outlines.round(1).tolist(),
         "range": [round(end, 1) for end in charge_range(scene.charge)],

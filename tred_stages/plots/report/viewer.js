@@ -16,8 +16,15 @@ function choose() {
   centre = ends.map(([low, high]) => (low + high) / 2);
   radius = Math.max(5, Math.hypot(...ends.map(([low, high]) => high - low)) / 2);
   [byId("low").textContent, byId("high").textContent] = scene.range;
+  byId("particles").replaceChildren(...scene.particles.flatMap(legendEntry));
   Object.assign(camera, { yaw: 1.1, pitch: 0.35, zoom: 0.85 });
   draw();
+}
+
+function legendEntry([name, colour]) {
+  const dot = Object.assign(document.createElement("span"), { textContent: " ● " });
+  dot.style.color = colour;
+  return [dot, name];
 }
 
 // A direction in the detector as [right, down] on the screen.
@@ -49,16 +56,20 @@ function draw() {
   };
 
   stroke(scene.outlines.map((line) => line.map(place)), "#b8bec5", 1);
+  if (byId("truth").checked) {
+    stroke(scene.segments.map((line) => line.map(place)), trueColour, 1);
+  }
+  const byParticle = byId("by-particle").checked;
+  byId("particles").hidden = !byParticle;
+  byId("charges").hidden = byParticle;
   const [low, high] = scene.range;
   const size = Math.max(3, 0.35 * scale);
   for (const hit of scene.hits) {
     const shade = Math.min(1, Math.max(0, (hit[3] - low) / (high - low)));
     const [x, y] = place(hit);
-    pen.fillStyle = palette[Math.round(shade * (palette.length - 1))];
+    const ofCharge = palette[Math.round(shade * (palette.length - 1))];
+    pen.fillStyle = byParticle ? scene.particles[hit[4]][1] : ofCharge;
     pen.fillRect(x - size / 2, y - size / 2, size, size);
-  }
-  if (byId("truth").checked) {
-    stroke(scene.segments.map((line) => line.map(place)), trueColour, 0.7);
   }
   drawAxes([110, height - 90], scale);
 }
@@ -101,6 +112,6 @@ canvas.onkeydown = (event) => {
   }
 };
 byId("event").onchange = choose;
-byId("truth").onchange = draw;
+byId("truth").onchange = byId("by-particle").onchange = draw;
 addEventListener("resize", draw);
 choose();
