@@ -26,7 +26,7 @@ _CACHE_LINE = 64  # bytes
 # The system takes longer to hand out fresh memory than a kernel takes to fill it. So blocks of
 # memory in this range of sizes are used again, up to a total.
 _REUSED = range(2**17, 2**25 + 1)
-_MOST_IDLE_BYTES = 2**26
+_MOST_IDLE_BYTES = 2**27
 _idle: dict[int, list[NDArray[np.uint8]]] = {2**power: [] for power in range(17, 26)}
 
 

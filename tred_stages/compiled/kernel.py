@@ -25,6 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Division follows IEEE and raises nothing. Without Numba's runtime no array is reference-counted,
 # which makes views and calls free, and allocation impossible.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS["fastmath"] = {"contract"}  # A product and a sum may be one instruction, and nothing more.
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _LOADING = threading.Lock()
 

@@ -48,6 +48,9 @@ def reaches(key: int, width: float, needed: float) -> bool:
     u = uniform(key)
     if width == 0:
         return needed <= 0
-    if (u < 0) != (needed < 0):
-        return needed < 0
-    return u >= math.erf(needed / (width * math.sqrt(2)))
+    x = needed / (width * math.sqrt(2))
+    # Most draws fall far short, and erfc(x) ≤ exp(-x²) ≤ 1 / (1 + x² + x⁴/2 + x⁶/6) shows it.
+    square = x * x
+    if x > 0 and (1 - u) * (1 + square * (1 + square / 2 * (1 + square / 3))) > 1:
+        return False
+    return u >= math.erf(x)

@@ -100,6 +100,25 @@ def _store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     return (types.void(array, index, _VECTOR), code) if _is_floats(array) else None
 
 
+def _flat(typing: Any, array: Any) -> Any:
+    result = array.copy(ndim=1)
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        old = context.make_array(array)(context, builder, arguments[0])
+        new = context.make_array(result)(context, builder)
+        context.populate_array(
+            new,
+            data=old.data,
+            shape=[old.nitems],
+            strides=[old.itemsize],
+            itemsize=old.itemsize,
+            meminfo=None,
+        )
+        return new._getvalue()
+
+    return (result(array), code) if array.layout == "C" else None
+
+
 def _unary(result: Any, build: Callable[[Any, Any], Any]) -> Any:
     """A function of one vector or number, whose instructions `build` emits."""
 
@@ -151,6 +170,8 @@ load: Callable[[Any, Any], Vector] = intrinsic(_load)
 load_one: Callable[[Any, Any], Vector] = intrinsic(_load_one)
 # store(array, index, vector): write 16 numbers from array[index] on.
 store: Callable[[Any, Any, Vector], None] = intrinsic(_store)
+# flat(array): a view of a contiguous array with one axis. NumPy's ways may allocate.
+flat: Callable[[Any], Any] = intrinsic(_flat)
 # filled(number): that number in every lane.
 filled: Callable[[Any], Vector] = _unary(_VECTOR, lambda builder, x: x)
 absolute: Callable[[Vector], Vector] = _unary(_VECTOR, lambda b, x: _call(b, "fabs", _FLOATS, x))

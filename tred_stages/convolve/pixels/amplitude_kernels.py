@@ -11,24 +11,20 @@ from typing import NamedTuple
 
 from tred_stages.compiled.arrays import Bytes2, Floats1, Floats2, Floats3, Floats4, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, step
-from tred_stages.compiled.vector import LANES, absolute, filled, lane_sum, load, load_one, store
+from tred_stages.compiled.vector import LANES, Vector, absolute, filled, lane_max, lane_sum, load, load_one, maximum, store
+from tred_stages.compiled.products import add_products, pad_list
+import numpy as np
 from tred_stages.sparse.ticks import RUN_TICKS
-
-_EMPTY = 0.01  # electrons; the ticks at either end of a block that hold less are passed over
-_STRIDE = 4  # ticks that are passed over together
-
 
 class Matrices(NamedTuple):
     """What one electron in each row and tick adds to each group's amplitudes."""
 
-    values: Floats1  # each group's [rows, RUN_TICKS, waveforms], one after another
-    start: Ints1  # [groups] in `values`
+    values: Floats3  # [vectors of all groups, rows, RUN_TICKS × LANES]
+    row_of: Ints2  # [modes, modes] the row of a pair of modes. Rows are ordered by parity.
     parity: Ints1  # [groups]
     pad: Ints1  # [groups] its number in the quadrant
-    column: Ints1  # [groups] where its amplitudes begin among a block's
-    vectors: Ints1  # [groups] how many vectors of waveforms it has
-    # [groups, rows, vectors] the electrons in a row from which on that vector is needed
-    needed_from: Floats3
+    first_vector: Ints1  # [groups + 1] where its vectors of waveforms begin
+    needed_from: Floats2  # [vectors of all groups, rows] the electrons in a row that need a vector
 
 
 class Offsets(NamedTuple):
@@ -37,237 +33,117 @@ class Offsets(NamedTuple):
     y: Ints1  # [offsets] pixels from the block
     z: Ints1
     pad: Ints1  # [offsets] the number of its image in the first quadrant
-    first_group: Ints1  # [offsets] the groups of that pad are consecutive
-    groups: Ints1  # [offsets] how many those are
+    column: Ints1  # [offsets] where that pad's groups begin among a block's amplitudes
+    groups: Ints1  # [offsets] how many groups those are
+    width: Ints1  # [offsets] the waveforms of each
     signs: Floats2  # [offsets, 4] for each of them
     waveform: Ints1  # [offsets] where the waveforms of its band begin, among those of all bands
 
 
 class Workspace(NamedTuple):
-    """Room for a round of blocks, few enough to stay in the CPU's cache."""
+    """Room for a round of blocks, few enough to stay in the CPU's cache, and for a spare one."""
 
-    rows: Floats3  # [blocks, parity and row, RUN_TICKS]
-    strength: Floats2  # [parity and row, blocks] the sum of a row's magnitudes
-    ticks: Ints2  # [blocks, 2] the range of those that hold charge
-    chosen: Ints1  # [blocks]
-
-
-@step
-def _row_of(i: int, j: int, half: int) -> int:
-    """Rows are ordered by parity. On each axis the even modes are the first `half`."""
-    odd_y, odd_z = int(i >= half), int(j >= half)
-    return ((2 * odd_y + odd_z) * half + i - odd_y * half) * half + j - odd_z * half
+    rows: Floats2  # [rows of all parities, blocks × RUN_TICKS]
+    strength: Floats2  # [rows of all parities, blocks] the sum of a row's magnitudes
+    chosen: Ints1  # [blocks + TOGETHER]
 
 
 @step
-def _take_rows(charge: Floats3, space: Workspace, slot: int) -> None:
+def _keep_row(space: Workspace, row: int, slot: int, early: Vector, late: Vector) -> None:
+    store(space.rows, (row, slot * RUN_TICKS), early)
+    store(space.rows, (row, slot * RUN_TICKS + LANES), late)
+    space.strength[row, slot] = lane_sum(absolute(early) + absolute(late))
+
+
+@step
+def _take_rows(charge: Floats3, row_of: Ints2, space: Workspace, slot: int) -> None:
     """Copy a block [modes, modes, ticks], with the sum over all modes in place of mode 0.
 
     On each axis, that sum is the charge itself, and it is even.
     """
-    modes = len(charge)
-    half, rows = modes // 2, space.rows
-    for tick in range(0, RUN_TICKS, LANES):
-        for j in range(modes):
-            over_y = load(charge, (0, j, tick))
-            for i in range(1, modes):
-                values = load(charge, (i, j, tick))
-                store(rows, (slot, _row_of(i, j, half), tick), values)
-                over_y += values
-            store(rows, (slot, _row_of(0, j, half), tick), over_y)
-        for i in range(modes):
-            over_z = filled(0.0)
-            for j in range(modes):
-                over_z += load(rows, (slot, _row_of(i, j, half), tick))
-            store(rows, (slot, _row_of(i, 0, half), tick), over_z)
-    for row in range(modes * modes):
-        size = absolute(load(rows, (slot, row, 0))) + absolute(load(rows, (slot, row, LANES)))
-        space.strength[row, slot] = lane_sum(size)
+    all_early, all_late = filled(0.0), filled(0.0)
+    for i in range(len(charge)):
+        sum_early, sum_late = load(charge, (i, 0, 0)), load(charge, (i, 0, LANES))
+        for j in range(1, len(charge)):
+            early, late = load(charge, (i, j, 0)), load(charge, (i, j, LANES))
+            sum_early, sum_late = sum_early + early, sum_late + late
+            _keep_row(space, row_of[i, j], slot, early, late)
+        _keep_row(space, row_of[i, 0], slot, sum_early, sum_late)
+        all_early, all_late = all_early + sum_early, all_late + sum_late
+    _keep_row(space, 0, slot, all_early, all_late)
+    for j in range(1, len(charge)):
+        sum_early, sum_late = filled(0.0), filled(0.0)
+        for i in range(len(charge)):
+            sum_early += load(charge, (i, j, 0))
+            sum_late += load(charge, (i, j, LANES))
+        _keep_row(space, row_of[0, j], slot, sum_early, sum_late)
 
 
 @step
-def _is_empty(charge: Floats1, tick: int) -> bool:
-    total = 0.0
-    for each in range(tick, tick + _STRIDE):
-        total += abs(charge[each])
-    return total < _EMPTY
-
-
-@step
-def _find_ticks(space: Workspace, slot: int) -> None:
-    charge = space.rows[slot, 0]
-    first, stop = 0, RUN_TICKS
-    while first + _STRIDE < stop and _is_empty(charge, first):
-        first += _STRIDE
-    while first + _STRIDE < stop and _is_empty(charge, stop - _STRIDE):
-        stop -= _STRIDE
-    if space.strength[0, slot] < RUN_TICKS:  # Of so little charge, the rest would be a real share.
-        first, stop = 0, RUN_TICKS
-    space.ticks[slot, 0], space.ticks[slot, 1] = first, stop
-
-
-@step
-def _add_one_vector(
-    row: Floats1, first: int, stop: int, matrix: Floats1, at: int, width: int, out: Floats1, to: int
-) -> None:
-    """out[to + w] += Σ_t row[t] · matrix[at + t·width + w], for one vector of w."""
-    a, b, c, d = load(out, to), filled(0.0), filled(0.0), filled(0.0)
-    for tick in range(first, stop, 4):  # Four sums hide the time that an addition takes.
-        place = at + tick * width
-        a += load_one(row, tick) * load(matrix, place)
-        b += load_one(row, tick + 1) * load(matrix, place + width)
-        c += load_one(row, tick + 2) * load(matrix, place + 2 * width)
-        d += load_one(row, tick + 3) * load(matrix, place + 3 * width)
-    store(out, to, (a + b) + (c + d))
-
-
-@step
-def _add_four_vectors(
-    row: Floats1, first: int, stop: int, matrix: Floats1, at: int, width: int, out: Floats1, to: int
-) -> None:
-    """The sum of `_add_one_vector`, for four vectors of w."""
-    a, b = load(out, to), load(out, to + LANES)
-    c, d = load(out, to + 2 * LANES), load(out, to + 3 * LANES)
-    for tick in range(first, stop):
-        charge, place = load_one(row, tick), at + tick * width
-        a += charge * load(matrix, place)
-        b += charge * load(matrix, place + LANES)
-        c += charge * load(matrix, place + 2 * LANES)
-        d += charge * load(matrix, place + 3 * LANES)
-    store(out, to, a)
-    store(out, to + LANES, b)
-    store(out, to + 2 * LANES, c)
-    store(out, to + 3 * LANES, d)
+def _strongest(strengths: Floats1) -> float:
+    most = filled(0.0)
+    for slot in range(0, len(strengths) - LANES + 1, LANES):
+        most = maximum(most, load(strengths, slot))
+    return lane_max(most)
 
 
 @step
 def _add_group(
-    group: int, matrices: Matrices, space: Workspace, amplitudes: Floats2, reaches: Bytes2
+    group: int, matrices: Matrices, space: Workspace, sums: Floats1, columns: int, reaches: Bytes2
 ) -> None:
     """Add one group's amplitudes to a round of blocks, from the rows that matter in each."""
-    rows, vectors = matrices.needed_from.shape[1], matrices.vectors[group]
-    width, column, pad = vectors * LANES, matrices.column[group], matrices.pad[group]
+    rows, chosen = matrices.needed_from.shape[1], space.chosen
+    first, stop = matrices.first_vector[group], matrices.first_vector[group + 1]
     for number in range(rows):
-        row, needed_from = (
-            matrices.parity[group] * rows + number,
-            matrices.needed_from[group, number],
-        )
-        strengths, least, count = space.strength[row], needed_from[0], 0
-        for slot in range(len(amplitudes)):
-            space.chosen[count] = slot
+        row = matrices.parity[group] * rows + number
+        strengths, least = space.strength[row], matrices.needed_from[first, number]
+        if _strongest(strengths) <= least:
+            continue
+        count = 0
+        for slot in range(len(reaches)):
+            chosen[np.uint64(count)] = slot
             count += int(strengths[slot] > least)
-        at = matrices.start[group] + number * RUN_TICKS * width
-        for slot in space.chosen[:count]:
-            reaches[slot, pad] = 1
-            first, stop = space.ticks[slot, 0], space.ticks[slot, 1]
-            charge, out, done = space.rows[slot, row], amplitudes[slot], 0
-            while done < vectors and strengths[slot] > needed_from[done]:
-                place, to = at + done * LANES, column + done * LANES
-                if done + 4 <= vectors and strengths[slot] > needed_from[done + 2]:
-                    _add_four_vectors(charge, first, stop, matrices.values, place, width, out, to)
-                    done += 4
-                else:
-                    _add_one_vector(charge, first, stop, matrices.values, place, width, out, to)
-                    done += 1
+        for slot in chosen[:count]:
+            reaches[slot, matrices.pad[group]] = 1
+        for vector in range(first, stop):
+            # A block that needs a vector of waveforms also needs all earlier ones.
+            least, earlier, count = matrices.needed_from[vector, number], count, 0
+            for slot in chosen[:earlier]:
+                chosen[np.uint64(count)] = slot
+                count += int(strengths[np.uint64(slot)] > least)
+            pad_list(chosen, count, len(reaches))
+            matrix, out = matrices.values[vector, number], sums[vector * LANES :]
+            add_products(chosen, count, space.rows[row], RUN_TICKS, matrix, RUN_TICKS, out, columns)
 
 
 @kernel
 def block_amplitudes(
-    charge: Floats4, matrices: Matrices, space: Workspace, amplitudes: Floats2, reaches: Bytes2
+    charge: Floats4, matrices: Matrices, space: Workspace, amplitudes: Floats1, reaches: Bytes2
 ) -> None:
     """Each block's `amplitudes` in every group: a[w] = Σ_row Σ_t Q[row, t] · M[row, t, w].
 
-    `reaches` [blocks, pads of the quadrant] must come as zeros. It gets 1 where a block induces
-    anything.
+    `amplitudes` has room for one more block. `reaches` [blocks, pads of the quadrant] must come as
+    zeros, and gets 1 where a block induces anything.
     """
-    size = len(space.rows)
+    size, columns = space.strength.shape[1], len(matrices.values) * LANES
     for first in range(0, len(charge), size):
         stop = min(first + size, len(charge))
         for block in range(first, stop):
-            _take_rows(charge[block], space, block - first)
-            _find_ticks(space, block - first)
-            for column in range(0, amplitudes.shape[1], LANES):
-                store(amplitudes, (block, column), filled(0.0))
-        for group in range(len(matrices.start)):
-            _add_group(group, matrices, space, amplitudes[first:stop], reaches[first:stop])
+            _take_rows(charge[block], matrices.row_of, space, block - first)
+        sums = amplitudes[first * columns : (stop + 1) * columns]
+        for place in range(0, len(sums), LANES):
+            store(sums, place, filled(0.0))
+        for group in range(len(matrices.parity)):
+            _add_group(group, matrices, space, sums, columns, reaches[first:stop])
 
 
 @step
-def add_on_pad(
-    amplitudes: Floats1, offset: int, matrices: Matrices, offsets: Offsets, out: Floats1
-) -> None:
+def add_on_pad(amplitudes: Floats1, offset: int, offsets: Offsets, out: Floats1) -> None:
     """Add to `out` [waveforms of all bands] what a block's `amplitudes` give at `offset`."""
-    first, to = offsets.first_group[offset], offsets.waveform[offset]
-    width, column = matrices.vectors[first] * LANES, matrices.column[first]
+    width, column, to = offsets.width[offset], offsets.column[offset], offsets.waveform[offset]
     for waveform in range(0, width, LANES):
         total = load(out, to + waveform)
         for group in range(offsets.groups[offset]):
             sign = load_one(offsets.signs, (offset, group))
             total += sign * load(amplitudes, column + group * width + waveform)
         store(out, to + waveform, total)
-
-
-class Neighbours(NamedTuple):
-    """Which of a batch's blocks each pad sees."""
-
-    pad_starts: Ints1  # [pads + 1] in `pixel` and `offset`
-    pixel: Ints1  # a pixel that has blocks
-    offset: Ints1  # where the pad lies from that pixel
-    pixel_starts: Ints1  # [pixels + 1] among the blocks
-    moment: Ints1  # [blocks] the rank of each block's tick and birth
-
-
-@step
-def _sort(values: Ints1) -> None:
-    """Shell's sort, in place. Most lists here are short, and nearly in order."""
-    gap = 1
-    while gap < len(values) // 9:
-        gap = 3 * gap + 1
-    while gap:
-        for place in range(gap, len(values)):
-            value = values[place]
-            while place >= gap and values[place - gap] > value:
-                values[place] = values[place - gap]
-                place -= gap
-            values[place] = value
-        gap //= 3
-
-
-@kernel
-def sum_by_pad(
-    amplitudes: Floats2,
-    reaches: Bytes2,
-    neighbours: Neighbours,
-    matrices: Matrices,
-    offsets: Offsets,
-    labels: Ints2,
-    sums: Floats2,
-    sum_of: Ints1,
-) -> int:
-    """Sum the blocks' amplitudes for each pad and moment, and return the number of such `sums`.
-
-    `labels` [2, sums] gets their pads and moments, in order. `sum_of` [moments] must come as -1.
-    """
-    count, starts = 0, neighbours.pixel_starts
-    for pad in range(len(neighbours.pad_starts) - 1):
-        first = count
-        seen = range(neighbours.pad_starts[pad], neighbours.pad_starts[pad + 1])
-        for pair in seen:
-            pixel, image = neighbours.pixel[pair], offsets.pad[neighbours.offset[pair]]
-            for block in range(starts[pixel], starts[pixel + 1]):
-                moment = neighbours.moment[block]
-                if reaches[block, image] and sum_of[moment] < first:
-                    sum_of[moment], labels[1, count] = first, moment
-                    count += 1
-        _sort(labels[1][first:count])
-        for number in range(first, count):
-            labels[0, number], sum_of[labels[1, number]] = pad, number
-            for waveform in range(0, sums.shape[1], LANES):
-                store(sums, (number, waveform), filled(0.0))
-        for pair in seen:
-            pixel, offset = neighbours.pixel[pair], neighbours.offset[pair]
-            for block in range(starts[pixel], starts[pixel + 1]):
-                if reaches[block, offsets.pad[offset]]:
-                    out = sums[sum_of[neighbours.moment[block]]]
-                    add_on_pad(amplitudes[block], offset, matrices, offsets, out)
-    return count

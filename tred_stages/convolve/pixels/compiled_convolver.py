@@ -12,16 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tred_stages.compiled.arrays import Ints1, Ints2, aligned_empty
+from tred_stages.compiled.arrays import Bytes2, Ints1, Ints2, aligned_empty
 from tred_stages.compiled.threads import in_threads
 from tred_stages.compiled.vector import LANES
 from tred_stages.convolve.base import Floor
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.pixels.amplitude_kernels import Neighbours, sum_by_pad
+from tred_stages.convolve.pixels.pad_kernels import Sources, Workspace, add_to_sums, list_sums
+from tred_stages.compiled.products import TOGETHER
 from tred_stages.convolve.pixels.band_convolver import BandConvolver
 from tred_stages.convolve.pixels.current_kernels import (
     Rows,
-    Workspace,
+    Signals,
+    combine_waveforms,
     form_current,
     totals_and_swings,
 )
@@ -36,7 +38,9 @@ from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, RUN_TICKS, SPAN
 _ROUNDING = 1.001  # what float32 may add to a pad's bound, as a factor
 _PART_SUMS = 2**15  # Smaller parts of current are joined, since each costs the readout a call.
 _SUM_BYTES = 2**12  # what the readout may need for the current of one sum
-_MOST_BLOCKS = 2048  # of charge in one batch
+_MOST_BLOCKS = 4096  # of charge in one batch
+_ROUND = 128  # sums that meet each waveform together
+_MOST_SUMS = 2**13  # whose signals are held at one time
 
 
 @dataclass(frozen=True)
@@ -104,45 +108,40 @@ class CompiledConvolver(BandConvolver):
         tables, corners = self.tables, charge.corners.numpy()
         data = charge.data.detach().float().contiguous().numpy()
         amplitudes, reaches = tables.amplitudes(data[:, 0, 0, :, :, :, 0])
-        pads, moments, neighbours = self._neighbours(corners)
-        most = int(reaches.sum(0, np.int64)[tables.offsets.pad].sum())
-        labels = np.empty((2, most), np.int64)
-        sums = aligned_empty(most, len(tables.waves.swing))
-        sum_of = np.full(len(moments), -1)
-        count = sum_by_pad(
-            amplitudes, reaches, neighbours, tables.matrices, tables.offsets, labels, sums, sum_of
+        sources, offsets = self._sources(corners, reaches), len(tables.offsets.y)
+        space = Workspace(
+            *np.zeros((3, offsets), np.int64), *np.full((2, len(sources.moments) + 1), -1, np.int64)
         )
-        places = np.zeros((count, 7), np.int64)
-        places[:, :4] = pads.take(labels[0, :count], 0)
-        places[:, 4:6] = moments.take(labels[1, :count], 0)
+        places = aligned_empty(len(corners) * offsets, 7, dtype=np.int64)
+        targets = np.full((len(corners), offsets), -1, np.int32)
+        places = places[: list_sums(sources, tables.offsets, space, places, targets)]
+        sums = aligned_empty(len(places), len(tables.waves.swing))
+        add_to_sums(amplitudes, targets, tables.offsets, sums)
         event, plane, cell = corners[-1, :3].tolist()
         frontier = [event, plane, cell // self.grid.sub_cells - self.reach]
-        return Blocks.from_rows(torch.from_numpy(places), torch.from_numpy(sums[:count])), frontier
+        return Blocks.from_rows(torch.from_numpy(places), torch.from_numpy(sums)), frontier
 
-    def _neighbours(self, corners: Ints2) -> tuple[Ints2, Ints2, Neighbours]:
-        """The pads [n, 4] that blocks reach, the blocks' moments [m, 2], and who sees whom."""
-        offsets, shapes = self.tables.offsets, self.electrodes.numpy()
-        pixel_starts = _run_starts(corners[:, :4])
-        event, plane, y, z = corners[pixel_starts[:-1], :4].T
-        place = np.cumsum(np.diff(event, prepend=event[0]) | np.diff(plane, prepend=plane[0]) != 0)
-        y = y // self.grid.sub_cells + offsets.y[:, None]
-        z = z // self.grid.sub_cells + offsets.z[:, None]
-        rows, columns = shapes[plane].T
-        pairs = np.flatnonzero((y >= 0) & (y < rows) & (z >= 0) & (z < columns))
-        keys = ((place * shapes[:, 0].max() + y) * shapes[:, 1].max() + z).ravel()[pairs]
-        order = np.argsort(keys, kind="stable")
-        pairs, pad_starts = pairs[order], _run_starts(keys[order, None])
-        offset, pixel = np.divmod(pairs, len(event))
-        lead, source = pairs[pad_starts[:-1]], pixel[pad_starts[:-1]]
-        pads = np.stack([event[source], plane[source], y.ravel()[lead], z.ravel()[lead]], 1)
+    def _sources(self, corners: Ints2, reaches: Bytes2) -> Sources:
+        """Sorted blocks by pixel, and by moment."""
+        starts = _run_starts(corners[:, :4])
+        pixels = corners[starts[:-1], :4] // [1, 1, self.grid.sub_cells, self.grid.sub_cells]
+        plane_starts = _run_starts(pixels[:, :2])
+        place = np.repeat(np.arange(len(plane_starts) - 1), np.diff(plane_starts))
+        # Keys leave room around each plane's pixels, for the pads that those reach.
+        y, z = (pixels[:, 2:] - pixels[:, 2:].min(0) + self.reach).T
+        rows, columns = y.max() + self.reach + 1, z.max() + self.reach + 1
+        keys, offsets = (place * rows + y) * columns + z, self.tables.offsets
+        anodes = self.electrodes.numpy()
+        if (np.diff(keys) <= 0).any() or not 0 <= pixels[:, 1].min() <= pixels[:, 1].max() < len(anodes):
+            raise ValueError("blocks of charge must be binned, sorted, and on the detector's planes")
 
         by_time = np.lexsort((corners[:, 5], corners[:, 4]))
         times = corners[by_time, 4:]
         time_starts = _run_starts(times)
         moment = np.empty(len(corners), np.int64)
         moment[by_time] = np.repeat(np.arange(len(time_starts) - 1), np.diff(time_starts))
-        neighbours = Neighbours(pad_starts, pixel, offset, pixel_starts, moment)
-        return pads, times[time_starts[:-1]], neighbours
+        shifts, moments = offsets.y * columns + offsets.z, times[time_starts[:-1]]
+        return Sources(pixels, keys, starts, shifts, moment, moments, reaches, anodes)
 
     def _whole_pads(
         self, batches: Iterable[tuple[Blocks, list[int]]], batch_bytes: int
@@ -163,6 +162,7 @@ class CompiledConvolver(BandConvolver):
 
         fine, coarse = self._most_blocks
         size = max(1, batch_bytes // (8 * (fine * BLOCK_TICKS + coarse * COARSE_BLOCK)))
+        size = min(size, _MOST_SUMS)
         for sums in filter(len, finished()):
             starts = _run_starts(sums.corners.numpy()[:, :4])
             cuts = np.flatnonzero(np.diff(starts[:-1] // size, prepend=-1))
@@ -181,23 +181,23 @@ class CompiledConvolver(BandConvolver):
         corners, amplitudes = sums.corners.numpy(), sums.flat.numpy()
         swings = np.empty(len(starts) - 1)
         induced = totals_and_swings(corners, amplitudes, starts, waves, swings)
-        pads = np.stack([starts[:-1], starts[1:]], 1)
+        counts = np.diff(starts)
+        wanted = np.ones(len(counts), bool)
         if floor is not None:
-            least = floor(torch.from_numpy(corners[starts[:-1], :4])).numpy()
-            pads = pads[swings * _ROUNDING > least]
+            wanted = swings * _ROUNDING > floor(torch.from_numpy(corners[starts[:-1], :4])).numpy()
+        kept = np.flatnonzero(np.repeat(wanted, counts))
+        corners, starts = corners.take(kept, 0), np.append(0, counts[wanted].cumsum())
+        factors = aligned_empty(len(kept) + 1, amplitudes.shape[1])
+        amplitudes.take(kept, 0, factors[:-1], "clip")
+        factors[-1] = 0
 
-        count, sizes = int(np.diff(pads).sum()), (BLOCK_TICKS, COARSE_BLOCK)
-        rows = [
-            _room_for(count * n, size) for n, size in zip(self._most_blocks, sizes, strict=True)
-        ]
-        space = Workspace(
-            waveform=np.empty(len(waves.swing), np.int64),
-            amplitude=np.empty(len(waves.swing), np.float32),
-            smooth=np.zeros(waves.coarse.shape[2] + LANES, np.float32),
-            ticks=aligned_empty(BLOCK_TICKS),
-        )
-        counts = form_current(corners, amplitudes, pads, waves, space, *rows)
-        fine, coarse = (_blocks(corners, *each) for each in zip(rows, counts, sizes, strict=True))
+        values = aligned_empty(len(kept) + 1, (waves.values.shape[2] + 1) * LANES)
+        signals = Signals(values, np.zeros(len(kept), np.int64))
+        combine_waveforms(corners, factors, waves, np.empty(_ROUND + TOGETHER, np.int64), signals)
+        sizes = BLOCK_TICKS, COARSE_BLOCK
+        rows = [_room_for(len(kept) * n, size) for n, size in zip(self._most_blocks, sizes, strict=True)]
+        blocks = form_current(corners, signals, starts, waves, aligned_empty(BLOCK_TICKS), *rows)
+        fine, coarse = (_blocks(corners, *each) for each in zip(rows, blocks, sizes, strict=True))
         return _Counted(fine, coarse, induced, len(sums))
 
     @property

@@ -6,30 +6,31 @@ span of BLOCK_TICKS, and the tables count time from the start of that span.
 
 from __future__ import annotations
 
+from tred_stages.compiled.products import TOGETHER, add_products, pad_list
 from typing import NamedTuple
 
-from tred_stages.compiled.arrays import Doubles1, Floats1, Floats2, Floats3, Ints1, Ints2
+from tred_stages.compiled.arrays import Doubles1, Floats1, Floats2, Floats3, Floats4, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, step
-from tred_stages.compiled.vector import LANES, absolute, filled, lane_sum, load, load_one, store
+from tred_stages.compiled.vector import LANES, absolute, filled, flat, lane_sum, load, load_one, store
 from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, RUN_TICKS, SPAN
 
 TICK, BIRTH = 4, 5  # columns of a sum's corner, after event, plane, y and z
 _SPANS_PER_BLOCK = COARSE_BLOCK // SPAN
-STRETCH = 4 * LANES  # values that are formed together: a span's ticks, or so many coarse ticks
 
 
 class Waveforms(NamedTuple):
     """The waveforms of all bands."""
 
-    fine: Floats3  # [halves, waveforms, sharp spans × BLOCK_TICKS]
+    # [halves, vectors of waveforms, vectors of time, LANES × LANES]. Time runs over the ticks of
+    # the sharp spans, and then over the coarse ticks.
+    values: Floats4
     sharp_spans: Ints2  # [halves, sharp spans] which spans those are
-    sharp_in: Ints2  # [halves, waveforms] a bit for each of those spans in which it has ticks
-    coarse: Floats3  # [halves, waveforms, coarse ticks], padded to whole stretches
+    sharp_in: Ints2  # [halves, vectors of waveforms] a bit for each of those that it has ticks in
     smooth_spans: int  # those that hold any coarse charge
     refinement: Floats2  # [SPAN, BLOCK_TICKS] from a span's coarse ticks to its ticks
     accumulated: Floats3  # [halves, ticks + 1, waveforms] the charge before each tick
     swing: Floats1  # [waveforms] the largest difference between two values of `accumulated`
-    negligible: float  # electrons; a waveform that swings less is left out
+    negligible: float  # electrons; a vector of waveforms that swings less is left out
 
 
 class Rows(NamedTuple):
@@ -40,13 +41,11 @@ class Rows(NamedTuple):
     values: Floats1  # of all blocks, one after another
 
 
-class Workspace(NamedTuple):
-    """Room for one sum."""
+class Signals(NamedTuple):
+    """The signals of some sums, before the cut at their birth."""
 
-    waveform: Ints1  # those that count
-    amplitude: Floats1  # of each of them
-    smooth: Floats1  # the coarse ticks, then one vector of zeros
-    ticks: Floats1  # of one span
+    values: Floats2  # [sums + 1, time as in `Waveforms.values`, and one vector of zeros]
+    sharp_in: Ints1  # [sums] a bit for each sharp span in which it has ticks
 
 
 @step
@@ -82,41 +81,48 @@ def totals_and_swings(
 
 
 @step
-def _choose(amplitudes: Floats1, waves: Waveforms, space: Workspace) -> int:
-    """List the waveforms of a sum that are not negligible, and return how many they are."""
-    count = 0
-    for first in range(0, len(amplitudes), LANES):
-        if lane_sum(absolute(load(amplitudes, first))) > 0:
-            for waveform in range(first, first + LANES):
-                space.waveform[count], space.amplitude[count] = waveform, amplitudes[waveform]
-                count += int(abs(amplitudes[waveform]) * waves.swing[waveform] > waves.negligible)
+def _choose(
+    corners: Ints2, amplitudes: Floats2, half: int, vector: int, waves: Waveforms, chosen: Ints1
+) -> int:
+    """List the sums that begin in `half` and need a `vector` of waveforms. Returns how many."""
+    count, swing = 0, load(waves.swing, vector * LANES)
+    for number in range(len(corners)):
+        size = lane_sum(absolute(load(amplitudes, (number, vector * LANES))) * swing)
+        # The first vector holds the total charge, of which none is negligible.
+        needed = size > (waves.negligible if vector else 0.0)
+        chosen[count] = number
+        count += int(needed & (corners[number, TICK] // RUN_TICKS % 2 == half))
     return count
 
 
-@step
-def _sharp_bits(amplitudes: Floats1, half: int, waves: Waveforms) -> int:
-    """A bit for each sharp span in which a sum has ticks. A vector's waveforms are of one band."""
-    bits = 0
-    for first in range(0, len(amplitudes), LANES):
-        if lane_sum(absolute(load(amplitudes, first))) > 0:
-            bits |= waves.sharp_in[half, first]
-    return bits
+@kernel
+def combine_waveforms(
+    corners: Ints2, amplitudes: Floats2, waves: Waveforms, chosen: Ints1, signals: Signals
+) -> None:
+    """Each sum's signal: Σ amplitude · waveform. `amplitudes` has a spare row of zeros at its end.
 
-
-@step
-def _combine(table: Floats2, at: int, count: int, space: Workspace, out: Floats1, to: int) -> None:
-    """out[to + k] = Σ amplitude · table[waveform, at + k], for a STRETCH of k."""
-    a, b, c, d = filled(0.0), filled(0.0), filled(0.0), filled(0.0)
-    for number in range(count):
-        waveform, amplitude = space.waveform[number], load_one(space.amplitude, number)
-        a += amplitude * load(table, (waveform, at))
-        b += amplitude * load(table, (waveform, at + LANES))
-        c += amplitude * load(table, (waveform, at + 2 * LANES))
-        d += amplitude * load(table, (waveform, at + 3 * LANES))
-    store(out, to, a)
-    store(out, to + LANES, b)
-    store(out, to + 2 * LANES, c)
-    store(out, to + 3 * LANES, d)
+    The sums are taken in rounds that stay in the CPU's cache; `chosen` is room for one.
+    """
+    size, width = len(chosen) - TOGETHER, signals.values.shape[1]
+    sharp_vectors = waves.sharp_spans.shape[1] * BLOCK_TICKS // LANES
+    for first in range(0, len(corners), size):
+        stop = min(first + size, len(corners))
+        rows, sums = flat(amplitudes[first:]), flat(signals.values[first : stop + 1])
+        for place in range(0, len(sums), LANES):
+            store(sums, place, filled(0.0))
+        for half in range(2):
+            for vector in range(waves.values.shape[1]):
+                own = corners[first:stop], amplitudes[first:stop]
+                count = _choose(own[0], own[1], half, vector, waves, chosen)
+                bits = waves.sharp_in[half, vector]
+                for number in chosen[:count]:
+                    signals.sharp_in[first + number] |= bits
+                pad_list(chosen, count, stop - first)
+                for time in range(waves.values.shape[2]):
+                    if time >= sharp_vectors or bits >> (time * LANES // BLOCK_TICKS) & 1:
+                        matrix, out = waves.values[half, vector, time], sums[time * LANES :]
+                        factors, length = rows[vector * LANES :], amplitudes.shape[1]
+                        add_products(chosen, count, factors, length, matrix, LANES, out, width)
 
 
 @step
@@ -173,28 +179,28 @@ def refine_span(coarse: Floats1, at: int, refinement: Floats2, ticks: Floats1, t
 @kernel
 def form_current(
     corners: Ints2,
-    amplitudes: Floats2,
-    pads: Ints2,
+    signals: Signals,
+    starts: Ints1,
     waves: Waveforms,
-    space: Workspace,
+    scratch: Floats1,
     fine: Rows,
     coarse: Rows,
 ) -> tuple[int, int]:
-    """Write the blocks of the `pads` [n, 2], each a range of sums. Returns how many of each kind.
+    """Write the blocks of the pads whose sums begin at `starts`. Returns how many of each kind.
 
-    A pad's current is Σ amplitude · waveform, from each sum's birth on. A smooth span within which
+    A pad's current is the sum of its signals, each from its birth on. A smooth span within which
     the charge is born is refined to ticks, so that the cut is exact.
     """
     fine_stop = coarse_stop = 0
     last = waves.accumulated.shape[1] - 1
-    for pad in range(len(pads)):
-        sums = range(pads[pad, 0], pads[pad, 1])
+    for pad in range(len(starts) - 1):
+        sums = range(starts[pad], starts[pad + 1])
         fine_first, coarse_first = fine_stop, coarse_stop
 
         # First, find which blocks the pad has.
         for number in sums:
             start, half, unborn = since_birth(corners[number], last)
-            bits = _sharp_bits(amplitudes[number], half, waves)
+            bits = signals.sharp_in[number]
             whole = -(-unborn // BLOCK_TICKS)  # the first span that needs no cut
             if unborn % BLOCK_TICKS and whole <= waves.smooth_spans:
                 fine_stop = _include(start + whole - 1, fine.number, fine_first, fine_stop)
@@ -205,35 +211,33 @@ def form_current(
                 end = (start + waves.smooth_spans - 1) // _SPANS_PER_BLOCK + 1
                 for block in range((start + whole) // _SPANS_PER_BLOCK, end):
                     coarse_stop = _include(block, coarse.number, coarse_first, coarse_stop)
-        _clear(fine, fine_first, fine_stop, BLOCK_TICKS, pads[pad, 0])
-        _clear(coarse, coarse_first, coarse_stop, COARSE_BLOCK, pads[pad, 0])
+        _clear(fine, fine_first, fine_stop, BLOCK_TICKS, starts[pad])
+        _clear(coarse, coarse_first, coarse_stop, COARSE_BLOCK, starts[pad])
 
         # Then add each sum to them.
         for number in sums:
             start, half, unborn = since_birth(corners[number], last)
-            bits = _sharp_bits(amplitudes[number], half, waves)
-            count = _choose(amplitudes[number], waves, space)
+            bits = signals.sharp_in[number]
+            signal = signals.values[number]
             for sharp, span in enumerate(waves.sharp_spans[half]):
                 if bits >> sharp & 1 and span >= unborn // BLOCK_TICKS:
-                    _combine(waves.fine[half], sharp * BLOCK_TICKS, count, space, space.ticks, 0)
+                    ticks = signal[sharp * BLOCK_TICKS :]
                     block = _find(start + span, fine.number, fine_first, fine_stop)
-                    _add_ticks(space.ticks, unborn - span * BLOCK_TICKS, fine.values, block)
+                    _add_ticks(ticks, unborn - span * BLOCK_TICKS, fine.values, block)
 
-            born = unborn // BLOCK_TICKS * SPAN  # the first coarse tick of the span of birth
-            for at in range(born - born % STRETCH, waves.coarse.shape[2], STRETCH):
-                _combine(waves.coarse[half], at, count, space, space.smooth, at)
+            smooth = signal[waves.sharp_spans.shape[1] * BLOCK_TICKS :]
             whole = -(-unborn // BLOCK_TICKS)
             if unborn % BLOCK_TICKS and whole <= waves.smooth_spans:
-                space.ticks[:] = 0
-                refine_span(space.smooth, born, waves.refinement, space.ticks, 0)
+                scratch[:] = 0
+                refine_span(smooth, (whole - 1) * SPAN, waves.refinement, scratch, 0)
                 block = _find(start + whole - 1, fine.number, fine_first, fine_stop)
-                _add_ticks(space.ticks, unborn % BLOCK_TICKS, fine.values, block)
+                _add_ticks(scratch, unborn % BLOCK_TICKS, fine.values, block)
             if whole < waves.smooth_spans:
                 first_block, within = divmod(start + whole, _SPANS_PER_BLOCK)
                 block = _find(first_block, coarse.number, coarse_first, coarse_stop)
                 shift = block * COARSE_BLOCK + (within - whole) * SPAN
                 # The last vector may run past the pad's blocks, but adds only zeros there.
                 for at in range(whole * SPAN, waves.smooth_spans * SPAN, LANES):
-                    total = load(coarse.values, shift + at) + load(space.smooth, at)
+                    total = load(coarse.values, shift + at) + load(smooth, at)
                     store(coarse.values, shift + at, total)
     return fine_stop, coarse_stop

@@ -25,18 +25,19 @@ from tred_stages.convolve.pixels.amplitude_kernels import (
     Workspace,
     block_amplitudes,
 )
-from tred_stages.convolve.pixels.current_kernels import STRETCH, Waveforms
+from tred_stages.convolve.pixels.current_kernels import Waveforms
+from tred_stages.compiled.products import TOGETHER
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.response.pixels.bands import Band, folding, split_waveforms
 from tred_stages.sparse.ticks import BLOCK_TICKS, RUN_TICKS, SPAN, refine
 
-# What is left out may move a pad by the tolerance of so many electrons: 1 electron by default.
-_ELECTRONS = 10_000
+# What is left out may move a pad by the tolerance of so many electrons: 2 electrons by default.
+_ELECTRONS = 20_000
 # Errors in the charge itself have one sign, and so add up. They get this share of the others'.
 _CHARGE_SHARE = 0.1
-_WAVEFORM_SHARE = 0.25
+_ROUNDING = 1e-10  # electrons per electron: what is left of a waveform after its end
 _PROBES = [0, 10, 21, 31]  # the ticks of a run at which a row's effect is measured
-_ROUND_BYTES = 2**18  # of the blocks that meet each matrix together
+_ROUND = 4 * LANES  # blocks that meet each matrix together
 
 
 @dataclass(frozen=True)
@@ -53,30 +54,29 @@ class KernelTables:
         assert response.modes is not None
         bands = [Band(*(part.cpu() for part in vars(b).values())) for b in response.acting.bands]
         error = tolerance * _ELECTRONS
-        waves = _waveforms(bands, error * _WAVEFORM_SHARE)
+        waves = _waveforms(bands, error)
         return cls(*_groups(bands, response.modes.to_cells.cpu(), error), waves)
 
     @property
     def columns(self) -> int:
         """The number of amplitudes that a block has."""
-        return int(self.matrices.vectors.sum()) * LANES
+        return len(self.matrices.values) * LANES
 
     def amplitudes(self, charge: Floats4) -> tuple[Floats2, Bytes2]:
         """The amplitudes of blocks [n, modes, modes, RUN_TICKS], and the pads that each reaches."""
-        rows = 4 * self.matrices.needed_from.shape[1]
-        if charge.shape[1] * charge.shape[2] != rows or charge.shape[3] != RUN_TICKS:
+        if charge.shape[1:] != (*self.matrices.row_of.shape, RUN_TICKS):
             raise ValueError(f"blocks of {charge.shape[1:]} do not fit the response's modes")
-        size = _ROUND_BYTES // (4 * rows * RUN_TICKS)
+        rows = self.matrices.row_of.size
         space = Workspace(
-            rows=aligned_empty(size, rows, RUN_TICKS),
-            strength=np.empty((rows, size), np.float32),
-            ticks=np.empty((size, 2), np.int64),
-            chosen=np.empty(size, np.int64),
+            rows=aligned_empty(rows, (_ROUND + 1) * RUN_TICKS),
+            strength=np.zeros((rows, _ROUND), np.float32),
+            chosen=np.empty(_ROUND + TOGETHER, np.int64),
         )
-        amplitudes = aligned_empty(len(charge), self.columns)
+        space.rows[:, len(charge) % _ROUND * RUN_TICKS :] = 0  # the spare block
+        amplitudes = aligned_empty(len(charge) + 1, self.columns)
         reaches = np.zeros((len(charge), self.matrices.pad[-1] + 1), np.uint8)
-        block_amplitudes(charge, self.matrices, space, amplitudes, reaches)
-        return amplitudes, reaches
+        block_amplitudes(charge, self.matrices, space, amplitudes.ravel(), reaches)
+        return amplitudes[:-1], reaches
 
 
 def _in_vectors(values: Tensor) -> Tensor:
@@ -87,7 +87,7 @@ def _in_vectors(values: Tensor) -> Tensor:
 def _groups(bands: Sequence[Band], to_cells: Tensor, error: float) -> tuple[Matrices, Offsets]:
     """A matrix for each pad of the first quadrant and each parity that the pad can see."""
     matrices, limits, groups, offsets = [], [], [], []
-    first_waveform = images = 0
+    first_waveform = images = column = 0
     for band in bands:
         features = _features_of_rows(band, to_cells)
         mixing = _in_vectors(band.mixing).float().split(band.parities.tolist())
@@ -100,27 +100,32 @@ def _groups(bands: Sequence[Band], to_cells: Tensor, error: float) -> tuple[Matr
             seen = list(product(range(1 + (y > 0)), range(1 + (z > 0))))
             for sign_y, sign_z in product((1, -1)[: 1 + (y > 0)], (1, -1)[: 1 + (z > 0)]):
                 signs = [sign_y**odd_y * sign_z**odd_z for odd_y, odd_z in seen] + [0] * 3
-                place = sign_y * y, sign_z * z, images, len(groups), len(seen), first_waveform
-                offsets.append((*place, *signs[:4]))
+                place = sign_y * y, sign_z * z, images, column, len(seen), len(looks)
+                offsets.append((*place, first_waveform, *signs[:4]))
             for odd_y, odd_z in seen:
                 parity = 2 * odd_y + odd_z
                 matrices.append(features[parity] @ mixing[parity][:, number])
                 limits.append(_needed_from(matrices[-1], looks, error, parity == 0, y == z == 0))
                 groups.append((parity, images, len(looks) // LANES))
             images += 1
+            column += len(seen) * len(looks)
         first_waveform += len(looks)
 
     parities, pads, vectors = _columns(groups)
-    needed_from = np.full((len(groups), len(limits[0]), vectors.max()), np.inf, np.float32)
-    for target, limit in zip(needed_from, limits, strict=True):
-        target[:, : limit.shape[1]] = limit.numpy()
-    column = (vectors.cumsum() - vectors) * LANES
-    start = column * len(limits[0]) * RUN_TICKS
-    values = aligned(torch.cat([matrix.flatten() for matrix in matrices]).numpy())
-    *places, waveform = _columns([offset[:6] for offset in offsets])
-    all_signs = np.array([offset[6:] for offset in offsets], np.float32)
+    by_vector = [m.unflatten(2, (-1, LANES)).permute(2, 0, 1, 3).flatten(2) for m in matrices]
+    half = len(to_cells) // 2
+    row_of = np.arange(4 * half * half).reshape(2, 2, half, half).transpose(0, 2, 1, 3)
+    *places, waveform = _columns([offset[:7] for offset in offsets])
+    all_signs = np.array([offset[7:] for offset in offsets], np.float32)
     return (
-        Matrices(values, start, parities, pads, column, vectors, needed_from),
+        Matrices(
+            values=aligned(torch.cat(by_vector).numpy()),
+            row_of=row_of.reshape(2 * half, 2 * half).copy(),
+            parity=parities,
+            pad=pads,
+            first_vector=np.append(0, vectors.cumsum()),
+            needed_from=aligned(torch.cat(limits, 1).T.numpy()),
+        ),
         Offsets._make([*places, all_signs, waveform]),
     )
 
@@ -182,17 +187,16 @@ def _waveforms(bands: Sequence[Band], negligible: float) -> Waveforms:
     anywhere = sharp.any(1)
     spans = (~anywhere).long().argsort(stable=True)[:, : int(anywhere.sum(1).max())]
     fine = fine.unflatten(2, (-1, BLOCK_TICKS)).take_along_dim(spans[:, None, :, None], 2)
-    bits = sharp.take_along_dim(spans[:, None], 2).long() << torch.arange(
-        spans.shape[1], device="cpu"
-    )
-    filled = coarse.any(1).any(0).nonzero()
+    bits = sharp[:, ::LANES].take_along_dim(spans[:, None], 2).long()
+    bits <<= torch.arange(spans.shape[1], device="cpu")
+    filled = (coarse.abs().amax((0, 1)) > _ROUNDING).nonzero()
     smooth_spans = int(filled[-1]) // SPAN + 1 if len(filled) else 0
-    coarse = pad(coarse[:, :, : smooth_spans * SPAN], (0, -smooth_spans * SPAN % STRETCH))
+    values = torch.cat([fine.flatten(2), _in_vectors(coarse[:, :, : smooth_spans * SPAN])], 2)
+    values = values.unflatten(2, (-1, LANES)).unflatten(1, (-1, LANES)).transpose(2, 3).flatten(3)
     return Waveforms(
-        fine=aligned(fine.flatten(2).numpy()),
+        values=aligned(values.numpy()),
         sharp_spans=spans.contiguous().numpy(),
         sharp_in=bits.sum(2).numpy(),
-        coarse=aligned(coarse.numpy()),
         smooth_spans=smooth_spans,
         refinement=aligned(refine(torch.eye(SPAN, device="cpu")).numpy()),
         accumulated=aligned(accumulated.mT.numpy()),

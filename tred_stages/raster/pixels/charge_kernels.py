@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tred_stages.compiled.arrays import Doubles1, Doubles2, Floats1, Floats2, Floats4, Ints1, Ints2
+from tred_stages.compiled.arrays import Doubles1, Doubles2, Floats1, Floats2, Floats3, Floats4, Ints1, Ints2
 from tred_stages.compiled.bell import bell
 from tred_stages.compiled.kernel import kernel, step
-from tred_stages.compiled.vector import LANES, filled, lane_sum, load, load_one, store
+from tred_stages.compiled.vector import LANES, Vector, filled, lane_sum, load, load_one, store
 from tred_stages.sparse.ticks import RUN_TICKS
 
 _TICK_MIDDLES = np.arange(RUN_TICKS, dtype=np.float32) + np.float32(0.5)
@@ -173,27 +173,52 @@ def list_terms(lines: Lines, wanted: Ints2, rules: Rules, terms: Terms) -> int:
     return count
 
 
+@step
+def _term(terms: Terms, order: Ints1, place: int, stop: int) -> tuple[int, int, Vector, Vector]:
+    """A term's rows in y and z, and its electrons on the early and late ticks; none from `stop` on."""
+    term = order[min(place, stop - 1)]
+    electrons, row = terms.electrons[term] * (place < stop), terms.rows[term, 2]
+    early, late = load(terms.along, (row, 0)), load(terms.along, (row, LANES))
+    return terms.rows[term, 0], terms.rows[term, 1], early * electrons, late * electrons
+
+
+@step
+def _add_three(terms: Terms, order: Ints1, first: int, stop: int, block: Floats3, fresh: bool) -> None:
+    """Add three terms to a block, or start a `fresh` one with them. Three share each store."""
+    y0, z0, early0, late0 = _term(terms, order, first, stop)
+    y1, z1, early1, late1 = _term(terms, order, first + 1, stop)
+    y2, z2, early2, late2 = _term(terms, order, first + 2, stop)
+    across = terms.across
+    for i in range(len(block)):
+        in_y0, in_y1 = load_one(across, (y0, i)), load_one(across, (y1, i))
+        in_y2 = load_one(across, (y2, i))
+        head0, head1, head2 = early0 * in_y0, early1 * in_y1, early2 * in_y2
+        tail0, tail1, tail2 = late0 * in_y0, late1 * in_y1, late2 * in_y2
+        for j in range(len(block)):
+            in_z0, in_z1 = load_one(across, (z0, j)), load_one(across, (z1, j))
+            in_z2 = load_one(across, (z2, j))
+            head = filled(0.0) if fresh else load(block, (i, j, 0))
+            tail = filled(0.0) if fresh else load(block, (i, j, LANES))
+            store(block, (i, j, 0), head + head0 * in_z0 + head1 * in_z1 + head2 * in_z2)
+            store(block, (i, j, LANES), tail + tail0 * in_z0 + tail1 * in_z1 + tail2 * in_z2)
+
+
 @kernel
-def sum_terms(terms: Terms, order: Ints1, starts: Ints1, blocks: Floats4) -> None:
+def sum_terms(terms: Terms, order: Ints1, starts: Ints1, blocks: Floats4) -> float:
     """Fill `blocks` [n, modes, modes, RUN_TICKS] with Q[i, j, t] = Σ electrons · y[i] z[j] T[t].
 
-    The sum for block b is over the terms `order[starts[b]:starts[b + 1]]`.
+    The sum for block b is over the terms `order[starts[b]:starts[b + 1]]`. Returns all the charge.
     """
-    modes = blocks.shape[1]
-    for block in range(len(blocks)):
-        for i in range(modes):
-            for j in range(modes):
-                store(blocks, (block, i, j, 0), filled(0.0))
-                store(blocks, (block, i, j, LANES), filled(0.0))
-        for term in order[starts[block] : starts[block + 1]]:
-            row_y, row_z, row_t = terms.rows[term, 0], terms.rows[term, 1], terms.rows[term, 2]
-            early = load(terms.along, (row_t, 0)) * terms.electrons[term]
-            late = load(terms.along, (row_t, LANES)) * terms.electrons[term]
-            for i in range(modes):
-                y = load_one(terms.across, (row_y, i))
-                early_y, late_y = early * y, late * y
-                for j in range(modes):
-                    z = load_one(terms.across, (row_z, j))
-                    head, tail = (block, i, j, 0), (block, i, j, LANES)
-                    store(blocks, head, load(blocks, head) + early_y * z)
-                    store(blocks, tail, load(blocks, tail) + late_y * z)
+    total = 0.0
+    for number in range(len(blocks)):
+        block, first, stop = blocks[number], starts[number], starts[number + 1]
+        _add_three(terms, order, first, stop, block, True)
+        for place in range(first + 3, stop, 3):
+            _add_three(terms, order, place, stop, block, False)
+        early, late = filled(0.0), filled(0.0)
+        for i in range(len(block)):
+            for j in range(len(block)):
+                early += load(block, (i, j, 0))
+                late += load(block, (i, j, LANES))
+        total += lane_sum(early + late)
+    return total

@@ -23,10 +23,10 @@ from tred_stages.sparse.kernels import suits_kernels
 from tred_stages.sparse.ticks import RUN_TICKS
 from tred_stages.transport.tables import Pieces
 
-# The bytes of one part of the stream. It is still in the CPU's cache when the convolver takes it.
-_PART_BYTES = 2**23
+# The bytes of one part of the stream. Larger ones fall out of the CPU's cache.
+_PART_BYTES = 2**25
 # The room for the terms of one strip of the anode, of which a usual track fills a third.
-_STRIP_BYTES = 2**24
+_STRIP_BYTES = 2**25
 _TERM_BYTES, _ACROSS_BYTES, _ALONG_BYTES = 64, 4 * LANES + 8, 4 * RUN_TICKS + 8
 _FURTHEST = 2.0**52  # pitches or ticks; beyond this, float64 no longer tells them apart
 
@@ -52,6 +52,17 @@ class _Part:
     starts: Ints1  # [blocks + 1] in `order`
     corners: Ints2
     finished: int  # pieces, for the progress
+
+
+@dataclass(frozen=True)
+class _Counted(Blocks):
+    """Blocks that were summed while they were in the CPU's cache."""
+
+    electrons: float = 0.0
+
+    def total(self) -> torch.Tensor:
+        """The sum of all cells, in float64."""
+        return torch.tensor(self.electrons, dtype=torch.float64, device="cpu")
 
 
 class CompiledRasterizer(Separable):
@@ -153,9 +164,9 @@ class CompiledRasterizer(Separable):
 
     def _summed(self, part: _Part) -> tuple[Blocks, int]:
         data = aligned_empty(len(part.corners), *self.block_shape[2:-1])
-        sum_terms(part.terms, part.order, part.starts, data)
+        total = sum_terms(part.terms, part.order, part.starts, data)
         values = torch.from_numpy(data.reshape(len(data), *self.block_shape))
-        return Blocks(torch.from_numpy(part.corners), values), part.finished
+        return _Counted(torch.from_numpy(part.corners), values, total), part.finished
 
 
 def _strips(sweep: _Sweep, budget: int) -> Iterator[tuple[int, int]]:

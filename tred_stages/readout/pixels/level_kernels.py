@@ -6,6 +6,7 @@ blocks that no long silence parts. Nothing can trigger between two stretches.
 
 from __future__ import annotations
 
+import numpy as np
 import math
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from tred_stages.compiled.vector import LANES, filled, lane_sum, load, maximum, 
 from tred_stages.convolve.pixels.current_kernels import refine_span
 from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS, NEVER, SPAN
 
+_USUAL_RATIO = 2  # ticks in a clock cycle, by default
+_SETTLED = 1e-12  # the share of its charge within which a level has come to rest
 _TIME = 4  # the column of a corner after event, plane, y and z
 _COARSE_BLOCK_TICKS = COARSE_BLOCK * COARSE_TICKS
 
@@ -177,18 +180,29 @@ def integrate(
     The first cycle ends `edge` ticks after the start of `ticks`, and the charge `arrived` came long
     before. A tick's charge is spread evenly over it.
     """
-    shown, tick = arrived, 0
-    for cycle in range(len(level)):
+    shown, tick, cycle = arrived, 0, 0
+    if ticks_per_cycle == _USUAL_RATIO and edge == 0:  # the same sums, without interpolation
+        level[0] = shown
+        for cycle in range(1, len(ticks) // _USUAL_RATIO + 1):
+            at = np.uint64(_USUAL_RATIO * (cycle - 1))
+            arrived += np.float64(ticks[at]) + ticks[at + np.uint64(1)]
+            shown = memory * shown + (1 - memory) * arrived
+            level[np.uint64(cycle)] = shown
+        tick, cycle = len(ticks), cycle + 1
+    while tick < len(ticks):
+        end = edge + cycle * ticks_per_cycle
+        while tick < min(math.floor(end), len(ticks)):
+            arrived += ticks[tick]
+            tick += 1
         by_end = arrived
-        if tick < len(ticks):
-            end = edge + cycle * ticks_per_cycle
-            whole = min(math.floor(end), len(ticks))
-            while tick < whole:
-                arrived += ticks[tick]
-                tick += 1
-            by_end = arrived
-            if tick < len(ticks) and end > tick:
-                by_end += (end - tick) * ticks[tick]
+        if tick < len(ticks) and end > tick:
+            by_end += (end - tick) * ticks[tick]
         shown = memory * shown + (1 - memory) * by_end
         level[cycle] = shown
+        cycle += 1
+    while cycle < len(level) and abs(shown - arrived) > _SETTLED * (1 + abs(arrived)):
+        shown = memory * shown + (1 - memory) * arrived
+        level[cycle] = shown
+        cycle += 1
+    level[cycle:] = arrived
     return arrived

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import math
 from typing import NamedTuple
 
@@ -146,7 +147,7 @@ def _crossing(
     floor, threshold = pads.floor[pad], pads.threshold[pad] - reset.value
     unshown = _unshown(reset, begin, scheme)
     for cycle in range(begin, end):
-        charge = levels.values[cycle - levels.first] - reset.arrived + unshown
+        charge = levels.values[np.uint64(cycle - levels.first)] - reset.arrived + unshown
         if unshown:
             unshown = unshown * scheme.memory if abs(unshown) > _FORGOTTEN else 0.0
         if charge > floor and _has_moved(levels, cycle, scheme):
