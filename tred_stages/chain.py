@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from tred_stages.convolve.base import Convolver, Floor
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.methods import convolver
+from tred_stages.convolve.pixels.compiled_convolver import CompiledConvolver
 from tred_stages.convolve.pixels.far_field.anode import Anode
 from tred_stages.convolve.pixels.far_field.module import FarField, Origin
 from tred_stages.convolve.wires.fast_convolver import wire_convolver
@@ -27,12 +28,15 @@ from tred_stages.devices import batch_budget
 from tred_stages.formats.segments import SegmentArrays
 from tred_stages.raster.base import Rasterizer
 from tred_stages.raster.methods import rasterizer
+from tred_stages.raster.pixels.compiled_rasterizer import CompiledRasterizer
 from tred_stages.raster.wires.compiled_rasterizer import wire_rasterizer
 from tred_stages.readout.pixels.base import PixelReadout
 from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.pixels.schemes import SCHEMES
+from tred_stages.readout.pixels.truth.compiled_matcher import CompiledMatcher
 from tred_stages.readout.pixels.truth.far_field import WithFarField
 from tred_stages.readout.pixels.truth.matcher import Matcher, Sources, match_hits
+from tred_stages.readout.pixels.truth.torch_matcher import TorchMatcher
 from tred_stages.readout.wires.continuous import Continuous, Regions
 from tred_stages.readout.wires.truth.arrivals import Arrivals, TrueCharge
 from tred_stages.resolve import PixelSetup, Setup, WireSetup
@@ -326,8 +330,20 @@ class PixelChain(Chain):
 
     @cached_property
     def _matchers(self) -> list[Matcher]:
-        given = self.setup.detector.planes, self.settings.rasterize, self.settings.readout
-        return [Matcher(branch.response, *given).to(self.device) for branch in self.branches]
+        return [self._matcher(branch) for branch in self.branches]
+
+    def _matcher(self, branch: Branch) -> Matcher:
+        """The compiled matcher where the kernels serve the rest of the branch, or else torch's."""
+        planes, settings = self.setup.detector.planes, self.settings
+        on_cpu = self.compiled and self.device.type == "cpu"
+        if on_cpu and isinstance(branch.rasterizer, CompiledRasterizer):
+            convolver = branch.convolver
+            if isinstance(convolver, CompiledConvolver):
+                return CompiledMatcher(
+                    branch.rasterizer, convolver.tables, planes, settings.readout
+                )
+        module = TorchMatcher(branch.response, planes, settings.rasterize, settings.readout)
+        return module.to(self.device)
 
 
 class WireChain(Chain):

@@ -36,7 +36,8 @@ def _matters(stage: str, kind: str, importer: str, imported: str) -> bool:
     if imported in _BYSTANDERS or folders[0] == "settings" or _OTHER_KIND[kind] in folders:
         return False
     if importer == "chain":
-        return _owner(imported) == stage
+        # Truth takes each segment through the rasterizer and the convolver again.
+        return _owner(imported) in (stage, *(("rasterize", "convolve") if stage == "truth" else ()))
     # Of the readers of segments, only that of the input counts. It is one of `more`.
     return importer != "formats.segments" or not (folders[0] == "formats" and folders[2:])
 

@@ -9,12 +9,25 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from tred_stages.compiled.arrays import Bytes2, Floats1, Floats2, Floats3, Floats4, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, step
-from tred_stages.compiled.vector import LANES, Vector, absolute, filled, lane_max, lane_sum, load, load_one, maximum, store
 from tred_stages.compiled.products import add_products, pad_list
-import numpy as np
+from tred_stages.compiled.vector import (
+    LANES,
+    Vector,
+    absolute,
+    filled,
+    lane_max,
+    lane_sum,
+    load,
+    load_one,
+    maximum,
+    store,
+)
 from tred_stages.sparse.ticks import RUN_TICKS
+
 
 class Matrices(NamedTuple):
     """What one electron in each row and tick adds to each group's amplitudes."""

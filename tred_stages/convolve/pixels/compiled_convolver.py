@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from tred_stages.compiled.arrays import Bytes2, Ints1, Ints2, aligned_empty
+from tred_stages.compiled.products import TOGETHER
 from tred_stages.compiled.threads import in_threads
 from tred_stages.compiled.vector import LANES
 from tred_stages.convolve.base import Floor
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.pixels.pad_kernels import Sources, Workspace, add_to_sums, list_sums
-from tred_stages.compiled.products import TOGETHER
 from tred_stages.convolve.pixels.band_convolver import BandConvolver
 from tred_stages.convolve.pixels.current_kernels import (
     Rows,
@@ -28,6 +27,7 @@ from tred_stages.convolve.pixels.current_kernels import (
     totals_and_swings,
 )
 from tred_stages.convolve.pixels.kernel_tables import KernelTables
+from tred_stages.convolve.pixels.pad_kernels import Sources, Workspace, add_to_sums, list_sums
 from tred_stages.detector.model import Plane
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
@@ -132,8 +132,12 @@ class CompiledConvolver(BandConvolver):
         rows, columns = y.max() + self.reach + 1, z.max() + self.reach + 1
         keys, offsets = (place * rows + y) * columns + z, self.tables.offsets
         anodes = self.electrodes.numpy()
-        if (np.diff(keys) <= 0).any() or not 0 <= pixels[:, 1].min() <= pixels[:, 1].max() < len(anodes):
-            raise ValueError("blocks of charge must be binned, sorted, and on the detector's planes")
+        if (np.diff(keys) <= 0).any() or not 0 <= pixels[:, 1].min() <= pixels[:, 1].max() < len(
+            anodes
+        ):
+            raise ValueError(
+                "blocks of charge must be binned, sorted, and on the detector's planes"
+            )
 
         by_time = np.lexsort((corners[:, 5], corners[:, 4]))
         times = corners[by_time, 4:]
@@ -195,7 +199,9 @@ class CompiledConvolver(BandConvolver):
         signals = Signals(values, np.zeros(len(kept), np.int64))
         combine_waveforms(corners, factors, waves, np.empty(_ROUND + TOGETHER, np.int64), signals)
         sizes = BLOCK_TICKS, COARSE_BLOCK
-        rows = [_room_for(len(kept) * n, size) for n, size in zip(self._most_blocks, sizes, strict=True)]
+        rows = [
+            _room_for(len(kept) * n, size) for n, size in zip(self._most_blocks, sizes, strict=True)
+        ]
         blocks = form_current(corners, signals, starts, waves, aligned_empty(BLOCK_TICKS), *rows)
         fine, coarse = (_blocks(corners, *each) for each in zip(rows, blocks, sizes, strict=True))
         return _Counted(fine, coarse, induced, len(sums))

@@ -6,12 +6,21 @@ span of BLOCK_TICKS, and the tables count time from the start of that span.
 
 from __future__ import annotations
 
-from tred_stages.compiled.products import TOGETHER, add_products, pad_list
 from typing import NamedTuple
 
 from tred_stages.compiled.arrays import Doubles1, Floats1, Floats2, Floats3, Floats4, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, step
-from tred_stages.compiled.vector import LANES, absolute, filled, flat, lane_sum, load, load_one, store
+from tred_stages.compiled.products import TOGETHER, add_products, pad_list
+from tred_stages.compiled.vector import (
+    LANES,
+    absolute,
+    filled,
+    flat,
+    lane_sum,
+    load,
+    store,
+)
+from tred_stages.sparse.tick_kernels import refine_span
 from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, RUN_TICKS, SPAN
 
 TICK, BIRTH = 4, 5  # columns of a sum's corner, after event, plane, y and z
@@ -164,16 +173,6 @@ def _add_ticks(ticks: Floats1, unborn: int, values: Floats1, block: int) -> None
     for tick in range(0, BLOCK_TICKS, LANES):
         place = block * BLOCK_TICKS + tick
         store(values, place, load(values, place) + load(ticks, tick))
-
-
-@step
-def refine_span(coarse: Floats1, at: int, refinement: Floats2, ticks: Floats1, to: int) -> None:
-    """Add to `ticks[to:]` the ticks of the span whose coarse ticks begin at `coarse[at]`."""
-    for tick in range(0, BLOCK_TICKS, LANES):
-        total = load(ticks, to + tick)
-        for number in range(SPAN):
-            total += load_one(coarse, at + number) * load(refinement, (number, tick))
-        store(ticks, to + tick, total)
 
 
 @kernel

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tred_stages.compiled.arrays import Bytes2, Floats2, Floats4, aligned, aligned_empty
+from tred_stages.compiled.products import TOGETHER
 from tred_stages.compiled.vector import LANES
 from tred_stages.convolve.pixels.amplitude_kernels import (
     Matrices,
@@ -26,13 +27,12 @@ from tred_stages.convolve.pixels.amplitude_kernels import (
     block_amplitudes,
 )
 from tred_stages.convolve.pixels.current_kernels import Waveforms
-from tred_stages.compiled.products import TOGETHER
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.response.pixels.bands import Band, folding, split_waveforms
 from tred_stages.sparse.ticks import BLOCK_TICKS, RUN_TICKS, SPAN, refine
 
-# What is left out may move a pad by the tolerance of so many electrons: 2 electrons by default.
-_ELECTRONS = 20_000
+# What is left out may move a pad by the tolerance of so many electrons: 1 electron by default.
+_ELECTRONS = 10_000
 # Errors in the charge itself have one sign, and so add up. They get this share of the others'.
 _CHARGE_SHARE = 0.1
 _ROUNDING = 1e-10  # electrons per electron: what is left of a waveform after its end

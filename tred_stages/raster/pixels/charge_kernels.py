@@ -11,7 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tred_stages.compiled.arrays import Doubles1, Doubles2, Floats1, Floats2, Floats3, Floats4, Ints1, Ints2
+from tred_stages.compiled.arrays import (
+    Doubles1,
+    Doubles2,
+    Floats1,
+    Floats2,
+    Floats3,
+    Floats4,
+    Ints1,
+    Ints2,
+)
 from tred_stages.compiled.bell import bell
 from tred_stages.compiled.kernel import kernel, step
 from tred_stages.compiled.vector import LANES, Vector, filled, lane_sum, load, load_one, store
@@ -175,7 +184,7 @@ def list_terms(lines: Lines, wanted: Ints2, rules: Rules, terms: Terms) -> int:
 
 @step
 def _term(terms: Terms, order: Ints1, place: int, stop: int) -> tuple[int, int, Vector, Vector]:
-    """A term's rows in y and z, and its electrons on the early and late ticks; none from `stop` on."""
+    """A term's rows in y and z, and its early and late electrons; none from `stop` on."""
     term = order[min(place, stop - 1)]
     electrons, row = terms.electrons[term] * (place < stop), terms.rows[term, 2]
     early, late = load(terms.along, (row, 0)), load(terms.along, (row, LANES))
@@ -183,7 +192,9 @@ def _term(terms: Terms, order: Ints1, place: int, stop: int) -> tuple[int, int, 
 
 
 @step
-def _add_three(terms: Terms, order: Ints1, first: int, stop: int, block: Floats3, fresh: bool) -> None:
+def _add_three(
+    terms: Terms, order: Ints1, first: int, stop: int, block: Floats3, fresh: bool
+) -> None:
     """Add three terms to a block, or start a `fresh` one with them. Three share each store."""
     y0, z0, early0, late0 = _term(terms, order, first, stop)
     y1, z1, early1, late1 = _term(terms, order, first + 1, stop)

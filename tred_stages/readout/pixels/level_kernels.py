@@ -6,14 +6,15 @@ blocks that no long silence parts. Nothing can trigger between two stretches.
 
 from __future__ import annotations
 
-import numpy as np
 import math
 from typing import NamedTuple
+
+import numpy as np
 
 from tred_stages.compiled.arrays import Doubles1, Floats1, Floats2, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, rare_step, step
 from tred_stages.compiled.vector import LANES, filled, lane_sum, load, maximum, store
-from tred_stages.convolve.pixels.current_kernels import refine_span
+from tred_stages.sparse.tick_kernels import refine_span
 from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS, NEVER, SPAN
 
 _USUAL_RATIO = 2  # ticks in a clock cycle, by default

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import numpy as np
 import math
 from typing import NamedTuple
+
+import numpy as np
 
 from tred_stages.compiled.arrays import Doubles1, Doubles2, Floats1, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, rare_step, step

@@ -15,6 +15,7 @@ from tests.support import (
     write_segments,
 )
 from tred_stages import InputError, Simulation, read_hits, read_summary, read_truth
+from tred_stages.chain import Chain
 from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.pixels.truth.accumulated import AccumulatedResponse
 from tred_stages.store.layout.tensors import read_columns
@@ -107,7 +108,8 @@ def test_truth_is_its_own_cached_job_and_follows_the_hits_across_shards(tmp_path
 
 
 def test_truth_halves_a_batch_that_finds_no_memory(tmp_path, monkeypatch):
-    path, sim = write_segments(tmp_path / "a.h5", CROWD), simulation(QUICK | TRUTH)
+    monkeypatch.setattr(Chain, "compiled", False)  # A card runs torch.
+    path, sim = write_segments(tmp_path / "a.h5", CROWD), Simulation(QUICK | TRUTH)
     whole, integrated, sizes = sim.run(path).truth, AccumulatedResponse.integrated, []
 
     def cramped(self, channels, *others):

@@ -41,7 +41,7 @@ class AccumulatedResponse(nn.Module):
         table, cells = response.table.cpu(), response.grid.sub_cells
         near = cells // 2 + _NEAR * cells
         (basis,) = mixtures(unfold(table[:near, :near], cells).transpose(0, 1)[None], TOLERANCE)
-        rise = _rise(settings, response.grid.tick)
+        rise = rise_weights(settings, response.grid.tick)
         rows = table_rows(torch.arange(-response.reach, response.reach + 1, device="cpu"), cells)
         shape = 2, len(rows) ** 2, table.shape[-1] + 2 * block + len(rise), basis.shape[1]
         tables = torch.empty(shape, device="cpu")
@@ -116,7 +116,7 @@ class AccumulatedResponse(nn.Module):
         ).double()
 
 
-def _rise(settings: ReadoutSettings, tick: float) -> list[float]:
+def rise_weights(settings: ReadoutSettings, tick: float) -> list[float]:
     """The front end's output as a weighted sum of its input's earlier values, tick by tick."""
     if settings.rise_time == 0:
         return [1.0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,21 +11,11 @@ from torch import Tensor, nn
 
 from tred_stages.detector.model import Plane
 from tred_stages.detector.pixels import hit_order
-from tred_stages.raster.fast_rasterizer import Separable
 from tred_stages.readout.pixels.hits import Hits
-from tred_stages.readout.pixels.truth.accumulated import TOLERANCE, AccumulatedResponse
-from tred_stages.response.field_response import FieldResponse
-from tred_stages.settings.rasterize import RasterizeSettings
-from tred_stages.settings.readout import ReadoutSettings
-from tred_stages.sparse import Blocks
+from tred_stages.readout.pixels.truth.accumulated import TOLERANCE
 from tred_stages.sparse.columns import Columns
-from tred_stages.sparse.index import Groups, batches, lattice, pick, ragged_range
-from tred_stages.sparse.stream import fitted, halves
-from tred_stages.sparse.ticks import NO_BIRTH
+from tred_stages.sparse.index import Groups
 from tred_stages.transport.tables import Pieces
-
-_BLOCK_TICKS = 32
-_PAIR_BYTES = 200
 
 
 @dataclass(frozen=True)
@@ -38,53 +29,42 @@ class Sources(Columns):
     fraction: Tensor  # of what all the hit's segments induced
 
 
-class Matcher(nn.Module):
+class Matcher(nn.Module, ABC):
     """Finds the segments behind each hit.
 
     It rasterizes each segment apart, and computes what that had induced at both ends of each hit.
     """
 
-    neighbours: Tensor
-
-    def __init__(
-        self,
-        response: FieldResponse,
-        planes: Sequence[Plane],
-        rasterize: RasterizeSettings,
-        readout: ReadoutSettings,
-    ) -> None:
+    def __init__(self, tick: float, planes: Sequence[Plane]) -> None:
         super().__init__()
-        self.grid, self.reach = response.acting.grid, response.reach
-        layout = {"block_pixels": 1, "block_ticks": _BLOCK_TICKS, "precision": "float32"}
-        shapes = response.modes.shapes @ response.modes.to_cells if response.modes else None
-        self.rasterizer = Separable(self.grid, rasterize.model_copy(update=layout), shapes)
-        self.response = AccumulatedResponse(response.acting, readout, _BLOCK_TICKS)
-        device = response.table.device
-        self.register_buffer("neighbours", lattice([2 * self.reach + 1] * 2, device) - self.reach)
-        self.planes = len(planes)
+        self.tick, self.planes = tick, len(planes)
         self.pixels = max(max(plane.shape) for plane in planes)  # along any axis
+
+    @abstractmethod
+    def matched(
+        self, pieces: Pieces, events: Tensor, keys: Tensor, ends: Tensor, batch_bytes: int
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Pairs [n, 2] of a hit and a segment, each with two charges [n, 2]. Pairs may repeat.
+
+        The charges are what the segment induced during the hit, and what it had drifting nearby.
+        In `pieces`, the column `event` names the segment, and `events` has the event of each. The
+        hits have ascending `keys`, and `ends` [hits, 3]: their reset, start and end, in ticks.
+        """
 
     def forward(self, pieces: Pieces, hits: Hits, batch_bytes: int) -> Sources:
         """The sources of `hits` among `pieces`, which hold whole events, sorted by event."""
         numbers = torch.cat([pieces.event, hits.event_id]).unique(return_inverse=True)[1]
         pixel = torch.stack([hits.iy, hits.iz], 1)
         keys, order = self._keys(numbers[len(pieces) :], hits.tpc, pixel).sort(stable=True)
-        ends = torch.stack([hits.reset, hits.since, hits.t], 1)[order] / self.grid.tick
+        ends = torch.stack([hits.reset, hits.since, hits.t], 1)[order] / self.tick
 
         # A segment's first piece stands for it, in the place of the event on its blocks.
         segments = Groups.of(pieces.row)
         labelled = replace(pieces, event=segments.first[segments.labels])
 
-        def matched(rows: slice) -> list[tuple[Tensor, Tensor]]:
-            blocks: Blocks = self.rasterizer(labelled[rows])
-            return list(
-                self._induced(blocks, numbers[blocks.corners[:, 0]], keys, ends, batch_bytes)
-            )
-
         parts = [(keys.new_zeros(0, 2), ends.new_zeros(0, 2))]
-        for batch in batches(self.rasterizer.cost(labelled), batch_bytes):
-            parts += (part for _, found in fitted(matched, batch, halves) for part in found)
-        pairs, amounts = _summed(*(torch.cat(column) for column in zip(*parts, strict=True)))
+        parts += self.matched(labelled, numbers, keys, ends, batch_bytes)
+        pairs, amounts = summed(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
         # Charge that came and went leaves a rest below what the compression can resolve.
         real = amounts[:, 0].abs() > TOLERANCE * amounts[:, 1]
@@ -102,38 +82,9 @@ class Matcher(nn.Module):
         outside = ((pixel < 0) | (pixel >= self.pixels)).any(-1)
         return (key + pixel[..., 1]).masked_fill(outside, -1)
 
-    def _induced(
-        self, blocks: Blocks, event: Tensor, keys: Tensor, ends: Tensor, batch_bytes: int
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Pairs [n, 2] of a hit and a segment, each with two charges [n, 2]: what the segment
-        induced during the hit, and what it had drifting nearby.
-        """
-        segment, tpc, _, _, start, birth = blocks.corners.T.contiguous()
-        pads = blocks.corners[:, None, 2:4] // self.grid.sub_cells + self.neighbours
-        wanted = self._keys(event[:, None], tpc[:, None], pads).flatten()
-        first = torch.searchsorted(keys, wanted)
-        counts = torch.searchsorted(keys, wanted, right=True) - first
-        channels = self.response.channels(blocks.flat.view(len(blocks), -1, _BLOCK_TICKS))
-        drifting = blocks.flat.sum(1).double()
-        born = (birth - start).double().masked_fill(birth == NO_BIRTH, 0).clamp(min=0)
 
-        for batch in batches(counts, batch_bytes / _PAIR_BYTES):
-            query, step = ragged_range(counts[batch])
-            query += batch.start
-            hit, block = pick(first, query) + step, query // len(self.neighbours)
-            # Like a reset, a birth takes away all that would have come before it.
-            times = (pick(ends, hit) - pick(start, block)[:, None]).maximum(
-                pick(born, block)[:, None]
-            )
-            _, since, until = times.unbind(1)
-            met = ((until > since) & (since < self.response.ticks)).nonzero()[:, 0]
-            query, hit, block, times = (pick(each, met) for each in (query, hit, block, times))
-            charge = self.response.integrated(channels, block, query % len(self.neighbours), times)
-            pairs = torch.stack([hit, pick(segment, block)], 1)
-            yield _summed(pairs, torch.stack([charge, pick(drifting, block)], 1))
-
-
-def _summed(pairs: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+def summed(pairs: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct `pairs` [n, 2], each with the sum of its `amounts`."""
     groups = Groups.of(pairs)
     return pairs[groups.first], groups.sum(amounts)
 
