@@ -1,11 +1,14 @@
+import json
+
 import h5py
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 from tests.generate.support import points
-from tests.support import QUICK, simulation
-from tred_stages import InputError, read_segments
+from tests.larnd import small_files
+from tests.support import QUICK, run_in_process, simulation
+from tred_stages import InputError, read_points, read_segments
 from tred_stages.cli.main import app
 from tred_stages.generate.gun import KINDS
 
@@ -107,3 +110,19 @@ def test_what_the_gun_cannot_do_is_refused_and_an_older_file_stays(words, messag
     with pytest.raises(InputError, match=message):
         generated(path, *words.split())
     assert [each.read_text() for each in tmp_path.iterdir()] == ["older"]
+
+
+def test_a_generated_file_gives_labels_and_packets(tmp_path):
+    settings = QUICK | small_files(tmp_path) | {"export.truth": True, "export.packets": True}
+    (config := tmp_path / "config.yaml").write_text(json.dumps(settings, default=str))
+    words = ["generate", "proton", "-o", tmp_path / "gun.h5", "-c", config, "--events", 3]
+    assert CliRunner().invoke(app, list(map(str, words))).exit_code == 0
+    run_in_process(settings, {"inputs": [tmp_path / "gun.h5"], "output": tmp_path})
+    found = read_points(tmp_path / "gun")
+    labelled = found[found["traj_id"] == 0]
+    assert len(labelled) > 0.9 * len(found) > 0
+    assert (labelled["pdg"] == 2212).all()
+    assert (labelled["vertex_id"] == labelled["event_id"]).all()
+    with h5py.File(tmp_path / "gun/packets.h5") as file:
+        assert len(file["packets"]) > len(found)
+        assert len(file["vertices"]) == file["trajectories"]["primary"].sum() == 3

@@ -26,6 +26,8 @@ act(view, new KeyboardEvent("keydown", {key: "ArrowUp"}));
 const menu = document.getElementById("event");
 menu.selectedIndex = 1;
 act(menu, new Event("change"));
+document.getElementById("by-particle").click();
+pictures.push(view.toDataURL());
 addEventListener("load", () => { document.title = JSON.stringify({
   pictures: new Set(pictures).size,
   broken: [...document.images].filter((image) => !image.naturalWidth).length,
@@ -46,6 +48,8 @@ def test_the_page_holds_the_ledger_the_hits_and_the_settings(pixel_run, page):
     assert sum(len(scene["hits"]) for scene in scenes) == len(read_hits(pixel_run[1]))
     assert re.search(r'"given".*readout\.threshold.*6000', page)
     assert re.search(r'"detector".*transport\.lifetime.*2200', page)
+    assert page.index("readout.threshold<") < page.index("Charge ledger") < page.index("seed<")
+    assert 'alt="Reconstructed against true energy"' in page
 
 
 def test_the_page_needs_nothing_else_and_escapes_names(page):
@@ -63,7 +67,7 @@ def test_events_rotate_and_zoom_in_a_browser(pixel_run, page, tmp_path):
     command += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "page.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
     seen = json.loads(re.search("<title>(.*?)</title>", dom)[1])
-    assert (seen["pictures"], seen["broken"]) == (5, 0)
+    assert (seen["pictures"], seen["broken"]) == (6, 0)
     assert unquote(seen["heading"]) == pixel_run[1].name
 
 

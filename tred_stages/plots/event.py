@@ -99,14 +99,14 @@ def _draw_space(space: Any, scene: Scene, frame: Array, hits: Array, colours: Ar
     dots = _dots(colours, space, size[[2, 1]] * 1.5)
     space.scatter(*hits[:, order].T, depthshade=False, **dots)
     space.set_box_aspect(size[order], zoom=0.92)
-    space.tick_params(labelsize="small", pad=2)
+    space.tick_params(labelsize="small", pad=3)
     space.grid(False)
     for name, axis in zip("xyz", order, strict=True):
         space.set(**{f"{name}label": _LABELS[axis], f"{name}lim": (low[axis], high[axis])})
         getattr(space, f"{name}axis").set_major_locator(
             MaxNLocator(4 if axis == size.argmax() else 3, prune="both")
         )
-        getattr(space, f"{name}axis").labelpad = 4
+        getattr(space, f"{name}axis").labelpad = 12 if axis == size.argmax() else 4
 
 
 def _draw_projection(

@@ -17,13 +17,13 @@ from scipy.spatial import KDTree
 
 from tred_stages.errors import InputError
 from tred_stages.files.digests import FileDigests
+from tred_stages.formats.hits.table import start_times
 from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.resolve import resolve
 from tred_stages.results.folder import recorded_detector, result_folder
 from tred_stages.results.hits import event_hits, hits_file
 from tred_stages.results.points import Record
 from tred_stages.results.summary import read_summary
-from tred_stages.results.timing import start_times
 from tred_stages.settings.load import load_settings
 
 Array = NDArray[np.float64]
