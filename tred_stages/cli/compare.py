@@ -22,8 +22,9 @@ def compare(
         typer.Option(
             "--fit",
             metavar="NAME,...",
-            help="Of lifetime, threshold, threshold_spread, gain, pad, hold_cycles, "
-            "longitudinal_diffusion and transverse_diffusion. Each starts from its setting.",
+            help="Of lifetime, threshold, threshold_spread, charge_noise, gain, pad, hold_cycles, "
+            "leak_time, longitudinal_diffusion and transverse_diffusion. "
+            "Each starts from its setting.",
         ),
     ] = None,
     output: Annotated[

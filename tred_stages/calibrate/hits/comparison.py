@@ -22,7 +22,7 @@ from tred_stages.resolve import PixelSetup, Setup
 _LEAST_TRACKS, _LEAST_TO_FIT = 5, 20
 # Hits in which tracks are first sought; doubled until there are enough tracks.
 _FIRST_HITS = 300_000
-_COMPARED = 15_000.0  # cm of simulated track, at least
+_COMPARED = 30_000.0  # cm of simulated track, at least
 _TRADING = 0.8  # a correlation from which two constants are named together
 _LOOSE = 0.5  # a relative error above which a constant counts as poorly fixed
 _POOR = 4.0  # a `Fit.misfit` above which the user is warned

@@ -58,6 +58,7 @@ CONSTANTS = {
     "lifetime": Constant("transport", "µs", 10, 1e5, -1, 1.5e-3),
     "threshold": Constant("readout", "electrons", 500, 1e5, 0, 0.15, "thresholds_file"),
     "threshold_spread": Constant("readout", "electrons", 0, 1e4, 2, 1200.0**2),
+    "charge_noise": Constant("readout", "electrons", 0, 1e4, 2, 700.0**2),
     "gain": Constant("readout", "mV/ke", 0.1, 100, 0, 0.1, "gains_file"),
     "pad": Constant("response", "", 0.5, 1, 1, 0.1, "file"),
     LEAK: Constant("readout", "µs", 2, 1e5, -1, 0.02),

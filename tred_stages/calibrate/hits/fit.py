@@ -21,22 +21,22 @@ from tred_stages.calibrate.hits.twins import Simulator, copies_for
 from tred_stages.generate.seeds import generator
 
 # cm of simulated track: for the first steps, for the slopes that stay, and at least for the rest.
-_ROUGH, _SLOPES, _FINE = 1200.0, 5000.0, 9000.0
+_ROUGH, _SLOPES, _FINE = 2000.0, 8000.0, 24_000.0
 _ROUGH_STEPS, _FINE_STEPS = 8, 5
 # In strides: the longest step, and those that end the rough and the fine steps.
 _LONGEST, _NEAR, _SETTLED = 4.0, 1.0, 0.3
 _DAMPING = 0.1  # a stride costs as much as a figure that is this many errors off
 _SIGNIFICANT = 2.0  # errors by which the hold must differ from that which the least gap implies
 # How closely the model can be trusted to give each figure. This adds to its statistical error,
-# so that no large sample lets one detail outweigh the rest.
+# so that no large sample lets one detail outweigh the rest. The first five figures count alike.
 _TRUST = {
     "hits_per_cm": 0.005,
     "hits_per_pixel": 0.005,
     "dqdx_median": 0.005,
-    "first_hit_median": 0.01,
-    "later_hit_median": 0.01,
+    "first_hit_median": 0.005,
+    "later_hit_median": 0.005,
     "least_gap_share": 0.05,
-    "early_hit_share": 0.2,
+    "early_hit_share": 0.1,
     "lateral_rms": 0.02,
     "dqdx_by_time": 0.01,
     "hits_by_time": 0.02,
