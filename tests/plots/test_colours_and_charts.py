@@ -35,7 +35,7 @@ def view(tmp_path_factory):
 def test_the_picture_frames_the_hits_and_draws_them_over_the_truth(view):
     figure, (scene,) = Figure((13, 7.5)), view.scenes([0])
     draw_event(figure, scene)
-    side = figure.axes[1]
+    side = figure.axes[2]
     side.apply_aspect()
     assert side.get_ylim() == approx((-2, 17.5), abs=1.5)  # The TPC reaches down to -15.5.
     _, truth, hits = side.collections
@@ -83,6 +83,6 @@ def test_dqdx_is_that_of_a_line_whatever_its_ends_and_its_neighbours(direction):
     points["x"], points["y"], points["z"] = np.concatenate([line, blob, line]).T
     points["event_id"][-len(line) :], points["electrons"] = 5, 0.44 * 50_000
     found = dqdx(points)
-    assert len(found) >= 2 * 11
+    assert len(found) >= 2 * 6  # The 36 cm away from the ends cross a cube at least every 5.2 cm.
     assert np.median(found) == approx(50_000, rel=0.01)
     assert found == approx(50_000, rel=0.1)
