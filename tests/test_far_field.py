@@ -15,6 +15,8 @@ from tred_stages.convolve.current import Current
 from tred_stages.convolve.pixels.far_field.induction import Induction
 from tred_stages.convolve.pixels.far_field.module import Origin
 from tred_stages.errors import InputError
+from tred_stages.generate.sample import write_sample
+from tred_stages.readout.pixels.truth import far_field as far_truth
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 from tred_stages.store.reader import Store
@@ -75,7 +77,9 @@ def test_the_pads_that_are_left_out_could_not_have_fired(readout):
     found = sim.read_out(sim.current(rows), readout).hits
     other = sim.chain.sharing(resolve(load_settings(sim.settings, readout)))
     (pieces,), branch = other.transport()(rows).pieces, other.branches[0]
-    whole = other.far_field(0).for_waveforms(branch.induced(pieces), [pieces], 1e-3)
+    whole = other.far_field(0).for_readout(
+        branch.induced(pieces), [pieces], lambda pads: torch.full([len(pads)], -1)
+    )
     (expected,) = other.tables([([pieces], list(branch.read(whole, "", Ledger())))]).values()
     assert len(found) > 50
     assert found[["iy", "iz", "t"]].tolist() == expected[["iy", "iz", "t"]].tolist()
@@ -98,22 +102,29 @@ def test_hits_do_not_depend_on_the_batches():
     assert hits[["iy", "iz", "t"]].tolist() == run(ON).hits[["iy", "iz", "t"]].tolist()
 
 
-def test_hits_and_truth_come_in_halves_from_a_card_that_runs_out_of_memory(monkeypatch):
+def test_truth_does_not_depend_on_the_batches(monkeypatch):
     settings = ON | {"export.truth": True}
-    expected, whole, refused = run(settings), Induction.__call__, []
+    expected = run(settings).truth
+    monkeypatch.setattr(far_truth, "_EXPANSION", 1e9)  # a few pads at a time
+    found = run(settings).truth
+    assert found[["hit", "row"]].tolist() == expected[["hit", "row"]].tolist()
+    np.testing.assert_allclose(found["electrons"], expected["electrons"], atol=0.05)
+
+
+def test_waveforms_come_in_halves_from_a_card_that_runs_out_of_memory(monkeypatch):
+    sim, rows = simulation(ON | {"response.far_field_floor": 100}), segments(DENSE[1])
+    expected, whole, refused = sim.waveforms(rows), Induction.__call__, []
 
     def cramped(induction, pads):
-        if len(pads) > 20:
+        if len(pads) > 100:
             refused.append(len(pads))
             raise torch.OutOfMemoryError
         return whole(induction, pads)
 
     monkeypatch.setattr(Induction, "__call__", cramped)
-    found = run(settings)
+    found = sim.waveforms(rows)
     assert refused
-    assert found.hits[["iy", "iz", "t"]].tolist() == expected.hits[["iy", "iz", "t"]].tolist()
-    assert found.truth[["hit", "row"]].tolist() == expected.truth[["hit", "row"]].tolist()
-    np.testing.assert_allclose(found.truth["electrons"], expected.truth["electrons"], atol=0.05)
+    assert (found - expected).data.abs().max() < 0.05
 
 
 def test_waveforms_hold_every_pad_above_the_floor_and_few_others():
@@ -177,6 +188,30 @@ def test_a_notice_comes_only_when_it_is_off_and_would_matter():
     assert not notices(QUICK, [segment((-12, 0, 0), (-11, 1, 1), energy=3.6)])
 
 
+@pytest.mark.parametrize(("energy", "matters"), [(10.0, False), (40.0, True)])
+def test_a_point_gets_the_notice_if_pads_beyond_its_table_fire(energy, matters):
+    rows, quiet = [segment((-8, 1.1, 2.0), energy=energy)], {"readout.noise": False}
+    without, found = run(QUICK | quiet, rows), run(ON | quiet, rows)
+    assert bool(pads_of(found.hits) - pads_of(without.hits)) == matters
+    assert bool(without.summary["notices"]) == matters
+    assert "far_field_bound" in without.summary
+
+
+def test_many_tracks_get_the_notice_since_together_they_lose_hits():
+    """No pad gets much from any one track, but all the tracks lower each other's pads."""
+    grid = [(x, z) for x in (-13, -10, -7) for z in np.arange(-6, 6, 2.5)]
+    rows = [segment((x, -5, z + x / 4), (x, 5, z + x / 4), energy=21.0) for x, z in grid]
+    without, found = (run(each, rows) for each in (QUICK, ON))
+    assert found.hits["charge"].sum() < 0.98 * without.hits["charge"].sum()
+    assert without.summary["far_field_estimate"]["largest"] < 3500
+    assert "would change hits" in without.summary["notices"][0]
+
+
+def test_the_demo_ends_without_a_notice(tmp_path):
+    sim = simulation({})
+    assert not sim.run(write_sample(tmp_path / "demo.h5", sim.setup.detector)).summary["notices"]
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [({"detector.name": "protodune-sp"}, "has wires"), ({"response.pixels": 1}, "3 × 3")],
@@ -209,7 +244,7 @@ def test_the_workflow_and_the_stages_agree_with_the_simulation(tmp_path):
         read_hits(folder)[["iy", "iz", "t"]].tolist() == expected.hits[["iy", "iz", "t"]].tolist()
     )
     assert (read_truth(folder)["row"] == -1).sum() == (expected.truth["row"] == -1).sum()
-    blocks = sim.waveforms(segments(DENSE[2]))
+    blocks = sim.chain.branches[0].signal(sim.transport()(segments(DENSE[2])).pieces[0])
     np.testing.assert_allclose(read_waveforms(folder, 3)["charge"], blocks.flat, atol=0.05)
 
     # By hand, from stores that were made without it.

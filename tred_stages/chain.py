@@ -22,6 +22,7 @@ from tred_stages.convolve.current import Current
 from tred_stages.convolve.methods import convolver
 from tred_stages.convolve.pixels.compiled_convolver import CompiledConvolver
 from tred_stages.convolve.pixels.far_field.anode import Anode
+from tred_stages.convolve.pixels.far_field.estimate import estimate
 from tred_stages.convolve.pixels.far_field.module import FarField, Origin
 from tred_stages.convolve.wires.fast_convolver import wire_convolver
 from tred_stages.devices import batch_budget
@@ -45,7 +46,7 @@ from tred_stages.response.pixels.module import PixelResponse
 from tred_stages.response.wires.module import WireResponse
 from tred_stages.results.frames import TRUTH, joined, region_type
 from tred_stages.results.hits import HIT, SOURCE, hit_table, truth_table
-from tred_stages.results.pixels.far_field import BOUND
+from tred_stages.results.pixels.far_field import record
 from tred_stages.settings import Settings
 from tred_stages.sparse import Blocks
 from tred_stages.transport.module import Transport, Transported
@@ -232,8 +233,8 @@ class Branch:
         """If the far field is off, note how large it may be."""
         chain = self.chain
         if not chain.settings.response.far_field and (anodes := chain.anodes(self.number)):
-            bound = chain.far_field(self.number, anodes).bound(pieces, ledger[BOUND])
-            ledger[BOUND] = round(bound)
+            for part in filter(len, pieces):
+                record(ledger, *estimate(part, anodes))
 
     def signal(self, pieces: Pieces, speeds: torch.Tensor | None = None) -> Blocks:
         """The electrons that `pieces` induce in each tick, with any far field."""

@@ -36,10 +36,10 @@ def test_a_scan_shares_stages_and_compares_its_points(tmp_path, capsys):
 
 
 def test_a_notice_is_given_once_for_all_the_points_that_have_it(tmp_path, capsys):
-    scan = {"scan.transport.lifetime": [200, 5000], "scan.readout.threshold": [1000, 1500, 1e6]}
+    scan = {"scan.transport.lifetime": [200, 5000], "scan.readout.threshold": [500, 700, 1e6]}
     run(small(tmp_path), scan)
     summaries = [read_summary(folder) for folder in tmp_path.glob("out/*=*/a")]
-    own = {summary["notices"][-1] for summary in summaries if "far_field_bound" in summary}
+    own = {summary["notices"][-1] for summary in summaries if "far_field_estimate" in summary}
     assert len(own) == 2
     worst = max(summaries, key=lambda summary: summary.get("far_field_bound", 0))["notices"][-1]
     said = command(capsys, "run", *options(small(tmp_path) | scan)).splitlines()

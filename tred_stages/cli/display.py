@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
 from tred_stages.results.folder import RESULT_FILES, packet_advice, packet_notices
-from tred_stages.results.pixels.far_field import BOUND, far_field_notices
+from tred_stages.results.pixels.far_field import ESTIMATE, far_field_notices, worst
 from tred_stages.results.summary import loss_notices, read_summary
 from tred_stages.workflow.plan.frozen import receipts
 from tred_stages.workflow.plan.planner import Plan, Result
@@ -185,12 +185,14 @@ def _flow_notices(plan: Plan, results: Sequence[Result]) -> list[str]:
 def _result_notices(plan: Plan, results: Sequence[Result]) -> list[str]:
     """What was lost on the way to the results, or left out of them: once for each input."""
     summaries = [read_summary(result.folder) for result in results]
-    bounds: dict[Path, int] = defaultdict(int)  # the largest of a scan's, which holds for them all
+    scans: dict[Path, list[dict[str, Any]]] = defaultdict(list)
     for result, summary in zip(results, summaries, strict=True):
-        bounds[result.source] = max(bounds[result.source], summary.get(BOUND, 0))
+        scans[result.source].append(summary)
+    # The notice of a scan's worst point holds for them all.
+    far_notices = {source: far_field_notices(worst(scan)) for source, scan in scans.items()}
     folders: dict[tuple[Path, str], list[Path]] = defaultdict(list)
     for result, summary in zip(results, summaries, strict=True):
-        far = far_field_notices({BOUND: bounds[result.source]} if BOUND in summary else {})
+        far = far_notices[result.source] if ESTIMATE in summary else []
         for text in (*far, *loss_notices(summary), *packet_notices(result.folder)):
             folders[result.source, text].append(result.folder)
     return [

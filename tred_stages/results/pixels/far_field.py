@@ -2,34 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from typing import Any
 
 from tred_stages.resolve import PixelSetup, Setup
 
-BOUND = "far_field_bound"  # in a ledger: electrons; not a sum, but the largest so far
-_MATTERS = 0.5  # of the threshold
+# In a ledger, in electrons. These two are not sums, but the largest so far.
+BOUND, _LARGEST = "far_field_bound", "far_field_largest"
+# Sums, whose ratio is the typical far signal on a pad that fires.
+_WEIGHTED, _WEIGHT = "far_field_weighted", "far_field_weight"
+ESTIMATE = "far_field_estimate"  # in a summary
+
+# Shares of the threshold. A bound is reported from the first on. From the second, pads that collect
+# nothing fire. From the third, about a tenth of the charge in hits changes: see docs/far-field.md.
+_NOTABLE_BOUND, _LARGEST_MATTERS, _TYPICAL_MATTERS = 0.5, 1.0, 0.1
 
 
-def left_out(ledgers: Iterable[Mapping[str, float]], setup: Setup) -> dict[str, Any]:
-    """The summary's entry, if the bound on any pad's far signal is high enough to matter."""
-    bound = max((ledger.get(BOUND, 0) for ledger in ledgers), default=0)
+def record(
+    ledger: MutableMapping[str, Any], bound: float, largest: float, weighted: float, weight: float
+) -> None:
+    """Add the fields of some events' `Estimate` to a ledger."""
+    for name, most in ((BOUND, bound), (_LARGEST, largest)):
+        ledger[name] = max(ledger.get(name, 0), round(most))
+    for name, more in ((_WEIGHTED, weighted), (_WEIGHT, weight)):
+        ledger[name] = ledger.get(name, 0) + more
+
+
+def left_out(ledgers: Sequence[Mapping[str, float]], setup: Setup) -> dict[str, Any]:
+    """The summary's entries: the bound if it is high, and the estimate if hits would change."""
     if not isinstance(setup, PixelSetup):
         return {}
     threshold = min(tpc.electronics.threshold for tpc in setup.detector.tpcs)
     if setup.scheme == "qpix":
         threshold = setup.settings.readout.quantum
-    return {BOUND: round(bound)} if bound > _MATTERS * threshold else {}
+
+    def values(name: str) -> list[float]:
+        return [0, *(ledger.get(name, 0) for ledger in ledgers)]
+
+    bound, largest = max(values(BOUND)), max(values(_LARGEST))
+    typical = sum(values(_WEIGHTED)) / (sum(values(_WEIGHT)) or 1)
+    entries: dict[str, Any] = {BOUND: round(bound)} if bound > _NOTABLE_BOUND * threshold else {}
+    if largest > _LARGEST_MATTERS * threshold or typical > _TYPICAL_MATTERS * threshold:
+        entries[ESTIMATE] = {"largest": round(max(largest, typical)), "typical": round(typical)}
+    return entries
 
 
 def far_field_notices(summary: Mapping[str, Any]) -> list[str]:
-    """A notice if a summary says that the far field is off, and may matter."""
-    if BOUND not in summary:
+    """A notice if a summary says that the far field is off, and would change hits."""
+    if ESTIMATE not in summary:
         return []
+    largest, typical = (float(f"{summary[ESTIMATE][name]:.2g}") for name in ("largest", "typical"))
     return [
-        f"the far field is off, but may induce up to {float(f'{summary[BOUND]:.2g}'):,.0f} "
-        "electrons on a pad beyond the response's table; set response.far_field to include it"
+        f"the far field is off, but would change hits: it induces about {typical:,.0f} electrons "
+        f"on a typical pad that fires, and {largest:,.0f} on the worst pad; set "
+        "response.far_field to include it"
     ]
+
+
+def worst(summaries: Iterable[Mapping[str, Any]]) -> Mapping[str, Any]:
+    """Of some summaries, the one whose estimate has the largest far signal."""
+    return max(summaries, key=lambda summary: summary.get(ESTIMATE, {}).get("largest", 0))
 
 
 def noticed(summary: dict[str, Any]) -> dict[str, Any]:

@@ -11,8 +11,10 @@ from tests.convolve.pixels.far_field import direct
 from tests.support import DATA
 from tred_stages.api import read_segments
 from tred_stages.chain import Chain
+from tred_stages.convolve.current import Current
 from tred_stages.convolve.pixels.far_field.anode import Anode
 from tred_stages.convolve.pixels.far_field.bounds import pad_bounds
+from tred_stages.convolve.pixels.far_field.estimate import estimate
 from tred_stages.convolve.pixels.far_field.module import FarField
 from tred_stages.convolve.pixels.far_field.potential import Potential
 from tred_stages.resolve import resolve
@@ -64,20 +66,47 @@ def some_pads(deposits, count):
     return torch.tensor(np.unique(pads.clip(0, [anode.rows - 1, anode.columns - 1]), axis=0))
 
 
+def compiled(deposits, pads, size=2**24):
+    """The compiled tree code's current on all of `pads`."""
+    parts = deposits.compiled.currents(deposits.places(pads), torch.full([len(pads)], -1), size)
+    return Current.cat([current for _, current in parts]).ticks()
+
+
+def in_torch(deposits, pads):
+    return deposits.induction.current(deposits.places(pads), deposits.induction(pads)).ticks()
+
+
+def of_pad(blocks, pad):
+    return blocks[(blocks.corners[:, 2:4] == pad).all(1)]
+
+
+def levels(blocks, pad, ticks):
+    """A pad's accumulated charge at the ends of some `ticks`."""
+    own = of_pad(blocks, pad)
+    held = (own.corners[:, -1:] + torch.arange(64)).flatten().numpy()
+    return np.r_[0, own.flat.flatten().double().cumsum(0)][np.searchsorted(held, ticks, "right")]
+
+
 def compare(deposits, pads, every):
-    """Insist on the stated error, and on the bound, on `pads` or on so many. Returns each peak."""
-    anode, induction = deposits.anode, deposits.induction
+    """Insist on both codes' stated error, and on the bound, on `pads` or on so many.
+
+    Returns each pad's peak.
+    """
+    anode = deposits.anode
     pads = some_pads(deposits, pads) if isinstance(pads, int) else pads
-    blocks = induction.current(deposits.places(pads), induction(pads)).ticks()
+    both = {code.__name__: code(deposits, pads) for code in (in_torch, compiled)}
     numbers, bounds = pad_bounds(deposits.charges, anode, 1.0)
     bounds, peaks = dict(zip(numbers.tolist(), bounds.tolist(), strict=True)), []
     for pad in pads:
-        own = blocks[(blocks.corners[:, 2:4] == pad).all(1)]
-        ends = (own.corners[:, -1:] + torch.arange(1, 65)).flatten().numpy() * anode.tick
-        found = own.flat.flatten().double().cumsum(0).numpy()[::every]
-        exact = direct.accumulated(deposits.pieces, anode, pad.tolist(), ends[::every])
+        starts = of_pad(both["in_torch"], pad).corners[:, -1:]
+        ticks = (starts + torch.arange(64)).flatten().numpy()[::every]
+        exact = direct.accumulated(deposits.pieces, anode, pad.tolist(), (ticks + 1) * anode.tick)
         peaks.append(abs(exact).max())
-        assert abs(found - exact).max() < 20 + 0.03 * peaks[-1], pad
+        for name, blocks in both.items():
+            assert abs(levels(blocks, pad, ticks) - exact).max() < 20 + 0.03 * peaks[-1], (
+                name,
+                pad,
+            )
         assert np.ptp(exact) < 1.02 * bounds.get(int(anode.numbers(pad[None])), 0) + 2, pad
     return np.array(peaks)
 
@@ -152,7 +181,32 @@ def test_the_cheap_bound_is_above_the_largest_signal_but_not_far(name):
     pads = deposits.anode.pads(pad_bounds(deposits.charges, deposits.anode, 5000)[0])
     near = (torch.cdist(pads.double(), deposits.charges.cells(1).double()).amin(1) < 5).nonzero()
     largest = deposits.induction(pads[near[:, 0]]).cumsum(1).abs().max()
-    assert largest < deposits.field.bound([deposits.pieces]) < 5 * largest
+    found = estimate(deposits.pieces, deposits.field.anodes)
+    assert largest < found.bound < 5 * largest
+    if name != "along the drift":  # which is born so low that its pads only fall
+        assert found.largest == pytest.approx(largest.item(), rel=0.3)
+
+
+def blips(count):
+    """Deposits of 1 MeV within 20 cm of each other, 5 ms apart on average."""
+    random = np.random.default_rng(2)
+    places = random.uniform([1, -10, -10], [29, 10, 10], (count, 3))
+    return deposits_of(Segments.of(places, places, 1.0, 2.1, random.uniform(0, 5e3 * count, count)))
+
+
+def test_many_blips_keep_the_accuracy_in_few_blocks():
+    deposits = blips(60)
+    pads = some_pads(deposits, 4)
+    assert compare(deposits, pads, 151).max() > 80
+    written, drifting = (len(code(deposits, pads)) for code in (compiled, in_torch))
+    assert written < drifting / 3
+
+
+def test_the_compiled_signal_does_not_depend_on_the_other_pads_or_the_room():
+    deposits = blips(60)
+    pads = some_pads(deposits, 12)
+    together, alone = compiled(deposits, pads), compiled(deposits, pads[3:], size=1)
+    assert torch.equal(together.data[-len(alone) :], alone.data)
 
 
 def test_a_thin_tpc_screens_its_far_pads():

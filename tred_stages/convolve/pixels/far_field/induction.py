@@ -1,4 +1,6 @@
-"""The far signal of one event in one TPC, on any of its pads: a tree code.
+"""The far signal of one event in one TPC, on any of its pads: a tree code in torch.
+
+It gives waveforms and their gradients. The readout and truth use `compiled_induction.py`.
 
 Pads and charges lie in nested squares. Each pair is counted in one *tier*: that of the largest
 squares which are not neighbours. In the first tier the squares are pixels. In the others the signal
@@ -58,11 +60,6 @@ class Induction:
     def current(self, places: Tensor, induced: Tensor) -> Current:
         """The rows `induced`, which calling this object gives, as a current on `places` [n, 4]."""
         return self.timeline.current(places, self.edges, induced)
-
-    def accumulated(self, pads: Tensor, which: Tensor, ticks: Tensor) -> Tensor:
-        """The far charge that has reached `pads[which]` [n] by `ticks` [n, m], in float64."""
-        places = pad(torch.arange(len(pads), device=pads.device)[:, None], (0, 3))
-        return self.timeline.accumulated(self.current(places, self(pads)), which, ticks)
 
 
 class _Tier:

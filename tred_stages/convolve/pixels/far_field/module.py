@@ -5,25 +5,27 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tred_stages.convolve.current import Current
 from tred_stages.convolve.pixels.far_field.anode import Anode
-from tred_stages.convolve.pixels.far_field.bounds import largest_signal, pad_bounds
+from tred_stages.convolve.pixels.far_field.bounds import pad_bounds
 from tred_stages.convolve.pixels.far_field.charges import Charges
+from tred_stages.convolve.pixels.far_field.compiled_induction import CompiledInduction
 from tred_stages.convolve.pixels.far_field.induction import Induction
+from tred_stages.convolve.pixels.far_field.rise_kernels import greatest_rises
 from tred_stages.errors import InputError
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, column_keys, count_before, lattice, pick
 from tred_stages.sparse.stream import fitted
-from tred_stages.sparse.ticks import BLOCK_TICKS
+from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK
 from tred_stages.transport.tables import Pieces
 
 Floor = Callable[[Tensor], Tensor]  # electrons for each of some pads [n, 4]: event, plane, iy, iz
-Result = TypeVar("Result")
 
 _SLACK = 0.9  # for the errors of a bound, and for coarse ticks that overshoot
 _NEGLIGIBLE = 1.0  # electrons; a pad that cannot get more gets nothing
@@ -57,27 +59,41 @@ class Deposits:
 
     @cached_property
     def induction(self) -> Induction:
-        """The far signal of the charges."""
+        """The far signal of the charges, for waveforms and their gradients."""
         return Induction(self.charges, self.anode, self.field.dtype)
+
+    @cached_property
+    def compiled(self) -> CompiledInduction:
+        """The far signal of the charges, for the readout and for truth."""
+        return CompiledInduction(self.charges, self.anode, self.field.dtype)
 
     def places(self, pads: Tensor) -> Tensor:
         """Pads [n, 2] with their event and plane."""
         return torch.cat([pads.new_tensor(self.key).expand(len(pads), 2), pads], 1)
 
-    def batched(
-        self, step: Callable[[Tensor], Result], rows: Tensor, pads: Tensor
-    ) -> Iterator[tuple[Tensor, Result]]:
-        """Batches of `rows` [n] whose `pads` [n, 2] are close together, each with its `step`.
+    def rising(self, places: Tensor, needed: Tensor) -> Iterator[tuple[Tensor, Current]]:
+        """The far current on those `places` [n, 4] whose charge may rise by over `needed` [n].
 
-        A batch is halved if the device runs out of memory.
+        It comes in batches, each with its rows of `places`.
         """
-        if not len(pads):
-            return
+        return self.compiled.currents(places, needed, self.field.batch_bytes * _HELD / 2)
+
+    def passing(self, places: Tensor, needed: Tensor) -> Iterator[tuple[Tensor, Current]]:
+        """As `rising`, but with gradients, and for the places whose charge passes ± `needed`.
+
+        A batch holds pads that are close together. It is halved if the device runs out of memory.
+        """
         induction = self.induction
+
+        def step(rows: Tensor) -> tuple[Tensor, Current]:
+            induced = induction(places[rows, 2:])
+            kept = induced.detach().cumsum(1).abs().amax(1) > needed[rows]
+            return rows[kept], induction.current(places[rows[kept]], induced[kept])
+
         cost = len(induction.edges) * _INTERVAL_BYTES + len(induction.timeline.spans) * _SPAN_BYTES
-        order = column_keys([pads[:, 0] // (2 * _STRIP), pads[:, 1]]).argsort(stable=True)
-        for batch in rows[order].split(max(1, self.field.batch_bytes // cost)):
-            yield from fitted(step, batch, lambda each: each.chunk(2))
+        order = column_keys([places[:, 2] // (2 * _STRIP), places[:, 3]]).argsort(stable=True)
+        for batch in order.split(max(1, self.field.batch_bytes // cost)):
+            yield from (result for _, result in fitted(step, batch, lambda each: each.chunk(2)))
 
 
 @dataclass(frozen=True)
@@ -94,13 +110,6 @@ class FarField:
             groups = Groups.of(torch.stack([pieces.event, pieces.plane], 1))
             for rows in groups.order.split(groups.counts.tolist()):
                 yield Deposits(pieces[rows], self)
-
-    def bound(self, slices: Iterable[Pieces], known: float = 0.0) -> float:
-        """Roughly the most that any pad gets, in electrons, unless the `known` one is more."""
-        for pieces in filter(len, slices if self.anodes else ()):
-            for plane in pieces.plane.unique().tolist():
-                known = largest_signal(pieces[pieces.plane == plane], self.anodes[plane], known)
-        return known
 
     def for_readout(
         self, currents: Iterable[Current], pieces: Iterable[Pieces], floor: Floor
@@ -134,6 +143,10 @@ class _Join:
         for deposits in self.field.deposits(pieces):
             anode, (event, plane) = deposits.anode, deposits.key
             numbers, bounds = pad_bounds(deposits.charges, anode, self._least(deposits) * _SLACK)
+            if not self.every:
+                # Charge that has landed can only have lowered a pad's level.
+                most = deposits.compiled.most_in_flight * anode.potential.peak(anode.gap)
+                bounds = bounds.clamp(max=most)
             parts = [_nothing(numbers, self.field.dtype)]
             while held is not None:
                 near, held = _split(held, [event, plane + 1])
@@ -176,27 +189,32 @@ class _Join:
         places = deposits.places(anode.pads(all_numbers))
         # What the far field must add, for a pad to be of any use.
         needed = self.floor(places).float() * (1 if self.every else _SLACK)
-        for blocks, owner in zip(_both(near), owners, strict=True):
-            if self.every:
-                needed[owner] = -1
-            else:
-                needed.index_add_(0, owner, blocks.flat.clamp(min=0).sum(1).float(), alpha=-1)
+        if self.every:
+            needed[torch.cat(owners)] = -1
+        else:
+            needed -= _rises(near, owners, len(needed))
 
         def table(pads: Tensor) -> Current:
             wanted = torch.zeros_like(needed, dtype=torch.bool).index_fill_(0, pads, True)
             return Current(*(b[pick(wanted, o)] for b, o in zip(_both(near), owners, strict=True)))
 
-        def whole(pads: Tensor) -> Current:
-            induced = deposits.induction(places[pads, 2:])
-            level = induced.detach().cumsum(1)
-            down, up = -level.amin(1).clamp(max=0), level.amax(1).clamp(min=0)
-            kept = (torch.maximum(down, up) if self.every else down + up) > needed[pads]
-            far = deposits.induction.current(places[pads[kept]], induced[kept])
-            return Current.cat([table(pads[kept]), far])
-
         yield table(((needed < 0) & (bounds <= _NEGLIGIBLE)).nonzero()[:, 0])
         candidates = ((bounds > needed * _SLACK) & (bounds > _NEGLIGIBLE)).nonzero()[:, 0]
-        yield from (part for _, part in deposits.batched(whole, candidates, places[candidates, 2:]))
+        if len(candidates):
+            far_currents = deposits.passing if self.every else deposits.rising
+            for kept, far in far_currents(places[candidates], needed[candidates]):
+                yield Current.cat([table(candidates[kept]), far])
+
+
+def _rises(current: Current, owners: list[Tensor], pads: int) -> Tensor:
+    """The most that a current lifts each of so many `pads`. `owners` are its blocks' pads."""
+    arrays: list[Any] = []
+    for blocks, owner in zip(_both(current), owners, strict=True):
+        arrays += [torch.stack([owner, blocks.corners[:, -1]], 1), blocks.flat.float().contiguous()]
+    arrays = [each.detach().cpu().numpy() for each in arrays]
+    rises = np.empty(pads)
+    greatest_rises(arrays[0], arrays[1], arrays[2], arrays[3], np.empty((2, COARSE_BLOCK)), rises)
+    return torch.as_tensor(rises, dtype=torch.float32, device=owners[0].device)
 
 
 def _both(current: Current) -> tuple[Blocks, Blocks]:

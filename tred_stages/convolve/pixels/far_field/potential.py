@@ -49,6 +49,10 @@ class Potential:
         """The most that the potential reaches at any height, at this `radius`."""
         return float(self(radius, np.geomspace(1e-2, 1, 64) * min(self.depth, radius)).max())
 
+    def strength(self, gap: float) -> float:
+        """A constant c such that the potential is below c / radius², from the radius `gap` on."""
+        return max(self.dipole * 2 / 27**0.5, self.peak(gap) * gap**2)
+
 
 @dataclass(frozen=True)
 class Factored:

@@ -83,18 +83,3 @@ class Timeline:
         times = (blocks * COARSE_BLOCK).repeat(count)[:, None]
         corners = torch.cat([places.repeat_interleave(len(blocks), 0), times], 1)
         return Current(fine, Blocks.from_rows(corners, rows.view(-1, COARSE_BLOCK)))
-
-    def accumulated(self, current: Current, which: Tensor, ticks: Tensor) -> Tensor:
-        """The charge of `current` by `ticks` [n, m] on the pads `which` [n].
-
-        A pad's number is the first coordinate of its blocks.
-        """
-        blocks = current.ticks()
-        span = self.moments(blocks.corners[:, -1].double()) // BLOCK_TICKS
-        charge = blocks.data.new_zeros(int(which.max()) + 1, len(self.spans), BLOCK_TICKS)
-        charge = charge.index_put_((blocks.corners[:, 0], span), blocks.flat, True).flatten(1)
-        ticks = ticks.clamp(min=float(self.spans[0]) * BLOCK_TICKS)
-        moments = self.moments(ticks)
-        within = (ticks - self.ticks(moments.flatten()).view_as(ticks)).clamp(0, 1)
-        place = which[:, None], moments
-        return charge.cumsum(1, dtype=torch.float64)[place] - (1 - within) * charge[place]
