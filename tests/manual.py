@@ -70,6 +70,9 @@ def check_names(page):
         tree = yaml.safe_load(text)
         if not any("-" in key or key == "jobs" for key in tree):  # a profile of Snakemake's
             named += flatten(tree)
+            named += [
+                name for each in tree.get("variations", {}).values() for name in flatten(each)
+            ]
     sections = "|".join({name.partition(".")[0] for name in all_settings() if "." in name})
     named += re.findall(rf"`((?:{sections})\.[a-z_]+)[`=:]", page.read_text(encoding="utf-8"))
     named = {name.removeprefix("scan.") for name in named if not name.endswith((".png", ".npz"))}

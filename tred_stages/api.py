@@ -195,7 +195,10 @@ class Simulation:
         if (setup.groups, setup.solved_at) != (self.setup.groups, self.setup.solved_at):
             shaping = {f"transport.{name}" for name in ("field", "temperature", "drift_speed")}
             refuse_changes(own, wanted, shaping, "the response", "make another Simulation")
-        return self.chain.sharing(setup)
+        chain = self.chain.sharing(setup)
+        for new, old in zip(chain.branches, self.chain.branches, strict=True):
+            new.rasterizer, new.convolver = old.rasterizer, old.convolver  # slow to build
+        return chain
 
     def _induced(self, source: Input | None, chain: Chain, skipping: bool = False) -> _Induced:
         """The current of a file or of `Segments`, as a stream that is computed while it is read.

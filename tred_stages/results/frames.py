@@ -164,6 +164,8 @@ def write_frames(
         file.attrs.update({name: json.dumps(value) for name, value in attributes.items()})
         file.attrs.update({name: getattr(digitiser, name) for name in ("period", "bits", "gain")})
         file.attrs.update(provenance(summary), format_version=1)
+        if "starts" in summary:
+            file["starts"] = summary["starts"]
         if digitiser.droop:
             file.attrs.update(droop=digitiser.droop, format_version=2)
         if digitiser.coherent:

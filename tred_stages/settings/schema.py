@@ -51,8 +51,12 @@ def _leaves(
         name = prefix + str(key).strip().lower()
         if isinstance(value, Mapping) and name not in known:
             yield from _leaves(value, f"{name}.", known)
-        elif value is not None or not any(setting.startswith(f"{name}.") for setting in known):
+        elif value is not None or name in known or not _is_section(name, known):
             yield name, value
+
+
+def _is_section(name: str, known: Collection[str]) -> bool:
+    return any(setting.startswith(f"{name}.") for setting in known)
 
 
 def nest(flat: Mapping[str, Any]) -> dict[str, Any]:

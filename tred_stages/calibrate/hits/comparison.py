@@ -36,6 +36,8 @@ def check_setup(setup: Setup) -> None:
         raise InputError(f"readout.scheme: hits are compared for larpix, not for {setup.scheme}")
     if setup.settings.scan:
         raise InputError("scan: only the workflow scans; compare takes one value of each setting")
+    if setup.settings.variations:
+        raise InputError("variations: only the workflow runs them; compare takes plain settings")
 
 
 class Comparison:
