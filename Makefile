@@ -1,7 +1,7 @@
-# The first of these that will do, unless you say `make PYTHON=...`. After 3.13, pip has to compile
-# one of Snakemake's dependencies.
-PYTHONS := python3.11 python3.12 python3.13 python3 python
-WILL_DO := -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))'
+# The first of these that will do, unless you say `make PYTHON=...`. The tested version comes first,
+# because h5py has no build for a later one yet.
+PYTHONS := python$(shell cat .python-version) python3 python
+WILL_DO := -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 14))'
 PYTHON ?= $(shell for p in $(PYTHONS); do $$p $(WILL_DO) 2>/dev/null && echo $$p && break; done)
 
 BIN := .venv/bin
@@ -39,11 +39,11 @@ test-slurm: .venv/installed-test
 settings: .venv/installed
 	$(BIN)/python -m tred_stages.settings.document
 
-# An environment stops working when its folder moves or its Python goes. It is then made again.
-MADE_HERE := test "$$(cat .venv/folder)" = "$$(pwd -P)" && $(BIN)/python -c ''
+# An environment stops working when its folder moves, or its Python goes or is too old. It is then made again.
+MADE_HERE := test "$$(cat .venv/folder)" = "$$(pwd -P)" && $(BIN)/python $(WILL_DO)
 .venv/folder: $(shell { $(MADE_HERE); } 2>/dev/null || echo stale)
 	@python="$(PYTHON)"; "$$python" $(WILL_DO) 2>/dev/null || \
-		{ echo "Python 3.11 or later is needed, with venv (on Debian: apt install python3-venv)." \
+		{ echo "Python 3.14 is needed, with venv (on Debian: apt install python3-venv)." \
 			"To name it: make PYTHON=/path/to/python" >&2; exit 1; }; \
 	"$$python" -m venv $$(test -e $@ && echo --clear) .venv
 	@pwd -P > $@

@@ -23,7 +23,7 @@ def effective_charge(start, end, sigma, electrons, order=2):
     """A piece on a grid whose points are the integers: its first point, and a dense array."""
     first = np.floor(np.minimum(start, end) - 6 * sigma - 2).astype(int)
     last = np.ceil(np.maximum(start, end) + 6 * sigma + 2).astype(int)
-    points = np.stack(np.meshgrid(*map(np.arange, first, last + 1), indexing="ij"), -1)
+    points = np.stack(np.meshgrid(*map(np.arange, first, last + 1, strict=True), indexing="ij"), -1)
     roots, weights = np.polynomial.legendre.leggauss(order)
     charge = np.zeros(points.shape[:-1])
     for node in itertools.product(range(order), repeat=len(first)):

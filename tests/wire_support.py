@@ -144,7 +144,7 @@ def dense_wires(pieces, grid, cells, pulse, wires):
         for wire in range(max(0, place[0] // 10 - reach), min(wires, place[-1] // 10 + reach + 1)):
             row = place - 10 * (wire - reach)
             seen = (row >= 0) & (row < len(cells))
-            values = sum(map(np.convolve, charge[seen], cells[row[seen]]))
+            values = sum(map(np.convolve, charge[seen], cells[row[seen]], strict=True))
             values[first[1] + np.arange(len(values)) < arrays["birth"][n] // grid.tick] = 0
             key = (int(arrays["plane"][n]), wire)
             signals.setdefault(key, []).append((first[1], np.convolve(values, pulse)))

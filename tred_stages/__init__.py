@@ -4,8 +4,6 @@ The names here are the public Python interface. They load on first use, so that 
 starts without torch.
 """
 
-from __future__ import annotations
-
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 

@@ -1,7 +1,5 @@
 """The whole simulation in memory, through the chain that the workflow runs."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator

@@ -4,14 +4,12 @@ Stage scripts, the Python API, studies and fits each drive a part of it. A modul
 is first used, so a stage pays only for its own.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -57,7 +55,6 @@ Tables = dict[str, NDArray[np.void]]  # by their names in a result file
 # Whole events, after all earlier ones: each group's pieces, and what the readout made of them.
 Portions = Iterable[tuple[list[Pieces], list[Any]]]
 Readings = Iterator[tuple[Hits | Regions, Mapping[str, float]]]  # each with its ledger
-Part = TypeVar("Part", Blocks, Current)
 
 
 class Chain(ABC):
@@ -253,7 +250,9 @@ class Branch:
             ledger.update(counts)
             yield part
 
-    def _counted(self, stream: Iterator[Part], name: str, ledger: Ledger | None) -> Iterator[Part]:
+    def _counted[Part: (Blocks, Current)](
+        self, stream: Iterator[Part], name: str, ledger: Ledger | None
+    ) -> Iterator[Part]:
         for part in stream:
             if ledger is not None and self.chain.setup.collects[self.number]:
                 ledger.update({name: float(part.total())})

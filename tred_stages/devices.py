@@ -1,7 +1,5 @@
 """The device and the allocator that tensors use."""
 
-from __future__ import annotations
-
 import ctypes
 import itertools
 import os

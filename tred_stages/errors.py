@@ -1,7 +1,5 @@
 """The errors that a user can act on."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable
 from pathlib import Path

@@ -3,8 +3,6 @@
 It stands beside `chain.py`, so that no code of the light is in a key of the charge.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Torch's profiler, for the studies and for a stage's `--profile`."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """What made a result."""
 
-from __future__ import annotations
-
 from importlib import metadata
 
 __version__ = "0.1.0"

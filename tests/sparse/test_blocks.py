@@ -28,7 +28,7 @@ def layers(blocks, origin):
     """Each block alone in the window, masked elsewhere."""
     stack = np.ma.masked_all((len(blocks) + 1, *[SIZE] * len(origin)))
     for n, corner in enumerate(blocks.corners.numpy() - origin):
-        stack[(n, *map(slice, corner, corner + blocks.shape))] = blocks.data[n].numpy()
+        stack[(n, *map(slice, corner, corner + blocks.shape, strict=True))] = blocks.data[n].numpy()
     return stack
 
 

@@ -1,7 +1,5 @@
 """Compare one event's simulated waveforms with its reference."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 

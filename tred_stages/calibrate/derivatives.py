@@ -4,8 +4,6 @@ Unlike backpropagation, forward mode keeps no intermediate results, and it yield
 every sample.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 import torch

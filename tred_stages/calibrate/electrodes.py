@@ -1,7 +1,5 @@
 """The names that a waveform file gives to electrodes, beside those of the simulation."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from numpy.typing import NDArray

@@ -3,8 +3,6 @@
 Everything is in the logarithms of the constants, so errors are relative.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

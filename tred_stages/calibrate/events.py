@@ -1,7 +1,5 @@
 """Events with their reference waveforms, read from their files one at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path

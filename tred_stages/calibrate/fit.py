@@ -1,7 +1,5 @@
 """Fit constants of transport, so that segments induce their reference waveforms."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 

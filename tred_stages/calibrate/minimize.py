@@ -1,7 +1,5 @@
 """Gauss-Newton steps within a trust region."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

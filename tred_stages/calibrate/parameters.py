@@ -1,7 +1,5 @@
 """Which constants a fit varies, and within what limits."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 
 import torch

@@ -1,7 +1,5 @@
 """The files of a calibration: a config fragment, the numbers, and a figure."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Iterable, Mapping

@@ -4,8 +4,6 @@ A pulse is a few ticks long, so at a wrong speed it meets nothing of its referen
 leads there. Waveforms that are blurred in time do overlap.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

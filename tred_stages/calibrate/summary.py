@@ -1,7 +1,5 @@
 """A fit's result as plain data: values, errors, and what the user should be warned of."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from itertools import combinations

@@ -1,7 +1,5 @@
 """`tred-stages cache`: list, verify and prune the stores."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, get_args

@@ -1,7 +1,5 @@
 """`tred-stages calibrate`: fit constants of transport to reference waveforms."""
 
-from __future__ import annotations
-
 from itertools import count
 from pathlib import Path
 from typing import Annotated

@@ -1,7 +1,5 @@
 """`tred-stages compare`: a detector's muon hits beside simulated ones, and a fit to them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any

@@ -1,7 +1,5 @@
 """What `run` and `cache` show in the terminal. Users' text is printed as it is."""
 
-from __future__ import annotations
-
 import os
 import shlex
 import sys
@@ -119,7 +117,7 @@ def show_table(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     cells = [[v if isinstance(v, str) else f"{v:,.0f}" for v in row] for row in (names, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for first, *others in cells:
-        print(first.ljust(widths[0]), *map(str.rjust, others, widths[1:]), sep="  ")
+        print(first.ljust(widths[0]), *map(str.rjust, others, widths[1:], strict=True), sep="  ")
 
 
 def counted(number: int, noun: str) -> str:

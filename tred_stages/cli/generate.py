@@ -1,7 +1,5 @@
 """`tred-stages generate`: the particle gun."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated
 

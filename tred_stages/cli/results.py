@@ -1,7 +1,5 @@
 """The commands that read a result folder: `show`, `report`, `waveforms` and `frame`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from enum import StrEnum
 from pathlib import Path

@@ -1,7 +1,5 @@
 """`tred-stages run`: the whole workflow."""
 
-from __future__ import annotations
-
 import signal
 import sys
 from collections.abc import Iterator

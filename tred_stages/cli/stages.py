@@ -1,7 +1,5 @@
 """The five stages as commands of their own, store to store."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path

@@ -1,7 +1,5 @@
 """`tred-stages study`: one reproducible measurement, with its figure."""
 
-from __future__ import annotations
-
 import sys
 from pathlib import Path
 from typing import Annotated

@@ -1,26 +1,24 @@
 """The types of kernels' arguments. The digit counts the axes, and every array is C-contiguous."""
 
-from __future__ import annotations
-
 import math
 import weakref
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-Floats1: TypeAlias = Annotated[NDArray[np.float32], np.float32, 1]
-Floats2: TypeAlias = Annotated[NDArray[np.float32], np.float32, 2]
-Floats3: TypeAlias = Annotated[NDArray[np.float32], np.float32, 3]
-Floats4: TypeAlias = Annotated[NDArray[np.float32], np.float32, 4]
-Doubles1: TypeAlias = Annotated[NDArray[np.float64], np.float64, 1]
-Doubles2: TypeAlias = Annotated[NDArray[np.float64], np.float64, 2]
-Ints1: TypeAlias = Annotated[NDArray[np.int64], np.int64, 1]
-Ints2: TypeAlias = Annotated[NDArray[np.int64], np.int64, 2]
-Ints3: TypeAlias = Annotated[NDArray[np.int64], np.int64, 3]
-Words2: TypeAlias = Annotated[NDArray[np.int32], np.int32, 2]
-Bytes1: TypeAlias = Annotated[NDArray[np.uint8], np.uint8, 1]
-Bytes2: TypeAlias = Annotated[NDArray[np.uint8], np.uint8, 2]
+type Floats1 = Annotated[NDArray[np.float32], np.float32, 1]
+type Floats2 = Annotated[NDArray[np.float32], np.float32, 2]
+type Floats3 = Annotated[NDArray[np.float32], np.float32, 3]
+type Floats4 = Annotated[NDArray[np.float32], np.float32, 4]
+type Doubles1 = Annotated[NDArray[np.float64], np.float64, 1]
+type Doubles2 = Annotated[NDArray[np.float64], np.float64, 2]
+type Ints1 = Annotated[NDArray[np.int64], np.int64, 1]
+type Ints2 = Annotated[NDArray[np.int64], np.int64, 2]
+type Ints3 = Annotated[NDArray[np.int64], np.int64, 3]
+type Words2 = Annotated[NDArray[np.int32], np.int32, 2]
+type Bytes1 = Annotated[NDArray[np.uint8], np.uint8, 1]
+type Bytes2 = Annotated[NDArray[np.uint8], np.uint8, 2]
 
 _CACHE_LINE = 64  # bytes
 # The system takes longer to hand out fresh memory than a kernel takes to fill it. So blocks of

@@ -1,7 +1,5 @@
 """The Gaussian bell on vectors."""
 
-from __future__ import annotations
-
 import math
 
 from tred_stages.compiled.kernel import step

@@ -4,8 +4,6 @@ They are kept outside the installation, which may be read-only: under `NUMBA_CAC
 set, else in the user's cache folder, else in a private temporary one.
 """
 
-from __future__ import annotations
-
 import os
 import platform
 import sys

@@ -1,14 +1,12 @@
 """The decorators `kernel` and `step`, which have Numba compile a function."""
 
-from __future__ import annotations
-
 import shutil
 import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import Annotated, Any, Generic, ParamSpec, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeAliasType, get_args, get_type_hints
 
 import numba
 import numpy as np
@@ -18,10 +16,6 @@ from tred_stages.compiled.cache import Locator, kernel_folder
 from tred_stages.files.digests import source_digest
 from tred_stages.files.locks import locked
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-Function = TypeVar("Function", bound=Callable[..., Any])
-
 # Division follows IEEE and raises nothing. Without Numba's runtime no array is reference-counted,
 # which makes views and calls free, and allocation impossible.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -30,17 +24,17 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _LOADING = threading.Lock()
 
 
-def step(function: Function) -> Function:
+def step[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile a function as a part of the kernels that call it. Python cannot call it."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
-def rare_step(function: Function) -> Function:
+def rare_step[Function: Callable[..., Any]](function: Function) -> Function:
     """A `step` that is called, not copied into each caller. That is slower, but compiles sooner."""
     return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
-class Kernel(Generic[Arguments, Result]):
+class Kernel[**Arguments, Result]:
     """A compiled function that Python calls, and that lets other threads run meanwhile.
 
     Its annotations fix its types: numbers, those of `compiled.arrays`, and named tuples of these.
@@ -110,8 +104,8 @@ def _announce(kept: bool) -> None:
 
 
 def _numba_type(hint: Any) -> Any:
-    if get_origin(hint) is Annotated:
-        _, dtype, axes = get_args(hint)
+    if isinstance(hint, TypeAliasType):
+        _, dtype, axes = get_args(hint.__value__)
         return types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C")
     if hint in _SCALARS:
         return _SCALARS[hint]

@@ -1,7 +1,5 @@
 """The counter-based random numbers of `sparse.noise`, for kernels. Both give the same numbers."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The innermost loop of the kernels: some chosen rows times one narrow matrix."""
 
-from __future__ import annotations
-
 from tred_stages.compiled.arrays import Floats1, Ints1
 from tred_stages.compiled.kernel import step
 from tred_stages.compiled.vector import LANES, load, load_one, store

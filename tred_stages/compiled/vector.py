@@ -5,8 +5,6 @@ LLVM makes one AVX-512 register of it, or two of AVX2, or four of NEON. Vectors 
 Unlike Python's, it may not be negative.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from typing import Any

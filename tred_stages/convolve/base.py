@@ -1,7 +1,5 @@
 """What all convolvers share: the anode's bounds, and streaming."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress

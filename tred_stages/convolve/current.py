@@ -1,7 +1,5 @@
 """The induced signal, as the convolution leaves it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 It serves the responses that do not compress into matrices, and is several times slower than those.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

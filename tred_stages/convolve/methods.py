@@ -1,7 +1,5 @@
 """The convolvers, by their value of `convolve.method`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 
 from torch import Tensor

@@ -5,8 +5,6 @@ on, and the tail at coarse ticks. Corners are in electrodes. The first half of t
 first, then their opposites.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

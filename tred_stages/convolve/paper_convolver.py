@@ -3,8 +3,6 @@
 docs/paper.md lists the paper's equations, with the function for each.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Sequence
 

@@ -1,20 +1,17 @@
 """Properties of liquid argon."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-Field = TypeVar("Field", float, "Tensor")
 
 DENSITY = 1.38  # g/cm³
 IONIZATION_ENERGY = 23.6e-6  # MeV per electron-ion pair
 MIP_DEDX = 2.1  # MeV/cm of a minimum-ionising particle; assumed for energy without a length
 
 
-def mobility(field: Field, temperature: float) -> Field:
+def mobility[Field: (float, "Tensor")](field: Field, temperature: float) -> Field:
     """Electron mobility in cm²/(kV µs), at `field` kV/cm and `temperature` K.
 
     The global fit of Li et al., Nucl. Instrum. Meth. A 816 (2016) 160.

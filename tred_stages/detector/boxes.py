@@ -1,7 +1,5 @@
 """A detector from a few lines of settings: boxes and a pitch."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

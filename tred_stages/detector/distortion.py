@@ -1,7 +1,5 @@
 """A drift field that is not uniform, as a map."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A field response in plain terms: where it comes from, and the grid on which charge meets it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """The description of a detector's light system, in cm, µs, photoelectrons and ADC counts."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path

@@ -3,8 +3,6 @@
 The sizes are those of Frappa/ArCubeOptSim, the Geant4 model behind larnd-sim's tables.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

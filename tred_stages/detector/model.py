@@ -1,7 +1,5 @@
 """The description of a detector, in cm, µs, kV/cm, mV and electrons."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """What only a detector with pixels has: values by pixel, and the order of its hits."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """The built-in detectors, with the figures of DUNE/larnd-sim's geometry files."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from tred_stages.detector.model import Detector, Electronics, Medium, Point, Tpc, pixel_tpc

@@ -1,7 +1,5 @@
 """Digests of values, of files and of the source that a module runs."""
 
-from __future__ import annotations
-
 import ast
 import hashlib
 import json
@@ -68,7 +66,7 @@ class FileDigests:
             return []
         try:
             return list(json.loads((self._memo / value_digest(str(path))).read_bytes()))
-        except (OSError, ValueError, TypeError):
+        except OSError, ValueError, TypeError:
             return []
 
 

@@ -1,7 +1,5 @@
 """File locks. The system lets go of one when its holder dies, so none is ever stale."""
 
-from __future__ import annotations
-
 import errno
 import fcntl
 import os

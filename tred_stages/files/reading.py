@@ -1,7 +1,5 @@
 """Text files as people save them: any Unicode encoding, any line ends, compressed or not."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import gzip

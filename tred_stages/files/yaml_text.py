@@ -4,8 +4,6 @@ Values are built straight from the parser's events. So the limits apply before a
 and a layout of 50,000 numbers loads several times faster than through `yaml.load`.
 """
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -164,6 +162,6 @@ class _Builder:
         node = yaml.ScalarNode(tag, event.value, event.start_mark, event.end_mark)
         try:
             return self._loader.construct_object(node, deep=True)
-        except (ValueError, LookupError, AttributeError):
+        except ValueError, LookupError, AttributeError:
             kind = tag.rpartition(":")[2]
             raise _RefusalError(event, f"{event.value[:40]!r} is no valid {kind}") from None

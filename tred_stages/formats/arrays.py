@@ -1,7 +1,5 @@
 """NumPy's `.npy` and `.npz` files, and tar archives. An array's size is checked first."""
 
-from __future__ import annotations
-
 import math
 import shutil
 import tarfile

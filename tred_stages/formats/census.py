@@ -1,7 +1,5 @@
 """What a file of segments holds, gathered slice by slice in bounded memory."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

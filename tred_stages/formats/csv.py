@@ -1,7 +1,5 @@
 """A table of numbers as CSV, as editors and spreadsheets save it."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

@@ -1,7 +1,5 @@
 """The `.npz` file of a distortion map."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Track segments, whatever the file: one set of column names, checked, in slices."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from copy import copy
 from functools import cached_property

@@ -1,7 +1,5 @@
 """When a file's events start, and which of its rows the settings leave to simulate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

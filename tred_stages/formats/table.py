@@ -1,7 +1,5 @@
 """What a format of segments provides, and the names of its fields."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path

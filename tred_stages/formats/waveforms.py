@@ -1,7 +1,5 @@
 """The `.npz` file of one event's waveforms, as `tred-stages waveforms` writes it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The electrons of argon-39's beta decay."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from tred_stages.generate.species import ELECTRON, Array

@@ -1,7 +1,5 @@
 """The segments that studies make for themselves, each as one event. No torch here."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from tred_stages.detector.model import Detector

@@ -1,7 +1,5 @@
 """The argon in which particles are followed, and random places in a detector."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,7 +19,8 @@ class Box:
     @classmethod
     def around(cls, tpcs: Sequence[Tpc]) -> Box:
         """The smallest box that holds the TPCs."""
-        return cls(np.min([tpc.low for tpc in tpcs], 0), np.max([tpc.high for tpc in tpcs], 0))
+        corners = np.array([(tpc.low, tpc.high) for tpc in tpcs], np.float64)
+        return cls(corners[:, 0].min(0), corners[:, 1].max(0))
 
     @property
     def size(self) -> Array:

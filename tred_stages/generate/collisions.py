@@ -5,8 +5,6 @@ gives Landau's distribution over any length, and Vavilov's for slow particles. T
 collisions are one draw with their mean and variance.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -4,8 +4,6 @@ The flux, the intensity cos² of the zenith angle, the mean energy of 4 GeV and 
 are from the Particle Data Group, "Cosmic rays". Energy and angle are drawn independently.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from tred_stages.generate.box import EVERYWHERE, Box

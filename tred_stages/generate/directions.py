@@ -1,7 +1,5 @@
 """Directions: random ones, those of delta rays, and those along a track that scatters."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -1,10 +1,7 @@
 """The particle gun: one primary particle for each event. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,7 +64,7 @@ class Gun:
     ) -> None:
         if not isinstance(kind, str) or kind not in KINDS:
             raise InputError(f"the gun makes {', '.join(KINDS)}, but not {kind!r}; {_USE_EDEP_SIM}")
-        if not isinstance(events, Integral) or not 1 <= events <= _MOST_EVENTS:
+        if not isinstance(events, int | np.integer) or not 1 <= events <= _MOST_EVENTS:
             raise InputError(f"events: must be a whole number from 1 to {_MOST_EVENTS:,}")
         self.detector, self.box = detector, Box.around(detector.tpcs)
         self.name, self.kind, self.events = kind, KINDS[kind], int(events)
@@ -78,7 +75,7 @@ class Gun:
 
     def batches(self, seed: int) -> Iterator[Tables]:
         """The events, a bounded number at a time."""
-        if not isinstance(seed, Integral):
+        if not isinstance(seed, int | np.integer):
             raise InputError(f"seed: must be a whole number, not {seed!r}")
         random = generator(int(seed))
         segments = trajectories = empty = 0
@@ -158,7 +155,7 @@ def _numbers(name: str, given: ArrayLike, counts: tuple[int, ...], expected: str
     """Finite numbers, from a number, a sequence, or text with commas between them."""
     try:
         values = np.atleast_1d(np.asarray(_split(given), np.float64))
-    except (TypeError, ValueError, OverflowError):
+    except TypeError, ValueError, OverflowError:
         values = np.zeros(0)
     if values.ndim != 1 or len(values) not in counts or not np.isfinite(values).all():
         raise InputError(f"{name}: must be {expected}, not {given!r}")

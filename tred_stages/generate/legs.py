@@ -6,8 +6,6 @@ and losses alike, until the losses add up to the particle's energy: dE/dx stays 
 and the range straggles.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

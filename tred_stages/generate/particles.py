@@ -1,7 +1,5 @@
 """Particles and their steps, as NumPy's structured arrays. Units are cm, µs and MeV."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The demo's sample: muons, a shower, stopping protons and pile-up. No torch here."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """NumPy's random numbers for the gun, fits and studies, from the setting `seed`."""
 
-from __future__ import annotations
-
 import numpy as np
 
 FIXED_SEED = 2026  # of the sample and the studies' events, which no setting changes

@@ -4,8 +4,6 @@ Its electrons are followed like any others. How they radiate is a sketch that wa
 nothing, which is why the gun does not offer it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from tred_stages.generate.directions import RADIATION_LENGTH, turned

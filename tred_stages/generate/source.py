@@ -1,7 +1,5 @@
 """An input file as raw material for composed events and for studies: its rows with their pieces."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path

@@ -4,8 +4,6 @@ Formulae and argon's constants: Particle Data Group, "Passage of particles throu
 Energies are kinetic, in MeV; lengths are in cm.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """A beam spill in ND-LAr, composed from the events of an input."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import cycle
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Generated tracks as edep-sim's three tables, and as its HDF5 file."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path

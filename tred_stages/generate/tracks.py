@@ -1,7 +1,5 @@
 """Follows particles and their delta rays through the argon, and keeps what they did."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from tred_stages.generate.box import Box

@@ -1,7 +1,5 @@
 """The ADCs of the light system: noise, rounding and saturation."""
 
-from __future__ import annotations
-
 import math
 
 import torch

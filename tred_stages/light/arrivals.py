@@ -1,7 +1,5 @@
 """When the photoelectrons of some emitters reach their channels: the mean, or one by one."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

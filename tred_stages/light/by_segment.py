@@ -1,7 +1,5 @@
 """The mean light of each segment, which larnd-sim records as `light_dat`."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The whole light system: from an event's emitters to its photoelectrons, triggers and records."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """Draws from counter-based keys, so that no result depends on how the work is divided."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch

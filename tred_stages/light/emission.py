@@ -1,7 +1,5 @@
 """The photons of each piece: the quanta of its energy that do not drift away as electrons."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from torch import Tensor

@@ -1,7 +1,5 @@
 """The light of one event in one module, which can be sampled at any time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """What a TPC's channels see of a point: by the tiles' solid angles, or by larnd-sim's table."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

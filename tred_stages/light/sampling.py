@@ -1,7 +1,5 @@
 """From photoelectrons on ticks of 1 ns to the samples of their pulses."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import torch

@@ -1,7 +1,5 @@
 """The event display of a pixel detector."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -124,6 +122,6 @@ def _draw_projection(
 
 def _dots(colours: Array, axes: Axes, extent: Array) -> dict[str, Any]:
     """The style of hits about as wide as a pixel, in a panel that spans `extent` cm."""
-    points = axes.bbox.size / axes.figure.dpi * 72
+    points = np.asarray(axes.bbox.size) / axes.figure.dpi * 72
     diameter = np.clip(_DOT_LENGTH * (points / extent).min(), *_DOT_POINTS)
     return {"c": colours, "s": diameter**2, "linewidths": 0, "zorder": 3}

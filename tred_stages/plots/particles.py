@@ -1,7 +1,5 @@
 """Colours and names for the particles of an event."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -29,7 +27,8 @@ def particle_colours(
     several_vertices = len(np.unique(distinct[~unknown, 0])) > 1
     ranked = [n for n in np.argsort(-hits, kind="stable") if not (electromagnetic[n] or unknown[n])]
 
-    legend, entry = [], np.full(len(distinct), -1)
+    legend: list[tuple[str, str]] = []
+    entry = np.full(len(distinct), -1)
     for number, colour in zip(ranked, _OWN_COLOURS, strict=False):
         vertex, track, pdg = distinct[number].tolist()
         name = _NAMES.get(pdg, f"PDG {pdg}") + f", track {track}" * (track >= 0)

@@ -1,7 +1,5 @@
 """One pixel's current, accumulated charge, threshold and hits."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.figure import Figure
 

@@ -1,7 +1,5 @@
 """The three planes of a wire detector. No torch until a frame is rendered."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A result's hits and true segments, in the detector's coordinates. No torch here."""
 
-from __future__ import annotations
-
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """The picture of one event, whatever the detector."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from tred_stages.errors import InputError

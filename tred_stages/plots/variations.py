@@ -1,7 +1,5 @@
 """The figure of a study of variations, in the shape of a slide."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from textwrap import fill

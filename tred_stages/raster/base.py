@@ -3,8 +3,6 @@
 A charge block's axes are event, plane, the sub-cell on each transverse axis, tick and birth tick.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator

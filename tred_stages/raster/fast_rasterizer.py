@@ -4,8 +4,6 @@ It gives the paper's effective charge (Eq. `eff_q`) as an outer product of one s
 axis.
 """
 
-from __future__ import annotations
-
 import math
 
 import torch

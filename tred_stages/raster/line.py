@@ -1,7 +1,5 @@
 """Quadrature along a piece: the Gaussian points that stand for a blurred line."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor, nn

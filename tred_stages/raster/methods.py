@@ -1,7 +1,5 @@
 """The rasterizers, by their value of `rasterize.method`."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
 from tred_stages.detector.grid import Grid

@@ -1,7 +1,5 @@
 """Effective charge along one axis: a Gaussian, integrated against linear interpolation."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -72,7 +70,9 @@ class AxisRule(Rule):
         centre, sigma = centre.to(self.nodes.dtype)[:, None], sigma.to(self.nodes.dtype)[:, None]
         if not self.exact:
             size = max(1, _CPU_ROUND // len(self.nodes) if centre.is_cpu else len(centre))
-            return torch.cat(list(map(self._sampled, centre.split(size), sigma.split(size))))
+            return torch.cat(
+                list(map(self._sampled, centre.split(size), sigma.split(size), strict=True))
+            )
         scale = math.sqrt(0.5) / sigma
         pull = (self.nodes - centre) * scale
         bell = pull.square().clamp(max=-LOWEST_EXPONENT).neg().exp()

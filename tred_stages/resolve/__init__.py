@@ -1,7 +1,5 @@
 """Settings and files become the descriptions that the physics takes. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

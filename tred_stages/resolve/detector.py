@@ -1,10 +1,7 @@
 """The detector that the settings name."""
 
-from __future__ import annotations
-
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import TypeVar
 
 from tred_stages.detector.boxes import PixelBox, box_detector
 from tred_stages.detector.model import Detector, Electronics, Medium
@@ -18,8 +15,6 @@ from tred_stages.formats.larndsim.properties import silence_notices
 from tred_stages.formats.wirecell.wires import read_wires
 from tred_stages.settings import Settings
 from tred_stages.settings.detector import DetectorSettings
-
-Part = TypeVar("Part", Medium, Electronics)
 
 # Each of these settings describes a whole detector, in place of a preset.
 _DESCRIPTIONS = ("properties", "boxes", "wires")
@@ -69,7 +64,7 @@ def _boxes(settings: DetectorSettings) -> Detector:
 def overridden(detector: Detector, settings: Settings) -> Detector:
     """The detector, with the argon, the electronics and the pads that the settings give."""
 
-    def overlaid(parts: list[Part], section: str) -> list[Part]:
+    def overlaid[Part: (Medium, Electronics)](parts: list[Part], section: str) -> list[Part]:
         for name in (field.name for field in fields(parts[0])):
             if (given := getattr(getattr(settings, section), name, None)) is not None:
                 values = detector.per_tpc(f"{section}.{name}", given)

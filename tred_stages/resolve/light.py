@@ -1,7 +1,5 @@
 """The light system that the settings and the detector's files describe. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import asdict
 from itertools import chain

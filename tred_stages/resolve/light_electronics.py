@@ -1,7 +1,5 @@
 """The SiPMs' impulse, the noise and the ADCs of the light system. No torch here."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 

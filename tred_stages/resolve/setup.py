@@ -1,7 +1,5 @@
 """What settings stand for: a detector, its groups of planes, and their responses."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass

@@ -1,7 +1,5 @@
 """Split an input into sets of whole events. No torch here."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """One pass over an input before any job starts: its shards, and warnings. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache
 

@@ -1,7 +1,5 @@
 """The response of one group of planes, as the later stages take it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from torch import Tensor

@@ -10,8 +10,6 @@ tail, is a matrix of low rank that yields coarse ticks directly.
 Every approximation is measured on accumulated charge, the quantity that a readout sees.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Gather the stores of an input's shards into its result file. No torch here."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise

@@ -1,7 +1,5 @@
 """The folder of one input's results, and what its files say about themselves. No torch here."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Iterator, Mapping
@@ -42,7 +40,7 @@ def recorded_key(path: Path) -> str | None:
             return str(json.loads(path.read_bytes())["key"])
         with path.open("rb") as file:  # A page begins with its key.
             found = re.search(rb"[0-9a-f]{20}", file.read(100))
-    except (OSError, ValueError, KeyError, TypeError):
+    except OSError, ValueError, KeyError, TypeError:
         return None
     return found[0].decode() if found else None
 
@@ -73,7 +71,7 @@ def file_attribute(path: Path, name: str) -> str | None:
     try:
         with h5py.File(path, "r") as file:
             return str(file.attrs[name])
-    except (OSError, KeyError):
+    except OSError, KeyError:
         return None
 
 
@@ -95,7 +93,7 @@ def opened(path: Path, newest: int) -> Iterator[h5py.File]:
         with h5py.File(path, "r") as file:
             refuse_newer(path, file.attrs["format_version"], newest)
             yield file
-    except (OSError, KeyError):
+    except OSError, KeyError:
         raise InputError(f"{path}: missing, or not a whole file of {path.stem}") from None
 
 

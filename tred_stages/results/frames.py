@@ -3,11 +3,9 @@
 With its tables of channels and noise filters, the file is all that is needed to render any window.
 """
 
-from __future__ import annotations
-
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -109,7 +107,7 @@ def region_type(digitiser: Digitiser) -> np.dtype[np.void]:
     return DROOPING_REGION if digitiser.droop else REGION
 
 
-def joined(parts: list[Mapping[str, NDArray[Any]]], dtype: np.dtype[np.void]) -> Table:
+def joined(parts: Sequence[Mapping[str, NDArray[Any]]], dtype: np.dtype[np.void]) -> Table:
     """The columns of `parts` as one table, by ascending event and otherwise in their order."""
     table = np.empty(sum(len(part["event_id"]) for part in parts), dtype)
     for name in dtype.names if parts and dtype.names else ():

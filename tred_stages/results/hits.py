@@ -1,7 +1,5 @@
 """The table of hits, and `hits.h5`. No torch here."""
 
-from __future__ import annotations
-
 import json
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Mapping

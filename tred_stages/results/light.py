@@ -1,7 +1,5 @@
 """`light.h5`: each event's photoelectrons, and each trigger's waveforms. No torch here."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The light in `packets.h5`, as larnd-sim writes it and ndlar_flow reads it. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any

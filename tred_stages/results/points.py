@@ -1,7 +1,5 @@
 """The hits of a result folder as calibrated points. No torch here."""
 
-from __future__ import annotations
-
 import json
 import os
 import warnings

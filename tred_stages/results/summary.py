@@ -1,7 +1,5 @@
 """`summary.json`: counts, the charge ledger, and what each stage cost. No torch here."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -78,11 +76,11 @@ def read_summary(folder: Path | str) -> dict[str, Any]:
     try:
         summary: dict[str, Any] = json.loads(path.read_bytes())
         version = summary["format_version"]
-    except (FileNotFoundError, NotADirectoryError):
+    except FileNotFoundError, NotADirectoryError:
         inside = sorted(found.parent for found in Path(folder).glob("*/summary.json"))
         hint = f"; did you mean {inside[0]}?" if inside else ""
         raise InputError(f"{folder}: not a result folder: it has no summary.json{hint}") from None
-    except (OSError, ValueError, KeyError, TypeError):
+    except OSError, ValueError, KeyError, TypeError:
         raise InputError(f"{path}: not a readable tred-stages summary") from None
     refuse_newer(path, version, FORMAT_VERSION)
     return summary

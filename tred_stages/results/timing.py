@@ -1,7 +1,5 @@
 """What turns a time into a place: each event's start, and the response's delay. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 
 import numpy as np

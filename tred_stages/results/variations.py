@@ -1,7 +1,5 @@
 """How the points of a scan or of variations differ from their nominal. No torch here."""
 
-from __future__ import annotations
-
 import csv
 import math
 from collections.abc import Iterator, Sequence

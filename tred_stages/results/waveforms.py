@@ -1,7 +1,5 @@
 """The noiseless induced signal of one event, from a result's stores."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Any time window of a wire detector's channels, as a dense frame."""
 
-from __future__ import annotations
-
 import math
 import os
 from dataclasses import dataclass, replace

@@ -1,10 +1,8 @@
 """What all sections of the settings share."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -14,8 +12,6 @@ from pydantic import (
     ValidationInfo,
     model_validator,
 )
-
-T = TypeVar("T")
 
 
 class Section(BaseModel):
@@ -62,6 +58,6 @@ def _fold_case(value: Any) -> Any:
 UserPath = Annotated[Path, BeforeValidator(_path_text), AfterValidator(_anchor)]
 
 # A choice among names, in any letter case: Choice[Literal["a", "b"]].
-Choice = Annotated[T, BeforeValidator(_fold_case)]
+type Choice[T] = Annotated[T, BeforeValidator(_fold_case)]
 
 Precision = Choice[Literal["float32", "float64"]]

@@ -1,7 +1,5 @@
 """Settings of the stores."""
 
-from __future__ import annotations
-
 from typing import Any, Literal, get_args
 
 from pydantic import Field, field_validator

@@ -1,7 +1,5 @@
 """Settings of the continuous readout of wires."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator

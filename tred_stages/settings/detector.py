@@ -1,7 +1,5 @@
 """Settings that choose the detector."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """`config/config.yaml` and `docs/settings.md`, made from the schema: `make settings`."""
 
-from __future__ import annotations
-
 import json
 from pathlib import Path
 

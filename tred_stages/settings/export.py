@@ -1,7 +1,5 @@
 """Settings of what is written beside the hits."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 from pydantic import Field

@@ -3,8 +3,6 @@
 A scan is given as `scan: {NAME: [values]}`, or as `scan.NAME` by itself.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """All settings, section by section."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Settings of the readout stage."""
 
-from __future__ import annotations
-
 import math
 from typing import Annotated, Literal
 

@@ -1,7 +1,5 @@
 """Settings of the response stage."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 from typing import Annotated, Literal
 

@@ -1,7 +1,5 @@
 """The settings as a flat list of dotted names."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 

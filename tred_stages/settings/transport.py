@@ -1,7 +1,5 @@
 """Settings of the transport stage."""
 
-from __future__ import annotations
-
 from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat

@@ -3,8 +3,6 @@
 A source gives them as `variations: {NAME: {SETTING: value}}`, or as `variations.NAME.SETTING`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Dense blocks with integer corners."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Integer bookkeeping for sparse data: equal rows, ragged ranges and bounded batches."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 

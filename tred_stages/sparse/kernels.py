@@ -1,7 +1,5 @@
 """When compiled kernels may do the work of a torch module."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual

@@ -1,7 +1,5 @@
 """Blocks of charge in one set of modes, as blocks in another."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

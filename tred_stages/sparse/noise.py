@@ -3,8 +3,6 @@
 The mixing function is the finaliser of SplitMix64 (Steele, Lea and Flood, OOPSLA 2014).
 """
 
-from __future__ import annotations
-
 import hashlib
 
 import torch

@@ -1,7 +1,5 @@
 """Products of very many rows with small matrices."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import torch

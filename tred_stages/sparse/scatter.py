@@ -1,7 +1,5 @@
 """Blocks into bins, cell by cell. It suits bins that are large beside the blocks."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

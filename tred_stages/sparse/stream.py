@@ -1,18 +1,12 @@
 """Streams of sorted batches: summing their overlaps, and halving one that finds no memory."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from traceback import clear_frames
-from typing import TypeVar
 
 import torch
 
 from tred_stages.sparse.blocks import Blocks
 from tred_stages.sparse.index import count_before
-
-Batch = TypeVar("Batch")
-Result = TypeVar("Result")
 
 
 class RunningSum:
@@ -37,7 +31,7 @@ class RunningSum:
         return [part[:cut] for part, cut in zip(parts, cuts, strict=True)]
 
 
-def fitted(
+def fitted[Batch, Result](
     step: Callable[[Batch], Result], batch: Batch, split: Callable[[Batch], Sequence[Batch]]
 ) -> Iterator[tuple[Batch, Result]]:
     """Yield `batch` with `step(batch)`, or its parts with theirs if the device runs out of memory.

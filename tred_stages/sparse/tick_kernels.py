@@ -1,7 +1,5 @@
 """The compiled form of `sparse.ticks.refine`."""
 
-from __future__ import annotations
-
 from tred_stages.compiled.arrays import Floats1, Floats2
 from tred_stages.compiled.kernel import step
 from tred_stages.compiled.vector import LANES, load, load_one, store

@@ -5,8 +5,6 @@ accumulated charge is the polynomial through its values at the coarse ticks' edg
 keeps every coarse sum, and no charge moves from one span to another.
 """
 
-from __future__ import annotations
-
 from functools import cache
 
 import numpy as np

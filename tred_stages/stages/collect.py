@@ -1,7 +1,5 @@
 """Gather an input's shards into `hits.h5` or `frames.h5`, and `summary.json`. No torch here."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Gather the light of an input's shards into `light.h5`. No torch here."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The convolve stage: stores of charge and of responses to a store of current."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from tred_stages.chain import Branch, Chain

@@ -1,7 +1,5 @@
 """Drive the script that makes a store, with any earlier ones that run in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path

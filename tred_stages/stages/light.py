@@ -1,7 +1,5 @@
 """The light stage: one shard of an input file to a store of photoelectrons and waveforms."""
 
-from __future__ import annotations
-
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.light_chain import LightChain
 from tred_stages.store.work import Work

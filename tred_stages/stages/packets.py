@@ -1,7 +1,5 @@
 """Write an input's hits as `packets.h5`, in the LArPix format. No torch here."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator
 from typing import Any

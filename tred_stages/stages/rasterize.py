@@ -1,7 +1,5 @@
 """The rasterize stage: a store of pieces to a store of charge blocks."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from tred_stages.chain import Branch, Chain

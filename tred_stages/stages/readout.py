@@ -1,7 +1,5 @@
 """The readout stage: a store of current to a store of hits, or of regions for wires."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 

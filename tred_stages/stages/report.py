@@ -1,7 +1,5 @@
 """The report job: a result folder gets its `report.html`."""
 
-from __future__ import annotations
-
 from tred_stages.plots.report.page import write_report
 from tred_stages.resolve import Setup
 from tred_stages.store.job import Job, Progress

@@ -1,7 +1,5 @@
 """The response stage: settings to a store of field responses, one per group."""
 
-from __future__ import annotations
-
 from tred_stages.chain import Chain
 from tred_stages.store.layout.response import write_response
 from tred_stages.store.work import Work

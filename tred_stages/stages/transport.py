@@ -1,7 +1,5 @@
 """The transport stage: one shard of an input file to a store of pieces, sorted by event."""
 
-from __future__ import annotations
-
 from tred_stages.chain import Chain
 from tred_stages.formats.segments import SegmentFile
 from tred_stages.resolve.shards import survey

@@ -3,8 +3,6 @@
 For wires it needs only the pieces, and stores the charge that arrives on each channel.
 """
 
-from __future__ import annotations
-
 from tred_stages.chain import Chain, PixelChain, WireChain
 from tred_stages.readout.pixels.hits import Hits
 from tred_stages.store.layout.response import stored_responses

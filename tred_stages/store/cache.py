@@ -1,7 +1,5 @@
 """A cache's lock, and how stores leave it: in one step, so that no one finds half a store."""
 
-from __future__ import annotations
-
 import re
 import shutil
 from collections.abc import Iterator

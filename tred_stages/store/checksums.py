@@ -5,8 +5,6 @@ CRC-32 as they write a file and check it as they read one. Zarr alone would read
 as zeros.
 """
 
-from __future__ import annotations
-
 import threading
 import zlib
 from collections.abc import Callable, Iterator, Mapping, MutableMapping

@@ -4,8 +4,6 @@ That is what the job's script imports, directly or not, but for three kinds of m
 effect is in the key as a value, those of other stages, and those for the other kind of detector.
 """
 
-from __future__ import annotations
-
 from fnmatch import fnmatchcase
 from functools import cache, partial
 

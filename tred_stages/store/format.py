@@ -1,7 +1,5 @@
 """What the writer and the reader of stores agree on."""
 
-from __future__ import annotations
-
 import json
 import zlib
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """One run of one stage. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any

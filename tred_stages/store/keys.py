@@ -3,8 +3,6 @@
 A section's settings enter its stage's recipe unless they are named here, so a new one is in.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path

@@ -1,7 +1,5 @@
 """List the stores in a cache, and remove those that no result refers to."""
 
-from __future__ import annotations
-
 import os
 import re
 import shutil

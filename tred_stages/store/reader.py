@@ -1,7 +1,5 @@
 """Read a store through the zarr library, checking every file against its checksum first."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import accumulate, pairwise
@@ -130,7 +128,7 @@ class Store:
         try:
             root = zarr.open_group(self._store, mode="r", zarr_format=3, use_consolidated=False)
             attributes: dict[str, Any] = dict(root.attrs)
-        except (BadFileError, ValueError, KeyError, TypeError, AttributeError, AssertionError):
+        except BadFileError, ValueError, KeyError, TypeError, AttributeError, AssertionError:
             raise self._damaged("zarr.json is missing or unreadable") from None
         if attributes.get("format") != FORMAT and not in_cache(self.path):
             raise InputError(f"{self.path}: not a tred-stages store")

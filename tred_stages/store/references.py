@@ -1,7 +1,5 @@
 """Which results refer to the stores of a cache. A store that none refers to may be removed."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Collection, Iterator
@@ -53,7 +51,7 @@ def result_references(output: Path, depth: int = 2) -> Iterator[tuple[Path, list
     """Each result folder in an output folder, with the stores that its summary names."""
     try:
         folders = [Path(entry) for entry in os.scandir(output) if entry.is_dir()]
-    except (FileNotFoundError, NotADirectoryError):
+    except FileNotFoundError, NotADirectoryError:
         return
     for folder in sorted(folders):
         if (stores := _summary_stores(folder)) is not None:
@@ -66,5 +64,5 @@ def _summary_stores(folder: Path) -> list[Path] | None:
     try:
         stores: dict[str, Any] = json.loads((folder / "summary.json").read_bytes())["stores"]
         return [folder.resolve() / name for names in stores.values() for name in names]
-    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+    except FileNotFoundError, ValueError, KeyError, TypeError, AttributeError:
         return None

@@ -5,8 +5,6 @@ it a row here. The plan, the cache keys, the Snakefile and the result folders al
 row. If there is a section of the settings called NAME, it is part of the stage's key.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass
 from operator import attrgetter

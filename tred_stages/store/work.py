@@ -1,7 +1,5 @@
 """What every stage does around its module: open stores, measure, and record."""
 
-from __future__ import annotations
-
 import resource
 import sys
 import time
@@ -11,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 
@@ -23,9 +21,6 @@ from tred_stages.store.reader import Store
 from tred_stages.store.stages import MAIN_STAGES, STAGES
 from tred_stages.store.writer import StoreWriter
 from tred_stages.version import versions
-
-T = TypeVar("T")
-Rows = TypeVar("Rows", bound=Sized)
 
 
 class Work:
@@ -64,7 +59,7 @@ class Work:
                 self._size = self.writer.close_arrays()
             self.writer.finish(self.attributes)
 
-    def parts(
+    def parts[T](
         self, stage: str, stream: Callable[[Work, int], Iterator[T]], group: int
     ) -> Iterator[T]:
         """A group's `stream` from an earlier `stage` that runs in memory.
@@ -90,11 +85,11 @@ class Work:
         with self._timing("compute_s", 1):
             yield
 
-    def computed(self, stream: Iterable[T]) -> Iterator[T]:
+    def computed[T](self, stream: Iterable[T]) -> Iterator[T]:
         """A stream whose making counts as time in the module."""
         return self._timed(stream, "compute_s", 1)
 
-    def excluded(self, stream: Iterable[T]) -> Iterator[T]:
+    def excluded[T](self, stream: Iterable[T]) -> Iterator[T]:
         """A stream that a module pulls from, whose making is not the module's time."""
         return self._timed(stream, "compute_s", -1)
 
@@ -130,7 +125,7 @@ class Work:
             "ledger": ledger | dict(self.ledger),
         }
 
-    def _timed(self, stream: Iterable[T], account: str, sign: int) -> Iterator[T]:
+    def _timed[T](self, stream: Iterable[T], account: str, sign: int) -> Iterator[T]:
         iterator = iter(stream)
         while True:
             with self._timing(account, sign):
@@ -188,7 +183,7 @@ def _peak_mb() -> float:
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def watched(stream: Iterable[Rows], advance: Callable[[int], None]) -> Iterator[Rows]:
+def watched[Rows: Sized](stream: Iterable[Rows], advance: Callable[[int], None]) -> Iterator[Rows]:
     """A stream that reports each part's length once the part has been used."""
     for part in stream:
         yield part

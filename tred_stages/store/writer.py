@@ -1,7 +1,5 @@
 """Write a store through the zarr library: arrays that grow by rows, named only once whole."""
 
-from __future__ import annotations
-
 import json
 import math
 import shutil

@@ -1,7 +1,5 @@
 """What a study is given, and the settings that it makes of that. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property

@@ -3,8 +3,6 @@
 This is Wire-Cell's method, written here in torch. It is not Wire-Cell's code.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from itertools import count
 

@@ -1,7 +1,5 @@
 """How far two signals differ in accumulated charge, the quantity that a readout sees."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

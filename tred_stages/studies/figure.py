@@ -1,7 +1,5 @@
 """A study's figure: its title and caption, and repeats as error bars."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any

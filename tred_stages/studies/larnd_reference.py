@@ -4,8 +4,6 @@ Beside `segments` it has the datasets of `Reference`, its table `response`, and 
 attribute `tred_stages_settings` the settings that match its detector.
 """
 
-from __future__ import annotations
-
 import json
 from dataclasses import dataclass
 from pathlib import Path

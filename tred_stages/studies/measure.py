@@ -1,7 +1,5 @@
 """Measure a call: its time with the spread over repeats, its peak memory, and its operations."""
 
-from __future__ import annotations
-
 import statistics
 import time
 from collections import Counter

@@ -1,7 +1,5 @@
 """WireCell/tred, the authors' code, on our pieces and with our response."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 

@@ -3,8 +3,6 @@
 Its driver needs CUDA, so its modules are called directly, with that driver's sizes and order.
 """
 
-from __future__ import annotations
-
 import math
 import sys
 import time

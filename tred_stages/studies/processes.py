@@ -1,7 +1,5 @@
 """Measurements that need a process of their own. No torch here."""
 
-from __future__ import annotations
-
 import os
 import subprocess
 import sys

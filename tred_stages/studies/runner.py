@@ -1,7 +1,5 @@
 """Run a study, or take it from the cache, and write its JSON and its figure."""
 
-from __future__ import annotations
-
 import json
 import os
 import platform
@@ -143,7 +141,7 @@ def _cached(path: Path, key: str) -> dict[str, Any] | None:
     try:
         result: dict[str, Any] = json.loads(path.read_bytes())
         return result if result["key"] == key else None
-    except (OSError, ValueError, KeyError, TypeError):
+    except OSError, ValueError, KeyError, TypeError:
         return None
 
 

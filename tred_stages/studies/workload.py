@@ -1,7 +1,5 @@
 """The pieces of track that a study works on."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Clip segments to boxes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

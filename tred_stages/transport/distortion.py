@@ -1,7 +1,5 @@
 """Look up a distortion map."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor, nn
 

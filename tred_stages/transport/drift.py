@@ -3,8 +3,6 @@
 The arguments are tensors, or arrays for the packet file, whose job imports no torch.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Bring pieces onto the regular grid of an anode whose tiles have gaps between them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Recombination, drift, attachment and diffusion."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 

@@ -4,8 +4,6 @@ Each model takes `density`, dE/dx over field and argon density, in MeV/((kV/cm)(
 It is a tensor, or an array for the packet file, whose job imports no torch.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

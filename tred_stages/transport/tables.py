@@ -1,7 +1,5 @@
 """What goes into transport, and what comes out."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields

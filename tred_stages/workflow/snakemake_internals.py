@@ -5,8 +5,6 @@ that is tested. Each function says which behaviour it buys, and names a test in 
 that fails without it. The root `Snakefile` has the one use that cannot stand here.
 """
 
-from __future__ import annotations
-
 import io
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import redirect_stderr, redirect_stdout
@@ -272,7 +270,7 @@ def forced_by(arguments: Sequence[str]) -> set[str] | None:
     try:
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
             given = parse_args(list(arguments))[1]
-    except (Exception, SystemExit):  # Snakemake names the mistake when it is started.
+    except Exception, SystemExit:  # Snakemake names the mistake when it is started.
         return set()
     targets = given.targets if given.force else ()
     return None if given.forceall else {*(given.forcerun or ()), *targets}

@@ -1,7 +1,5 @@
 """A run's own files in its output folder, and the reports by which its jobs say how they fare."""
 
-from __future__ import annotations
-
 import os
 import shutil
 from contextlib import suppress

@@ -60,7 +60,7 @@ def test_a_crowd_of_pieces_gives_the_sum_of_their_closed_forms(quadrature, order
     ):
         ends = (point / CELL - (0.5, 0) for point in (start, end))
         first, charge = effective_charge(*ends, sigma / CELL, electrons, order)
-        expected[tuple(map(slice, first + 300, first + 300 + charge.shape))] += charge
+        expected[tuple(map(slice, first + 300, first + 300 + charge.shape, strict=True))] += charge
     blocks = streamed(pieces, quadrature=quadrature)
     only = Blocks(blocks.corners[:, 2:4], blocks.data[:, 0, 0, ..., 0])
     found = only.to_dense([-300, -300], expected.shape).double().numpy()

@@ -1,7 +1,5 @@
 """A detector's pixels as arrays, and the table of hits that both samples are brought into."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Put a file's hits on the detector's pixels, and set aside those that cannot be compared."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import cycle
 

@@ -1,7 +1,5 @@
 """From a file of hits to what `comparison.json` holds."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 from typing import Any

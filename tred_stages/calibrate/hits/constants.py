@@ -1,7 +1,5 @@
 """The constants that hits can fix, and the scale on which a fit moves each."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

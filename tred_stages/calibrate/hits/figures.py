@@ -1,7 +1,5 @@
 """The numbers and curves that describe a sample, for many weightings of its stretches at once."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Self
 

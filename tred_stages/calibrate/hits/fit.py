@@ -5,8 +5,6 @@ constants, so Gauss-Newton steps on differences need few simulations, and most o
 same linear model refits every resample of the tracks at no cost.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

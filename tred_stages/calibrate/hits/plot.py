@@ -1,7 +1,5 @@
 """Measured and simulated curves side by side, each above its ratio."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any

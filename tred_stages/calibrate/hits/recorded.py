@@ -1,7 +1,5 @@
 """Reconcile the settings with what a file of hits records, and with what it leaves unsaid."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

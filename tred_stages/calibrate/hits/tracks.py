@@ -5,8 +5,6 @@ surroundings, so a long track is cut into stretches, each with a line of its own
 Points are (distance from the anode, y, z), in cm.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

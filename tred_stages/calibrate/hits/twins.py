@@ -1,7 +1,5 @@
 """Simulated twins of measured stretches of track."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """`tred-stages inspect`: what a file is and what it holds."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Descriptions of inputs, of the files that settings name, and of config files."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The description of a file of hits."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +19,7 @@ def hit_facts(path: Path) -> Facts:
             lines[name] = span(getattr(file, name).min(), getattr(file, name).max(), unit)
         lines["charge"] += f", median {np.median(file.charge):.6g}"
         if file.tpc is not None:
-            lines["tpc"] = span(file.tpc.min(), file.tpc.max())
+            lines["tpc"] = span(int(file.tpc.min()), int(file.tpc.max()))
         if file.field:
             lines["field"] = f"{file.field:g} kV/cm"
         if file.speed:

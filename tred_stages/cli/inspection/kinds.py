@@ -1,7 +1,5 @@
 """Tell the kind of a file from its content, and describe it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Descriptions of what a run writes."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import h5py

@@ -1,7 +1,5 @@
 """Descriptions of frames, and of Wire-Cell's files with the refusals and notices of a run."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

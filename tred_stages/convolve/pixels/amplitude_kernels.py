@@ -5,8 +5,6 @@ charge of one pair of modes during a block's ticks. A *group* is one pad of the 
 one parity of rows (even or odd, in y and in z). The pad's mirror images differ only by signs.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

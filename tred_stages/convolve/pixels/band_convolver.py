@@ -1,7 +1,5 @@
 """The fast convolution for pixels: matrix products alone. See `response.pixels.bands`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from itertools import product

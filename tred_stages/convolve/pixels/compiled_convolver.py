@@ -1,7 +1,5 @@
 """The default convolver for pixels on a CPU: the sums of `BandConvolver`, by compiled kernels."""
 
-from __future__ import annotations
-
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -80,7 +78,7 @@ class CompiledConvolver(BandConvolver):
 
         A pad whose charge cannot rise by more than `floor` is skipped, but counts in the totals.
         """
-        parts = filter(len, charge)
+        parts: Iterator[Blocks] = filter(len, charge)
         if (first := next(parts, None)) is None:
             return
         parts = chain([first], parts)
@@ -124,7 +122,7 @@ class CompiledConvolver(BandConvolver):
     def _sources(self, corners: Ints2, reaches: Bytes2) -> Sources:
         """Sorted blocks by pixel, and by moment."""
         starts = _run_starts(corners[:, :4])
-        pixels = corners[starts[:-1], :4] // [1, 1, self.grid.sub_cells, self.grid.sub_cells]
+        pixels = corners[starts[:-1], :4] // np.array([1, 1, *[self.grid.sub_cells] * 2], np.int64)
         plane_starts = _run_starts(pixels[:, :2])
         place = np.repeat(np.arange(len(plane_starts) - 1), np.diff(plane_starts))
         # Keys leave room around each plane's pixels, for the pads that those reach.

@@ -4,8 +4,6 @@ A *sum* is a pad's amplitudes for one run of ticks and one birth. A run begins i
 span of BLOCK_TICKS, and the tables count time from the start of that span.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from tred_stages.compiled.arrays import Doubles1, Floats1, Floats2, Floats3, Floats4, Ints1, Ints2

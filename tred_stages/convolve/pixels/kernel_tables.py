@@ -4,8 +4,6 @@ Torch applies a band's matrices to all charge alike. The kernels apply the same 
 so that they can leave out the rows and waveforms that are too weak to matter in each block.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product

@@ -3,8 +3,6 @@
 A *sum* is a pad's amplitudes for one *moment*: one run of ticks, and one birth.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from tred_stages.compiled.arrays import Bytes2, Floats2, Ints1, Ints2, Words2

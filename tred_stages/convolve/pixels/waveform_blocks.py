@@ -1,7 +1,5 @@
 """From each pad's amplitudes to its blocks of current, cut at the birth of the charge."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -5,8 +5,6 @@ about 40 amplitudes. A block that needs a birth cut takes one product with the w
 response instead, which is nine times the arithmetic.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

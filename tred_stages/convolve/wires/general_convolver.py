@@ -1,7 +1,5 @@
 """The convolution with a shaped response, in which the birth cut precedes the shaping."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from torch import Tensor

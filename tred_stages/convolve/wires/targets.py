@@ -4,8 +4,6 @@ Both are unions of intervals: of neighbours within a run of ticks, then of runs 
 to end they form a line without gaps, on which a place is found by adding, not by searching.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

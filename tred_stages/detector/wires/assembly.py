@@ -1,7 +1,5 @@
 """From a list of wires to a detector: its TPCs, regular planes and channels."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -3,8 +3,6 @@
 The *cold* amplifier is the front end of MicroBooNE, ProtoDUNE, SBND and DUNE; *warm* is ICARUS's.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

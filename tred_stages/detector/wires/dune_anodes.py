@@ -1,7 +1,5 @@
 """The wires of DUNE's anode plane assemblies, with LArSoft's dimensions and channel numbers."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The faces of a wire detector, and the drift volume in front of each."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any

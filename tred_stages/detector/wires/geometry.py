@@ -1,7 +1,5 @@
 """Wire detectors: faces of three planes, whose wires are joined into channels."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The built-in wire detectors. Their electronics are in `settings/continuous.py`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

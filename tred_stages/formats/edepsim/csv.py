@@ -1,7 +1,5 @@
 """Segments as CSV, with the HDF5 field names."""
 
-from __future__ import annotations
-
 from tred_stages.formats.csv import CsvRows
 from tred_stages.formats.table import ENDS, IDS, REQUIRED
 

@@ -1,7 +1,5 @@
 """edep-sim's segments converted to HDF5, alone or in larnd-sim's output."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path

@@ -1,7 +1,5 @@
 """edep-sim's own ROOT file, read into the tables that larnd-sim's `dumpTree.py` makes of it."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -207,7 +205,7 @@ class RootTable(Table):
                         f"edep-sim's output; it holds {holds}"
                     )
                 yield file[_TREE]
-        except (InputError, MemoryError):
+        except InputError, MemoryError:
             raise
         except Exception as error:  # Damage surfaces as whatever uproot or a codec raises.
             cause = str(error).strip().partition("\n")[0] or type(error).__name__

@@ -4,8 +4,6 @@ ROOT writes a vector of objects member by member: all of the first member, then 
 ROOT 6.12 wrote the segments object by object. A record of another layout raises ValueError.
 """
 
-from __future__ import annotations
-
 import struct
 from dataclasses import dataclass
 from typing import Any
@@ -179,7 +177,7 @@ def decode_points(data: Bytes, trajectories: int) -> Points:
             parts.append(cursor.take(np.uint8, count * kind.itemsize))
     cursor.end("trajectories' points")
     _, position, momentum, *processes = (
-        np.frombuffer(b"".join(parts), kind)  # type: ignore[arg-type]
+        np.frombuffer(b"".join(parts), kind)
         for parts, kind in zip(members, _POINT_MEMBERS, strict=True)
     )
     return Points(counts, _values(position), _values(momentum), *processes)

@@ -1,7 +1,5 @@
 """The converter's three tables, made from one entry of edep-sim's tree, with the same precision."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property

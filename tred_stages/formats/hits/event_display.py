@@ -1,7 +1,5 @@
 """LArPix's event-display format of 2021, which is recognised but not read."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import h5py

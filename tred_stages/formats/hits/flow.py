@@ -1,7 +1,5 @@
 """The hits that ndlar_flow and module0_flow reconstruct from LArPix packets."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 
@@ -146,6 +144,6 @@ def _recorded(file: h5py.File, group: str, name: str) -> float | None:
     given = file[group].attrs[name]
     try:
         values = np.asarray(given, np.float64)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(f"{file.filename}: '{name}' of '{group}' is no number: {given}") from None
     return float(values.mean()) if values.size and 0 < values.mean() < np.inf else None

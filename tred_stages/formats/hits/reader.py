@@ -1,7 +1,5 @@
 """Hits from a file of any format, which is told by its content."""
 
-from __future__ import annotations
-
 import json
 import re
 from dataclasses import replace

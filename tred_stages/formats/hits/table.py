@@ -1,7 +1,5 @@
 """What every format of hits provides."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path

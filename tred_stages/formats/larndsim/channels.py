@@ -1,7 +1,5 @@
 """larnd-sim's files about single channels: tables of values by pixel, and lists of bad channels."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from pathlib import Path

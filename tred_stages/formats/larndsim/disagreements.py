@@ -1,7 +1,5 @@
 """Notices of where layouts disagree with the properties, with a preset, or with each other."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """larnd-sim's two geometry files put together: the detector, and its map of channels."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

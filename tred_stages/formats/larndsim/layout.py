@@ -1,7 +1,5 @@
 """larnd-sim's pixel layout file: the anodes of one module, and the channel of each pixel."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property, lru_cache

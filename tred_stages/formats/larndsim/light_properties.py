@@ -1,19 +1,15 @@
 """The light entries of larnd-sim's detector properties file, and those of our presets."""
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
 from tred_stages.formats.larndsim.schema import Schema, read_checked
 from tred_stages.settings.light import DecayTime, Efficiency, Fraction, Gain, Span, Threshold
 
-T = TypeVar("T")
-
 # One value, or a list that repeats until it covers all channels.
-_Repeated = Annotated[
+type _Repeated[T] = Annotated[
     tuple[T, ...],
     BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
     Field(min_length=1),

@@ -1,7 +1,5 @@
 """larnd-sim's light tables. One is 5 GB unpacked, so only the voxels with deposits are read."""
 
-from __future__ import annotations
-
 import math
 import os
 import tempfile
@@ -127,7 +125,7 @@ class TableFile:
             for name in self._fields:
                 data = self._checked(data, name)
             visibility = np.frombuffer(data, self._dtype)["vis"].astype(np.float32)
-            least = min(least, visibility.min(where=visibility > 0, initial=math.inf))
+            least = min(least, float(visibility.min(where=visibility > 0, initial=math.inf)))
             target.write(data)
         if least == math.inf:
             raise InputError(f"{self.path}: all its visibilities are 0")

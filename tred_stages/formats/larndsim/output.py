@@ -1,7 +1,5 @@
 """The hits in a file that larnd-sim wrote."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

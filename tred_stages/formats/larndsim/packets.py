@@ -1,7 +1,5 @@
 """The HDF5 format of larpix-control, as arrays: version 2.4 for LArPix v2, and 3.0 for v3."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import dataclass
 from enum import IntEnum

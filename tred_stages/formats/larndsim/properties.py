@@ -1,14 +1,12 @@
 """larnd-sim's detector properties file: where the modules are, their argon and electronics."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -18,10 +16,8 @@ from tred_stages.formats.larndsim.schema import Schema, read_checked
 from tred_stages.settings.readout import AdcCounts
 from tred_stages.settings.transport import DriftField, Temperature
 
-T = TypeVar("T")
-
 # One value for all modules, or a list with one for each.
-_Each = Annotated[
+type _Each[T] = Annotated[
     tuple[T, ...], BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 ]
 TileMap = list[list[list[int]]]  # [anode][z][y]

@@ -1,7 +1,5 @@
 """Pixel field responses as larnd-sim stores them: one quadrant, in electrons per µs."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from pathlib import Path

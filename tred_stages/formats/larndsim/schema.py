@@ -1,9 +1,7 @@
 """What larnd-sim's two geometry files share: a YAML mapping, checked against a schema."""
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -17,10 +15,7 @@ class Schema(BaseModel):
     model_config = ConfigDict(extra="allow", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
-S = TypeVar("S", bound=Schema)
-
-
-def read_checked(path: Path, schema: type[S], kind: str) -> S:
+def read_checked[S: Schema](path: Path, schema: type[S], kind: str) -> S:
     """A file's entries, with their names in any letter case. `kind` says what it should be."""
     entries: dict[str, Any] = {}
     for name, value in read_yaml(path).items():

@@ -1,7 +1,5 @@
 """Wire-Cell's point deposits, in mm and ns, as segments of no length."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Frames as Wire-Cell's FrameFileSource reads them: three arrays in a zip or tar archive."""
 
-from __future__ import annotations
-
 import io
 import re
 import tarfile

@@ -3,8 +3,6 @@
 The files are slow to parse, and every job of a run reads the same ones.
 """
 
-from __future__ import annotations
-
 import contextlib
 import re
 import zipfile

@@ -1,7 +1,5 @@
 """Wire-Cell's noise spectra: mean Fourier amplitudes, by plane and wire length or by group."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any

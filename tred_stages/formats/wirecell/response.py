@@ -1,7 +1,5 @@
 """Wire-Cell's field responses: for each plane, the current of electrons on a row of paths."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Wire-Cell's wires files: anodes, faces, planes, wires and points, linked by list index."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The report's charts. Results are read in slices, so a large run takes no more memory."""
 
-from __future__ import annotations
-
 import base64
 import io
 from collections import Counter
@@ -179,10 +177,10 @@ def wire_charts(view: ResultView) -> list[Chart]:
         axes.set(xlabel="ADC (counts)", ylabel="samples", yscale="log")
         axes.legend(title="plane")
 
-    per_channel = np.histogram(table["channel"], 120, weights=occupancy)
+    counts, edges = np.histogram(table["channel"], 120, weights=occupancy)
     charts = [
         _chart("ADC", "Samples in regions with signal.", adc_spectra),
-        _chart("Occupancy of channels", "", _steps(*per_channel, "channel", "regions", False)),
+        _chart("Occupancy of channels", "", _steps(counts, edges, "channel", "regions", False)),
     ]
     for event in np.sort(frames.events, order="regions")["event_id"][::-1][:_MOST_WIRE_EVENTS]:
         with styled_figure(11, 6.5) as figure:

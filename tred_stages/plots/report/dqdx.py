@@ -1,7 +1,5 @@
 """Charge per length of track, from points alone."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree

@@ -1,7 +1,5 @@
 """Fill in the report's template."""
 
-from __future__ import annotations
-
 import json
 from pathlib import Path
 from typing import Any

@@ -4,8 +4,6 @@ A piece is a few Gaussian points. A Gaussian factorises, so a point gives a bloc
 of three short rows of weights: in y, in z and in time. Lengths are in pitches and ticks.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

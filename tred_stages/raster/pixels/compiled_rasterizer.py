@@ -1,7 +1,5 @@
 """The default rasterizer for pixels on a CPU: the blocks of `Separable`, by compiled kernels."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -141,7 +139,7 @@ class CompiledRasterizer(Separable):
         own, stop = np.searchsorted(sweep.lowest, [low, high])
         terms = _room_for(*sweep.room[:, first:stop].sum(1).astype(np.int64))
         wanted = np.array([low, high]) - sweep.origin[first:stop, None]
-        lines = Lines(*(column[first:stop] for column in sweep.lines))
+        lines = Lines._make(column[first:stop] for column in sweep.lines)
         count = list_terms(lines, wanted, self._tables, terms)
 
         piece, y, z, run = terms.block[:, :count]

@@ -1,7 +1,5 @@
 """The weights of the method modal: a Gaussian against a response's modes, and against ticks."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -5,8 +5,6 @@ of a row of weights across one wire and a row along one run of ticks. Lengths ar
 ticks.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -59,7 +57,7 @@ class Rows(NamedTuple):
     """Room for the weights that the points of one piece give on one axis."""
 
     first: Ints1  # [points] the first block that each reaches
-    count: Ints1  # [points] and how many
+    blocks: Ints1  # [points] and how many
     weights: Floats3  # [points, blocks, cells]
     share: Doubles2  # [points, blocks] the sum of each row of weights
 
@@ -78,7 +76,7 @@ def _weigh(centre: float, sigma: float, reach: float, axis: Axis, rows: Rows, po
     radius = reach * sigma + axis.margin
     first = math.floor((centre - radius) / axis.period)
     count = min(math.floor((centre + radius) / axis.period) - first + 1, rows.share.shape[1])
-    rows.first[point], rows.count[point] = first, count
+    rows.first[point], rows.blocks[point] = first, count
     height, variance = 1 / (math.sqrt(2 * math.pi) * sigma), sigma * sigma
     for block in range(count):
         within, total = filled(centre - (first + block) * axis.period), filled(0.0)
@@ -140,8 +138,8 @@ def _weigh_piece(lines: Lines, piece: int, rules: Rules, across: Rows, along: Ro
             _weigh(
                 t + fraction * step_t, lines.sigma[1, piece], rules.reach, rules.along, along, point
             )
-            for run in range(along.count[point]):
-                for wire in range(across.count[point]):
+            for run in range(along.blocks[point]):
+                for wire in range(across.blocks[point]):
                     share = across.share[point, wire] * along.share[point, run]
                     if share > rules.cutoff:
                         total += rules.node_weights[order - 1, node] * share
@@ -170,10 +168,10 @@ def spread(
         order = lines.order[piece]
         for point in range(lines.panels[piece] * order):
             electrons = scale * rules.node_weights[order - 1, point % order]
-            for run in range(along.count[point]):
+            for run in range(along.blocks[point]):
                 early = load(along.weights, (point, run, 0)) * electrons
                 late = load(along.weights, (point, run, LANES)) * electrons
-                for wire in range(across.count[point]):
+                for wire in range(across.blocks[point]):
                     if across.share[point, wire] * along.share[point, run] <= rules.cutoff:
                         continue
                     place = across.first[point] + wire, along.first[point] + run

@@ -1,7 +1,5 @@
 """The default rasterizer for wires on a CPU: the blocks of `Separable`, by a compiled kernel."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import cached_property
 

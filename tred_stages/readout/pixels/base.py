@@ -1,7 +1,5 @@
 """What all pixel readouts share: channels, the front end, noise and the loss of hits."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 

@@ -1,7 +1,5 @@
 """The electronics of each pixel."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields
 
 import torch

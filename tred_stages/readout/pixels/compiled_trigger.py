@@ -1,7 +1,5 @@
 """The default way from current to hits on a CPU: the arrays for `trigger_kernels`, and back."""
 
-from __future__ import annotations
-
 import math
 from functools import cache
 from typing import TYPE_CHECKING

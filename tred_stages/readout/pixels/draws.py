@@ -1,7 +1,5 @@
 """The random numbers of a pixel. Each is fixed by the pixel, a purpose and a counter."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 
 PURPOSES = 16  # room for more kinds of `Draw`

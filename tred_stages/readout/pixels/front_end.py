@@ -1,7 +1,5 @@
 """The charge amplifier: induced current as accumulated charge, clock cycle by clock cycle."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

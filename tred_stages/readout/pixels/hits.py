@@ -1,7 +1,5 @@
 """What a pixel readout yields."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

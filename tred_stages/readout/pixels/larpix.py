@@ -1,7 +1,5 @@
 """The LArPix trigger-reset cycle (Dwyer et al., JINST 13 (2018) P10007), and its burst mode."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

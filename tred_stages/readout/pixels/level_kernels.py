@@ -4,8 +4,6 @@ They do the work of `timeline` and `front_end`. A pad's signal is taken one *str
 blocks that no long silence parts. Nothing can trigger between two stretches.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Resets that come at a fixed interval, whatever a pixel holds."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from torch import Tensor

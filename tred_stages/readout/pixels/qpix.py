@@ -1,7 +1,5 @@
 """Q-Pix: a timestamp for each fixed quantum of charge (Nygren and Mei, arXiv:1809.10213)."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

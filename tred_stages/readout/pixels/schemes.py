@@ -1,7 +1,5 @@
 """The pixel readouts, by their value of `readout.scheme`."""
 
-from __future__ import annotations
-
 from tred_stages.readout.pixels.base import PixelReadout
 from tred_stages.readout.pixels.larpix import Burst, Larpix
 from tred_stages.readout.pixels.qpix import Qpix

@@ -4,8 +4,6 @@ Most pixels never come near their threshold, and most of the rest only at the en
 induced signal. All of that is sorted out here, from one number per block.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 

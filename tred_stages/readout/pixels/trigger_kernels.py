@@ -1,7 +1,5 @@
 """The compiled kernel that steps each pad through its clock cycles, as `Larpix` and `Qpix` do."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -68,7 +66,7 @@ class Reset(NamedTuple):
     arrived: float  # electrons by its end
     lag: float  # the part of `arrived` that the level had yet to show
     value: float  # the noise that it left
-    count: int  # of the resets after a crossing so far; for a Q-Pix, of its timestamps
+    number: int  # counts the resets after a crossing; for a Q-Pix, its timestamps
 
 
 class Levels(NamedTuple):
@@ -120,7 +118,7 @@ def _periodic(
     latest = cycle - 1 - (cycle - 1 - key % period) % period
     if latest > reset.cycle:
         value = _noise(key, Draw.PERIODIC_RESET, latest, pads.reset_noise[pad])
-        reset = _reset_at(levels, latest, value, reset.count, scheme)
+        reset = _reset_at(levels, latest, value, reset.number, scheme)
     return reset, latest + period
 
 
@@ -190,8 +188,8 @@ def _larpix(
             _record(found, hits, (pad, cycle, since, reset.cycle), reading - before, reading)
             hits, since, before = hits + 1, cycle, reading
             blind = max(blind, pads.busy_cycles[pad])
-        value = _noise(key, Draw.RESET, reset.count + 1, pads.reset_noise[pad])
-        reset = _reset_at(levels, cycle + pads.reset_cycles[pad], value, reset.count + 1, scheme)
+        value = _noise(key, Draw.RESET, reset.number + 1, pads.reset_noise[pad])
+        reset = _reset_at(levels, cycle + pads.reset_cycles[pad], value, reset.number + 1, scheme)
         cycle += blind + 1
     return _periodic(levels, levels.end, reset, key, pad, pads, scheme)[0], hits
 
@@ -216,8 +214,8 @@ def _qpix(
             draw = derive(key, cycle * PURPOSES + Draw.COMPARISON.value)
             if reaches(draw, width, last.arrived + quantum - level - last.value):
                 crossed = math.floor((level + width * normal(draw) + last.value) / quantum)
-                count = max(last.count + 1, min(crossed, math.ceil((level - floor) / quantum)))
-                for _ in range(count - last.count):
+                count = max(last.number + 1, min(crossed, math.ceil((level - floor) / quantum)))
+                for _ in range(count - last.number):
                     _record(found, hits, (pad, cycle, last.cycle, -NEVER), quantum, quantum)
                     hits += 1
                 last = Reset(cycle, count * quantum, 0.0, last.value, count)

@@ -1,7 +1,5 @@
 """The samples of wire channels: baseline, noise, rounding and saturation."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor, nn

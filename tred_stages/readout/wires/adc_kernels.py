@@ -4,9 +4,7 @@ Noise is first drawn from a table and filtered in float32. The rare sample that 
 the edge between two counts is drawn and filtered again, exactly.
 """
 
-from __future__ import annotations
-
-from typing import Annotated, NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +14,7 @@ from tred_stages.compiled.kernel import kernel, step
 from tred_stages.compiled.noise import derive, normal
 from tred_stages.compiled.vector import LANES, filled, load, load_one, store
 
-Counts2: TypeAlias = Annotated[NDArray[np.uint16], np.uint16, 2]
+type Counts2 = Annotated[NDArray[np.uint16], np.uint16, 2]
 
 QUANTILE_BITS = 15  # The leading bits of a key choose its interval in the table of quantiles.
 _FRACTION_BITS = 23  # The next ones give its place within that interval.
@@ -98,7 +96,7 @@ def _exact_noise(keys: Ints1, filters: Doubles2, kind: int, sample: int) -> floa
 
 
 @step
-def _rounded(level: float, top: int) -> int:
+def _rounded(level: float, top: int) -> np.int32:
     return np.int32(min(max(np.rint(level), 0.0), top))
 
 

@@ -1,7 +1,5 @@
 """The ADC of wires on a CPU: the counts of `WireAdc`, by a compiled kernel."""
 
-from __future__ import annotations
-
 from functools import cache
 
 import numpy as np

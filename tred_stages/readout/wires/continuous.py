@@ -1,7 +1,5 @@
 """The continuous readout of wires: every channel is sampled all the time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ The coupling capacitor charges with the signal, and its voltage, the *sag*, is t
 Between regions that only decays, so one number for each region tells all until the next.
 """
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -1,7 +1,5 @@
 """Noise that is a function of its stream's key and of the sample, so that windows agree."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor, nn

@@ -1,7 +1,5 @@
 """What the user's files say about each pixel's channel. No torch here."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from pathlib import Path

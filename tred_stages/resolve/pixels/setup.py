@@ -1,7 +1,5 @@
 """The setup of a detector with pixels."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property, partial
 from pathlib import Path

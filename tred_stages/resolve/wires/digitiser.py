@@ -1,7 +1,5 @@
 """The digitiser that the settings describe. No torch here."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from tred_stages.detector.wires.digitiser import CHANNEL, Digitiser, pulse_width

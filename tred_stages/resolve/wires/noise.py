@@ -1,7 +1,5 @@
 """The filters that give wires their noise, from the settings or from files. No torch here."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from pathlib import Path

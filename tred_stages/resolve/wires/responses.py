@@ -1,7 +1,5 @@
 """The grid and the response of each plane of wires, from files or to be solved."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """The setup of a detector with wires."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -8,8 +8,6 @@ roughness beside the collecting pad costs the far pads nothing.
 Every approximation is measured on accumulated charge, the quantity that a readout sees.
 """
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_left
 from collections.abc import Callable

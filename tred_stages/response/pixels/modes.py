@@ -8,8 +8,6 @@ The response is held for mixtures of them that are 1 at a point of their own and
 points. Those mirror each other as sub-cells do, so whatever takes a grid's table takes this one.
 """
 
-from __future__ import annotations
-
 from itertools import product
 
 import numpy as np

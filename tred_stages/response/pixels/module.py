@@ -1,7 +1,5 @@
 """Solve or load the response of pixels, and compress it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import torch

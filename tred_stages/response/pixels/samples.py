@@ -1,7 +1,5 @@
 """A pixel response at some starting points within a pixel, given one pixel at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product

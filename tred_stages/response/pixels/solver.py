@@ -1,7 +1,5 @@
 """Solve the response of square pads: drift field, electron paths, and Ramo's theorem."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

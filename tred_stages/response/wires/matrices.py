@@ -4,8 +4,6 @@ Shaping leaves so few degrees of freedom that no FFT is needed: a wire's charge 
 gives some features, those give each neighbour a few amplitudes, and each amplitude has a waveform.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """A wire response in time: onto the working tick, and through the amplifier."""
 
-from __future__ import annotations
-
 import math
 
 import torch

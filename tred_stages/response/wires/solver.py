@@ -7,8 +7,6 @@ from the middle of one, plus i times the height above the mesh, in cm.
 There are only a few paths, of many small steps each, so this is NumPy on the host.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cache

@@ -1,7 +1,5 @@
 """The input's tables of truth, which ndlar_flow expects beside the packets."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any

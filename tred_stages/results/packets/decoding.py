@@ -1,7 +1,5 @@
 """The constants with which ndlar_flow must decode a setup's packets, under its names for them."""
 
-from __future__ import annotations
-
 from tred_stages.detector.model import Electronics
 from tred_stages.formats.larndsim.channels import QUANTITIES
 from tred_stages.formats.larndsim.geometry import ChannelMap

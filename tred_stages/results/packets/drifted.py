@@ -3,8 +3,6 @@
 They describe a whole segment by its midpoint, as larnd-sim's do. No hit is made from them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The channels and the chip that a setup's packets come from."""
 
-from __future__ import annotations
-
 from tred_stages.errors import InputError
 from tred_stages.formats.larndsim.geometry import ChannelMap, channel_map
 from tred_stages.formats.larndsim.packets import FORMATS, Format

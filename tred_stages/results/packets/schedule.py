@@ -1,7 +1,5 @@
 """When each event happens on the packets' clock."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """`mc_packets_assn`: the segments and trajectories behind each packet, as larnd-sim lists them."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -1,7 +1,5 @@
 """Hits, triggers and the clock's restarts, merged into slices of packets in order of time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """From a hit's ADC value and time to its place and energy, at assumed constants. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

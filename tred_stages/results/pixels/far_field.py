@@ -1,7 +1,5 @@
 """What a summary says when the far field is left out. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from typing import Any
 

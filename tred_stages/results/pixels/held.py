@@ -1,7 +1,5 @@
 """What a result in memory keeps beside its hits, to make points of them. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Self

@@ -1,7 +1,5 @@
 """The particle that dominates each hit, from the segments that made the hit. No torch here."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

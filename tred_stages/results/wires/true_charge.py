@@ -3,8 +3,6 @@
 Until the end, truth is held as blocks whose axes are the channel's row, the particle and time.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -47,7 +45,7 @@ def resolution(smear: Any, period: float) -> Resolution | None:
         return SIGNAL_PROCESSING if smear else None
     try:
         time, pitches = map(float, () if isinstance(smear, str) else smear)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         time = pitches = math.nan
     if not (0 <= time <= _MOST_SAMPLES * period and 0 <= pitches <= _MOST_PITCHES):
         raise InputError(

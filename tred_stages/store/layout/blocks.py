@@ -1,7 +1,5 @@
 """Charge and current in a store, as blocks. The current's index keeps electrodes whole."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 import numpy as np

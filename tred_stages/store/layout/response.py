@@ -1,7 +1,5 @@
 """Field responses in a store."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from itertools import count, takewhile

@@ -1,7 +1,5 @@
 """Pieces, hits and regions in a store, as tables."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,11 +1,8 @@
 """Tables and blocks of tensors, to and from the arrays of a store."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, fields
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,8 +12,6 @@ from tred_stages.sparse.columns import Columns
 from tred_stages.store.reader import Store
 from tred_stages.store.writer import StoreWriter
 
-Table = TypeVar("Table", bound=Columns)
-
 
 def write_columns(writer: StoreWriter, name: str, table: Columns, units: Mapping[str, str]) -> None:
     """Append a table, one array per column."""
@@ -24,7 +19,7 @@ def write_columns(writer: StoreWriter, name: str, table: Columns, units: Mapping
         writer.append(f"{name}/{column}", values, ["entry"], units=units.get(column, ""))
 
 
-def read_columns(
+def read_columns[Table: Columns](
     store: Store, name: str, kind: type[Table], start: int, stop: int, device: torch.device
 ) -> Table:
     """Rows of a table. An older store may lack the columns that have a default."""

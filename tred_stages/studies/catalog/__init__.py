@@ -6,8 +6,6 @@ A study is found by its file name, and described by the first line of its docstr
 `TAKES_INPUT = False` says that it reads no file of segments.
 """
 
-from __future__ import annotations
-
 import ast
 from pathlib import Path
 

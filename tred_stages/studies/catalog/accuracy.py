@@ -1,7 +1,5 @@
 """Deviation of accumulated charge: by quadrature rule, and the fast method against the paper's."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from itertools import islice
 from typing import Any

@@ -1,7 +1,5 @@
 """Peak memory and time of the paper's method against segments, for its batch sizes i and j."""
 
-from __future__ import annotations
-
 from functools import partial
 from itertools import product
 from typing import Any
@@ -52,7 +50,7 @@ def measure(context: Context) -> dict[str, Any]:
             for pieces, charge in zip(samples, blocks, strict=True)
         ],
         "schemes": [
-            {"i": i, "j": j, "points": list(map(_both, rasterize[i], convolve[j]))}
+            {"i": i, "j": j, "points": list(map(_both, rasterize[i], convolve[j], strict=True))}
             for i, j in product(_RASTER_BATCHES, _CONVOLUTION_BATCHES)
         ],
     }

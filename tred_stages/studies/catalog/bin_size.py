@@ -1,7 +1,5 @@
 """Time of binning, and of rasterize + convolve, against the length of a charge block."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Four constants fitted together from 20% off, and their errors tested on repeated noise."""
 
-from __future__ import annotations
-
 import math
 from itertools import cycle
 from typing import Any

@@ -1,7 +1,5 @@
 """Peak memory of the paper's rasterizer against the size of its chunks."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -4,8 +4,6 @@ A card adds in another order, which may differ from run to run. So results are c
 rounding, which now and then tips a threshold or an ADC count.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections import Counter
 from collections.abc import Container
@@ -79,7 +77,7 @@ def _rows(context: Context) -> Segments:
 def _checks(cpu: Simulation, card: Simulation, segments: Segments) -> dict[str, dict[str, float]]:
     """By name, how far the card is from the CPU, and how far it may be."""
     expected, signals = (_signals(each, segments[:_SIGNAL_ROWS]) for each in (cpu, card))
-    worst = torch.cat(list(map(deviations, signals, expected))).max().item()
+    worst = torch.cat(list(map(deviations, signals, expected, strict=True))).max().item()
     checks = {"waveforms": (worst, _ELECTRONS + _SHARE * max(map(largest_charge, expected)))}
     truth = {"export.truth": cpu.setup.kind == "pixels"}
     results = [each.read_out(each.current(segments), truth) for each in (cpu, card)]

@@ -5,8 +5,6 @@ and end with the shaped signal on every wire. The baseline follows Wire-Cell's m
 Wire-Cell.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any

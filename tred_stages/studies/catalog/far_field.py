@@ -1,7 +1,5 @@
 """A shower with and without the far field, and the hits that it adds."""
 
-from __future__ import annotations
-
 import warnings
 from collections import Counter
 from typing import Any

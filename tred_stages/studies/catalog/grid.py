@@ -1,7 +1,5 @@
 """Error of the response's modes, and of sub-pixel grids, against much finer grids."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

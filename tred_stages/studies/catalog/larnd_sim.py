@@ -5,8 +5,6 @@ file of packets the user must give them. Both sides add noise, so other seeds of
 two equal simulations would agree.
 """
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections import Counter

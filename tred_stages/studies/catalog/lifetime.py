@@ -1,7 +1,5 @@
 """The electron lifetime, fitted to waveforms by backpropagation from 20% below and above."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

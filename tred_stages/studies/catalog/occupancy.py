@@ -1,7 +1,5 @@
 """Segments in each event, and in each TPC of an event."""
 
-from __future__ import annotations
-
 from collections import Counter
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The trigger-reset cycle, and the charge bias and efficiency of the three pixel readouts."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The current that one electron induces on its own pixel, and on the next two."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Time by operation, and what mirror-pair complex packing (MPCP) saves."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Time and memory at 1, 10 and 100 times the track length, and in a composed ND-LAr spill."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Time per cm of track, beside the authors' code or else beside the paper's method."""
 
-from __future__ import annotations
-
 import shutil
 from dataclasses import replace
 from functools import partial

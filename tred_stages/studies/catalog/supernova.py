@@ -3,8 +3,6 @@
 The stages run through their stores in a new process, whose peak memory is reported.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 from typing import Any

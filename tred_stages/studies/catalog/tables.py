@@ -1,7 +1,5 @@
 """Cost against the roughness, width and length of a response table."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

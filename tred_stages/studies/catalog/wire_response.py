@@ -1,7 +1,5 @@
 """The solved response of wires, beside that of a Wire-Cell file if the settings name one."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which folder gets an input's results."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from os.path import relpath

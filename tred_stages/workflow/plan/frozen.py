@@ -4,8 +4,6 @@ It is an SQLite file, so that a job reads its own row however many others there 
 other rules make are planned once they are there, and their rows follow in a small file each.
 """
 
-from __future__ import annotations
-
 import errno
 import json
 import os

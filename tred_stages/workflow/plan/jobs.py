@@ -1,7 +1,5 @@
 """The jobs that one input needs."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterator, Sequence
 from functools import cache

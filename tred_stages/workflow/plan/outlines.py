@@ -4,8 +4,6 @@ An outline is enough to work out the input's keys again, for any settings and an
 written before the input's first job starts, so no interruption can leave results without it.
 """
 
-from __future__ import annotations
-
 import json
 import os
 from pathlib import Path
@@ -42,7 +40,7 @@ def remembered(output: Path, source: Path) -> Outline | None:
             for key, (shards, notices) in listed.items()
         }
         return Outline(Content(*content), surveys)
-    except (OSError, ValueError, TypeError, AttributeError):
+    except OSError, ValueError, TypeError, AttributeError:
         return None
 
 

@@ -1,7 +1,5 @@
 """The machine of a run, and which jobs get its cards. No torch here."""
 
-from __future__ import annotations
-
 import math
 import shutil
 import subprocess

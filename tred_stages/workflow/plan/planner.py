@@ -1,7 +1,5 @@
 """The plan of a run: every job, with its key, known before any of them starts."""
 
-from __future__ import annotations
-
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator

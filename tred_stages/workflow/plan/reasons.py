@@ -1,7 +1,5 @@
 """Why each stage would run: its recipe, against that of the results in the folder."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Iterator, Sequence
@@ -131,7 +129,7 @@ def _recipes(plan: Plan, result: Result) -> dict[str, Any]:
 def _recorded(output: Path, folder: Path) -> dict[str, Any]:
     try:
         return dict(json.loads(_record_file(output, folder).read_bytes()))
-    except (OSError, ValueError, TypeError):
+    except OSError, ValueError, TypeError:
         return {}
 
 

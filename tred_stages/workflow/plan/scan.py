@@ -1,7 +1,5 @@
 """The points of a scan or of variations, and the table that compares their results."""
 
-from __future__ import annotations
-
 import csv
 import io
 import itertools

@@ -1,7 +1,5 @@
 """Surveys of inputs, remembered so that an input is read once however often it is planned."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from tred_stages.files.digests import source_digest, value_digest
@@ -26,7 +24,7 @@ class Surveys:
         if path not in self._new:
             try:
                 return _checked(path.read_text(encoding="utf-8"))
-            except (OSError, ValueError):
+            except OSError, ValueError:
                 self._new[path] = survey_input(
                     file, settings.shards, setup.detector, settings.transport.skip_pdg
                 )

@@ -1,7 +1,5 @@
 """Run a job in this process: one of a plan, or that of a stage that is run by hand."""
 
-from __future__ import annotations
-
 import gc
 import os
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """Start Snakemake on a frozen plan."""
 
-from __future__ import annotations
-
 import os
 import re
 import signal

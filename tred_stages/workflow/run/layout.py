@@ -9,8 +9,6 @@ or the names would break a pattern, the run is *private*: Snakemake works inside
 results have receipts too, and no user's text gets into a pattern or a shell command.
 """
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Snakemake profiles: ours by name, and the user's by path. No torch here."""
 
-from __future__ import annotations
-
 import os
 import re
 import shutil

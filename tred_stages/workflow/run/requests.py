@@ -1,7 +1,5 @@
 """The threads, priority and resources that our rules ask of Snakemake."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Callable, Mapping, Sequence

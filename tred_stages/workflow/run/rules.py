@@ -1,7 +1,5 @@
 """What the Snakefile and its rules call."""
 
-from __future__ import annotations
-
 import json
 import os
 import re

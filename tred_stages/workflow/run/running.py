@@ -1,7 +1,5 @@
 """What surrounds the jobs of a run, whether `tred-stages run` or plain Snakemake starts them."""
 
-from __future__ import annotations
-
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress

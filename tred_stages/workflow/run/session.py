@@ -1,7 +1,5 @@
 """A run that plain Snakemake conducts, from a checkout or as a module of another workflow."""
 
-from __future__ import annotations
-
 import atexit
 import sys
 from collections.abc import Callable, Iterable
@@ -166,7 +164,7 @@ class Session:
         """The plan of an input before its survey: from its file, or else from its outline."""
         try:
             return self.planner.plan([path]) if path.is_file() else self.planner.recall(path)
-        except (InputError, OSError):  # The survey names the fault, if its rule leaves one.
+        except InputError, OSError:  # The survey names the fault, if its rule leaves one.
             return None
 
     def _complete_scan(self, plan: Plan) -> None:

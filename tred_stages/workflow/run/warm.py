@@ -7,8 +7,6 @@ that a fork could spoil. Without it, jobs only start more slowly.
 Only Linux gets one: on macOS, system libraries that torch loads may not survive a fork.
 """
 
-from __future__ import annotations
-
 import gc
 import io
 import json

@@ -1,7 +1,5 @@
 """End a process when what it serves has gone."""
 
-from __future__ import annotations
-
 import threading
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Run one job of a frozen plan, making again any store that it finds missing or damaged."""
 
-from __future__ import annotations
-
 import os
 import signal
 import sys
@@ -149,7 +147,7 @@ class _Worker:
         if makes_store(job):
             try:
                 self._check_recipes(steps, setup)
-            except (InputError, OSError):
+            except InputError, OSError:
                 remove_store(job.output)
                 raise
         print(f"{job.stage}: done: {job.output}", flush=True)

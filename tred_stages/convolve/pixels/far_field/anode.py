@@ -1,7 +1,5 @@
 """What the far field needs to know of a TPC."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

@@ -1,7 +1,5 @@
 """A cheap limit on each pad's far signal, to find the pads that are worth computing."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

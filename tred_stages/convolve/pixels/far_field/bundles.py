@@ -3,8 +3,6 @@
 A signal is smooth on the scale of its distance, but for a kink wherever charge is born or arrives.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

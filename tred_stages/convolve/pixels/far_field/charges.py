@@ -1,7 +1,5 @@
 """Pieces as point charges, as few as will do from a given distance."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 It runs on the host whatever the device, and gives no gradients. `induction.py` does, for waveforms.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from functools import cache
@@ -122,7 +120,7 @@ def _tree(charges: Charges, drift: Drift) -> Tree:
     )
     tree.rows[: len(firsts)] = np.stack([firsts, np.append(firsts[1:], len(table))], 1)
     nodes = grow(table, drift, tree)
-    return Tree(*(column[:nodes].copy() for column in tree))
+    return Tree._make(column[:nodes].copy() for column in tree)
 
 
 def _empty(blocks: int, pads: int) -> Written:

@@ -9,8 +9,6 @@ In a long event, most charges are faint for any one pad. A faint charge only lea
 during the drift of distant charges, and nothing in a silence.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """How large the far signal would be, for a run that leaves it out."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import NamedTuple
 

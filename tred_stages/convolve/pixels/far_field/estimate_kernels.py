@@ -4,8 +4,6 @@ The pieces of one event in one TPC are gathered in cubes, whose side is the tabl
 signal of all cubes is then summed at a fixed number of places.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -8,8 +8,6 @@ is computed at a few nodes of a square, and interpolated. A pad's signal does no
 other pads are asked for.
 """
 
-from __future__ import annotations
-
 import math
 from functools import cache
 

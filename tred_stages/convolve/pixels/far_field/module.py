@@ -1,7 +1,5 @@
 """The far field as ordinary current, added to the table's on just the pads that need it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property

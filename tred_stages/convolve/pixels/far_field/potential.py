@@ -1,7 +1,5 @@
 """The weighting potential of a square pad between a grounded anode and a grounded cathode."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property

@@ -1,7 +1,5 @@
 """How far the table's current alone can lift each pad, whenever the pad was last reset."""
 
-from __future__ import annotations
-
 from tred_stages.compiled.arrays import Doubles1, Doubles2, Floats2, Ints2
 from tred_stages.compiled.kernel import kernel, step
 from tred_stages.convolve.pixels.far_field.current_kernels import PERIOD

@@ -1,7 +1,5 @@
 """The time in which any charge drifts, and a current that is constant between some of its ticks."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

@@ -4,8 +4,6 @@ Seen from far enough, a node acts as one charge at its centroid. Each root holds
 are born within one *period*, which is the time of one coarse block of current.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

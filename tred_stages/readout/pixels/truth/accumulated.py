@@ -1,7 +1,5 @@
 """The charge that a block has induced on a pad by a given time, without making its waveform."""
 
-from __future__ import annotations
-
 import math
 from itertools import product
 

@@ -1,7 +1,5 @@
 """The default matcher on a CPU: it takes each segment through the kernels of the convolution."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The far field's share of each hit."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace

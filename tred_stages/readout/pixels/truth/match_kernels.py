@@ -1,7 +1,5 @@
 """The compiled kernel that finds what each segment's blocks induced during each hit."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The charge that each segment induced on each hit's pixel while that hit was integrated."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace

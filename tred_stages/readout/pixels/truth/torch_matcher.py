@@ -1,7 +1,5 @@
 """The matcher in torch: for a GPU, for charge on a grid, and as the kernels' reference."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import torch

@@ -4,8 +4,6 @@ This is the truth of Wire-Cell's DepoFluxSplat. Each of the three planes gets al
 charge, on the wire within half a pitch, and at the time at which the charge reaches W.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

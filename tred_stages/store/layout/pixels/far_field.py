@@ -1,7 +1,5 @@
 """The far field in a store of current: not a signal, but the pieces and anodes that give it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import astuple, fields
 

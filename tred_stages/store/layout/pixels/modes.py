@@ -1,7 +1,5 @@
 """Charge in a response's modes, packed: its weights are smooth in time, and many are zero."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 
@@ -39,7 +37,7 @@ def read_packed(store: Store, name: str, device: torch.device) -> Iterator[Block
     for start, stop in store.chunks(f"{name}/data"):
         corners = torch.as_tensor(store.read(f"{name}/corners", start, stop), device=device)
         scales = store.read(f"{name}/scales", start, stop).ravel()
-        used = np.count_nonzero(scales)
+        used = int(np.count_nonzero(scales))
         bends = store.read(f"{name}/bends", done, done + used)
         done += used
         shape = store.array_attributes(f"{name}/data")["block"]

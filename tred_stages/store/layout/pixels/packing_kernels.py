@@ -4,8 +4,6 @@ A row is held as whole numbers of steps. It is smooth in time, so their second d
 *bends*, are small. The sign of a bend goes to its lowest bit, which leaves the high bytes zero.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
