@@ -1,7 +1,9 @@
 """The Python interface: `Segments` in, and many readouts of one current."""
 
+import pickle
 import subprocess
 import sys
+from multiprocessing.reduction import ForkingPickler
 
 import numpy as np
 import pytest
@@ -83,6 +85,20 @@ def test_a_readout_refuses_a_seed_that_made_the_current_and_another_detectors_cu
         simulation(QUICK).read_out(sim.current(path))
     with pytest.raises(InputError, match=r"Simulation\.current"):
         sim.read_out(path)
+
+
+def test_sending_a_simulation_to_a_worker_moves_none_of_its_tensors(path):
+    sim = simulation(TRUTH)
+    expected = sim.run(path)
+    sim.waveforms(read_segments(path))
+    # The compiled kernels hold NumPy views of such tensors, which a move would leave dangling.
+    tensors = [*sim.rasterizers[0].buffers(), sim.responses[0].table]
+    addresses = [tensor.data_ptr() for tensor in tensors]
+    received = pickle.loads(ForkingPickler.dumps(sim))
+    assert len(tensors) > 2
+    assert [tensor.data_ptr() for tensor in tensors] == addresses
+    assert_same(received.run(path), expected)
+    assert_same(sim.run(path), expected)
 
 
 def test_importing_the_physics_loads_no_reader():

@@ -1,6 +1,7 @@
 """The whole simulation in memory, through the chain that the workflow runs."""
 
 import os
+import pickle
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -95,8 +96,26 @@ class Simulation:
         if self.settings.variations:
             raise InputError("variations: only the workflow runs them; give `run` each change")
         self.device = choose_device(self.settings.device)
-        self.chain = Chain.of(self.setup, self.device)
-        self.transport, branches = self.chain.transport, self.chain.branches
+        self._take(Chain.of(self.setup, self.device))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What a copy, such as a spawned worker's, is built from: the setup and the responses.
+
+        Torch would move the tensors that it sends to a worker into shared memory, and free the
+        memory that this process's compiled kernels still read. So the responses travel as bytes.
+        """
+        rebuilt = ("chain", "transport", "rasterizers", "convolvers")
+        state = {name: value for name, value in vars(self).items() if name not in rebuilt}
+        return state | {"responses": pickle.dumps(self.responses)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        responses = pickle.loads(state["responses"])
+        self._take(Chain.of(self.setup, self.device, responses.__getitem__))
+
+    def _take(self, chain: Chain) -> None:
+        """Build the modules of `chain`, and make them this simulation's."""
+        self.chain, self.transport, branches = chain, chain.transport, chain.branches
         self.responses = [branch.response for branch in branches]
         self.rasterizers = [branch.rasterizer for branch in branches]
         self.convolvers = [branch.convolver for branch in branches]
