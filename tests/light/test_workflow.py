@@ -3,12 +3,17 @@
 import h5py
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from pytest import approx
 
 from tests.larnd import small_files
 from tests.support import segment, write_segments
 from tests.workflow.support import plan_of, run, stages
 from tred_stages import InputError, Simulation, read_light
+from tred_stages.plots.light import draw_light
+from tred_stages.plots.report.page import write_report
+from tred_stages.plots.scene import ResultView
+from tred_stages.plots.show import show_event
 
 PERIOD = 1.2e6  # µs from spill to spill
 LIGHT = {
@@ -139,3 +144,31 @@ def test_a_large_detector_stores_the_same_cells_of_light_dat(base, monkeypatch):
     dense = means(3)
     monkeypatch.setattr("tred_stages.results.light_packets._MOST_DENSE_CHANNELS", 100)
     assert np.array_equal(means(4), dense)
+
+
+@pytest.mark.parametrize("trigger", ["beam", "threshold"])
+def test_the_display_shows_the_lit_wall_and_each_tpcs_waveform(base, trigger):
+    run(base, {"light.trigger": trigger})
+    light, figure = read_light(base["output"] / "a", event=1), Figure()
+    draw_light(figure, light)
+    sipms, waveforms = figure.axes[:2]
+    assert [label.get_text() for label in sipms.get_xticklabels()] == ["0", "1", "3"]
+    # The deposit in TPC 3 lies below the middle of its module in z, and so lights the left wall.
+    places, means = sipms.collections[2].get_offsets(), sipms.collections[2].get_array()
+    assert means[places[:, 0] < 2].sum() > 1.1 * means[places[:, 0] > 2].sum()
+    assert [line.get_label() for line in waveforms.lines] == ["TPC 0", "TPC 1", "TPC 3"]
+    of_tpc_3 = light.waveforms[0, -48:]  # which shines first, and has the last channels
+    assert np.array_equal(waveforms.lines[2].get_ydata(), of_tpc_3.sum(0))
+
+
+def test_the_picture_and_the_report_hold_the_light_only_if_the_run_has_it(base, tmp_path):
+    folder = base["output"] / "a"
+    run(base)
+    light, page = read_light(folder), write_report(folder).read_text()
+    share = light.photoelectrons.sum() / light.events["photons"].sum()
+    assert f"{share:.2%} of the photons become photoelectrons. Triggers: 3." in page
+    assert "<td>light</td>" in page
+    show_event(folder, 7, tmp_path / "dark.svg")
+    assert "makes no light" in (tmp_path / "dark.svg").read_text()
+    run(base, {"light.enabled": False})
+    assert not ResultView(folder).has_light

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, to_rgba_array
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
@@ -34,7 +34,7 @@ def charge_range(charge: Array) -> tuple[float, float]:
     return float(low), float(max(high, low + 1))
 
 
-def draw_event(figure: Figure, scene: Scene, by_particle: bool = False) -> None:
+def draw_event(figure: Figure | SubFigure, scene: Scene, by_particle: bool = False) -> None:
     """Hits in three dimensions and in three projections, over true segments and TPC outlines."""
     shown = next(p for p in (scene.hits, scene.segments, scene.outlines) if len(p)).reshape(-1, 3)
     frame = np.stack([shown.min(0) - _MARGIN, shown.max(0) + _MARGIN])
@@ -66,10 +66,12 @@ def draw_event(figure: Figure, scene: Scene, by_particle: bool = False) -> None:
         _draw_projection(axes, view, scene, frame, scene.hits[order], colours[order])
 
 
-def _panels(figure: Figure, size: Array, views: Sequence[list[int]]) -> tuple[Any, list[Axes]]:
+def _panels(
+    figure: Figure | SubFigure, size: Array, views: Sequence[list[int]]
+) -> tuple[Any, list[Axes]]:
     """The panel in three dimensions, and one for each view of an event of this `size`."""
     # Places are fixed, since Matplotlib's own layout misjudges the labels of three dimensions.
-    figure.set_layout_engine("none")
+    figure.figure.set_layout_engine("none")
     space = figure.add_axes((0.02, 0.47, 0.32, 0.49), projection="3d")
     end_on = figure.add_axes((0.06, 0.14, 0.3, 0.26))
     edges: dict[str, Any] = {"left": 0.44, "right": 0.98, "bottom": 0.14, "top": 0.94}

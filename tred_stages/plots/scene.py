@@ -20,6 +20,7 @@ from tred_stages.formats.segments import SegmentArrays, SegmentFile
 from tred_stages.resolve import resolve
 from tred_stages.results.folder import recorded_detector, result_folder
 from tred_stages.results.hits import event_hits, hits_file
+from tred_stages.results.light import LIGHT_FILE
 from tred_stages.results.points import Record
 from tred_stages.results.summary import read_summary
 from tred_stages.settings.load import load_settings
@@ -68,6 +69,11 @@ class ResultView:
     def name(self) -> str:
         """The name of the result."""
         return self.folder.resolve().name
+
+    @property
+    def has_light(self) -> bool:
+        """Whether the run simulated the light."""
+        return self.settings.light.enabled and (self.folder / LIGHT_FILE).exists()
 
     @cached_property
     def _record(self) -> Record:

@@ -4,11 +4,15 @@ from pathlib import Path
 
 from tred_stages.errors import InputError
 from tred_stages.plots.event import draw_event
+from tred_stages.plots.light import draw_light
 from tred_stages.plots.planes import draw_planes
 from tred_stages.plots.scene import ResultView
 from tred_stages.plots.style import figure_file
 from tred_stages.results.frames import read_frames
 from tred_stages.results.hits import hit_slices
+from tred_stages.results.light import read_light
+
+_HEIGHT, _LIGHT_HEIGHT = 7.5, 3.4  # inches, of the charge's panels and of the light's below them
 
 
 def show_event(
@@ -25,7 +29,8 @@ def show_event(
         raise InputError(f"--pixel: {folder} is from a wire detector")
     if by_particle and (view.wires or pixel):
         raise InputError("--colour particle: only the hits of a pixel detector's event have one")
-    with figure_file(path, *((9, 6) if pixel else (13, 7.5))) as figure:
+    heights = [_HEIGHT, _LIGHT_HEIGHT] if view.has_light else [_HEIGHT]
+    with figure_file(path, *((9, 6) if pixel else (13, sum(heights)))) as figure:
         if view.wires:
             about = draw_planes(figure, read_frames(folder), event)
         elif pixel:
@@ -35,7 +40,12 @@ def show_event(
             about = "TPC {}, pixel iy {}, iz {}".format(*pixel)
         else:
             (scene,) = view.scenes([event])
-            draw_event(figure, scene, by_particle)
+            if view.has_light:
+                rows = figure.add_gridspec(2, height_ratios=heights)
+                draw_event(figure.add_subfigure(rows[0]), scene, by_particle)
+                draw_light(figure.add_subfigure(rows[1]), read_light(folder, event))
+            else:
+                draw_event(figure, scene, by_particle)
             about = f"{len(scene.hits):,} hits"
             if not len(scene.hits):
                 about += f"; segments in the detector: {len(scene.segments):,}"

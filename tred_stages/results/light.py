@@ -1,5 +1,6 @@
 """`light.h5`: each event's photoelectrons, and each trigger's waveforms. No torch here."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ FORMAT_VERSION = 1
 EVENT = np.dtype([("event_id", "i8"), ("photons", "f8")])
 TRIGGER = np.dtype([("event_id", "i8"), ("t", "f8"), ("module", "i4"), ("first_channel", "i4")])
 _CHUNK_BYTES = 2**19
+_SLICE_EVENTS = 512
 
 # Some rows of the arrays in a store of the light stage, by their names there.
 Part = dict[str, NDArray[Any]]
@@ -61,6 +63,31 @@ def read_light(folder: Path | str, event: int | None = None) -> Light:
             file["channels"][:],
             file["sample_times"][:],
         )
+
+
+@dataclass(frozen=True)
+class LightTotals:
+    """The sums of a `light.h5` over its channels, and over its events."""
+
+    events: NDArray[np.void]  # as in `Light`
+    by_event: NDArray[np.float64]  # photoelectrons
+    by_channel: NDArray[np.float64]  # photoelectrons
+    triggers: int
+    stages: dict[str, Any]  # the time and memory of the light stage, as in a summary
+
+
+def light_totals(folder: Path) -> LightTotals:
+    """The totals of a result folder's light. The file is read in slices."""
+    with opened(folder / LIGHT_FILE, FORMAT_VERSION) as file:
+        means = file["photoelectrons"]
+        by_event, by_channel = np.zeros(means.shape[0]), np.zeros(means.shape[1])
+        for first in range(0, len(means), _SLICE_EVENTS):
+            rows = slice(first, first + _SLICE_EVENTS)
+            some = means[rows].astype(np.float64)
+            by_event[rows] = some.sum(1)
+            by_channel += some.sum(0)
+        stages = json.loads(file.attrs["stages"])
+        return LightTotals(file["events"][:], by_event, by_channel, len(file["triggers"]), stages)
 
 
 def gathered(system: LightSystem, parts: Iterable[Part]) -> Light:

@@ -13,12 +13,14 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from tred_stages.detector.wires.geometry import VIEWS
+from tred_stages.plots.light import draw_light
 from tred_stages.plots.planes import draw_planes
 from tred_stages.plots.report import dqdx
 from tred_stages.plots.scene import ResultView
 from tred_stages.plots.style import COLOURS, styled_figure
 from tred_stages.results.frames import read_frames
 from tred_stages.results.hits import hit_slices
+from tred_stages.results.light import LightTotals, read_light
 
 _CHARGE_EDGES = np.linspace(0, 80, 81)  # 1000 electrons
 _DQDX_EDGES = np.geomspace(10, 1000, 101)  # 1000 electrons per cm
@@ -154,6 +156,39 @@ def _energy_chart(found: Mapping[int, float], deposited: Mapping[int, float]) ->
         "recombination of a fast muon, so protons read low."
     )
     return [_chart("Reconstructed against true energy", caption, draw)]
+
+
+def light_charts(view: ResultView, totals: LightTotals) -> list[Chart]:
+    """The light's yield, its share among the channels, and the brightest event."""
+    if not totals.by_event.any():
+        return []
+    photons, channels = totals.events["photons"], len(totals.by_channel)
+
+    def against_photons(figure: Figure) -> None:
+        axes = figure.subplots()
+        axes.plot(photons / 1e6, totals.by_event, "o", markersize=4 if len(photons) < 300 else 1)
+        axes.set(xlabel="photons emitted in the TPCs (millions)", ylabel="mean photoelectrons")
+
+    share = totals.by_event.sum() / photons.sum()
+    per_event, edges = totals.by_channel / len(photons), np.arange(channels + 1) - 0.5
+    event = int(totals.events["event_id"][totals.by_event.argmax()])
+    with styled_figure(13, 3.4) as figure:
+        figure.set_layout_engine("none")
+        draw_light(figure, read_light(view.folder, event))
+        brightest = Chart(f"Light of event {event}", "The brightest.", _png(figure), wide=True)
+    return [
+        _chart(
+            "Light of each event",
+            f"{share:.2%} of the photons become photoelectrons. Triggers: {totals.triggers:,}.",
+            against_photons,
+        ),
+        _chart(
+            "Light of each channel",
+            "The mean over all events.",
+            _steps(per_event, edges, "channel", "mean photoelectrons", False),
+        ),
+        brightest,
+    ]
 
 
 def wire_charts(view: ResultView) -> list[Chart]:

@@ -12,10 +12,11 @@ from matplotlib.colors import to_hex
 from tred_stages.files.writing import write_text
 from tred_stages.plots.event import charge_range
 from tred_stages.plots.particles import particle_colours
-from tred_stages.plots.report.charts import pixel_charts, wire_charts
+from tred_stages.plots.report.charts import light_charts, pixel_charts, wire_charts
 from tred_stages.plots.scene import Array, ResultView, Scene
 from tred_stages.plots.style import SEQUENTIAL, TRUE_COLOUR
 from tred_stages.results.folder import packet_notices
+from tred_stages.results.light import light_totals
 from tred_stages.results.summary import loss_notices
 from tred_stages.settings import Settings
 from tred_stages.settings.schema import all_settings, flatten
@@ -43,6 +44,11 @@ def write_report(folder: Path, key: str = "") -> Path:
         scenes = view.scenes([event for event, _ in events.most_common(_EVENTS_SHOWN)])
     else:
         charts = wire_charts(view)
+    stages = view.summary["stages"]
+    if view.has_light:
+        totals = light_totals(folder)
+        charts += light_charts(view, totals)
+        stages = stages | totals.stages
     environment = Environment(
         loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined
     )
@@ -58,6 +64,7 @@ def write_report(folder: Path, key: str = "") -> Path:
             *view.notes,
         ],
         fates=_FATES,
+        stages=stages,
         charts=charts,
         scenes=[_scene_data(scene) for scene in scenes],
         palette=[to_hex(colour) for colour in colormaps[SEQUENTIAL](np.linspace(0, 1, 32))],
