@@ -1,4 +1,4 @@
-"""Torch's profiler, for the studies and for a stage's `--profile`."""
+"""Torch's profiler, for the studies and for a stage's `--trace`."""
 
 import os
 from collections.abc import Iterator

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, get_args
 
 import typer
 
+from tred_stages.cli.command import Command
 from tred_stages.cli.options import Assignments, Config, setting_sources
 from tred_stages.errors import InputError, WorkflowError
 
@@ -15,13 +16,16 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, help="List, verify and prune the stores in a cache.")
 
 Folder = Annotated[
-    Path | None, typer.Argument(help="An output folder, or a cache. Default: results.")
+    Path | None,
+    typer.Argument(metavar="FOLDER", help="An output folder, or a cache. Default: results."),
 ]
-Output = Annotated[Path | None, typer.Option("--output", "-o", help="The same, as for run.")]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="DIR", help="Another way to give FOLDER.")
+]
 DryRun = Annotated[bool, typer.Option("--dry-run", "-n", help="Say what is found; change nothing.")]
 
 
-@app.command("list")
+@app.command("list", cls=Command)
 def list_stores(
     folder: Folder = None,
     output: Output = None,
@@ -29,7 +33,7 @@ def list_stores(
     assignments: Assignments = None,
     each: Annotated[bool, typer.Option("--all", "-a", help="One line for each store.")] = False,
 ) -> None:
-    """Show how many stores each stage has, their size, and whether results refer to them."""
+    """Show each stage's stores, their size, and whether they are used."""
     from tred_stages.cli.display import short_path, show_table
     from tred_stages.store.pruning import State, entries
     from tred_stages.store.stages import STORE_STAGES
@@ -50,7 +54,7 @@ def list_stores(
         show_table(["stage", "stores", *states], rows)
 
 
-@app.command()
+@app.command(cls=Command)
 def verify(
     folder: Folder = None,
     output: Output = None,
@@ -58,7 +62,10 @@ def verify(
     assignments: Assignments = None,
     dry_run: DryRun = False,
 ) -> None:
-    """Check every store against its checksums, and set damaged ones aside for a run to rebuild."""
+    """Check every store against its checksums.
+
+    A damaged store is set aside, and the next run that needs it makes it again.
+    """
     from tred_stages.cli.display import counted, progress_bars
     from tred_stages.store.pruning import entries
     from tred_stages.store.reader import Store
@@ -78,7 +85,7 @@ def verify(
     print(f"{_amount(stores)}: all whole")
 
 
-@app.command()
+@app.command(cls=Command)
 def prune(
     folder: Folder = None,
     output: Output = None,
@@ -86,7 +93,10 @@ def prune(
     assignments: Assignments = None,
     dry_run: DryRun = False,
 ) -> None:
-    """Remove the stores that no result refers to, in any output folder that uses the cache."""
+    """Remove the stores that no result refers to.
+
+    The results in every output folder that uses the cache count.
+    """
     from tred_stages.cli.display import show_notices
     from tred_stages.store import pruning
     from tred_stages.store.references import output_folders

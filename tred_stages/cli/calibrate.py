@@ -10,28 +10,37 @@ from tred_stages.cli.options import Assignments, Config, DetectorName, setting_s
 
 
 def calibrate(
-    segments: Annotated[Path, typer.Argument(help="A file of segments.")],
+    segments: Annotated[Path, typer.Argument(metavar="SEGMENTS", help="A file of segments.")],
     references: Annotated[
-        list[Path], typer.Argument(help="Waveform files (.npz) of some of its events, one each.")
+        list[Path],
+        typer.Argument(
+            metavar="REFERENCES", help="Waveform files (.npz), each of one event of the segments."
+        ),
     ],
     constants: Annotated[
         list[str],
         typer.Option(
             "--fit",
             metavar="NAME,...",
-            help="Of lifetime, longitudinal_diffusion, transverse_diffusion, drift_speed, birks_a, "
-            "birks_k, box_alpha and box_beta. Each starts from its transport setting.",
+            help="The constants to fit: lifetime, longitudinal_diffusion, transverse_diffusion, "
+            "drift_speed, birks_a, birks_k, box_alpha and box_beta. "
+            "Each starts from its transport setting.",
         ),
     ],
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="Folder for calibration.yaml, .json and .png.")
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="DIR", help="The folder for calibration.yaml, .json and .png."
+        ),
     ] = Path("results/calibration"),
     config: Config = None,
     detector: DetectorName = None,
     assignments: Assignments = None,
-    steps: Annotated[int, typer.Option(min=0, help="The most steps that the fit may take.")] = 30,
+    steps: Annotated[
+        int, typer.Option(min=0, metavar="N", help="The most steps that the fit may take.")
+    ] = 30,
 ) -> None:
-    """Fit lifetime, recombination, diffusion or drift speed to reference waveforms."""
+    """Fit constants of the argon to reference waveforms."""
     from tred_stages.api import Simulation
     from tred_stages.calibrate import results
     from tred_stages.calibrate.events import EventFiles

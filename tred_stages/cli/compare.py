@@ -13,28 +13,34 @@ NUMBERS, FIGURE = "comparison.json", "comparison.png"
 
 def compare(
     hits: Annotated[
-        Path, typer.Argument(help="Hits: from ndlar_flow or module0_flow, a hits.h5, or a CSV.")
+        Path,
+        typer.Argument(
+            metavar="HITS", help="Hits: from ndlar_flow or module0_flow, a hits.h5, or a CSV."
+        ),
     ],
     constants: Annotated[
         list[str] | None,
         typer.Option(
             "--fit",
             metavar="NAME,...",
-            help="Of lifetime, threshold, threshold_spread, charge_noise, gain, pad, hold_cycles, "
-            "leak_time, longitudinal_diffusion and transverse_diffusion. "
+            help="The constants to fit: lifetime, threshold, threshold_spread, charge_noise, gain, "
+            "pad, hold_cycles, leak_time, longitudinal_diffusion and transverse_diffusion. "
             "Each starts from its setting.",
         ),
     ] = None,
     output: Annotated[
         Path,
         typer.Option(
-            "--output", "-o", help="Folder for comparison.json and .png, and calibration.yaml."
+            "--output",
+            "-o",
+            metavar="DIR",
+            help="The folder for comparison.json and .png, and calibration.yaml.",
         ),
     ] = Path("results/comparison"),
     config: Config = None,
     detector: DetectorName = None,
     assignments: Assignments = None,
-    tracks: Annotated[int, typer.Option(min=1, help="The most tracks to use.")] = 1500,
+    tracks: Annotated[int, typer.Option(min=1, metavar="N", help="The most tracks to use.")] = 1500,
     file_gain: Annotated[
         float | None,
         typer.Option(
@@ -44,7 +50,10 @@ def compare(
         ),
     ] = None,
 ) -> None:
-    """Compare measured muon hits with simulated ones, and fit the detector to them."""
+    """Compare measured muon hits with simulated ones.
+
+    With --fit, it also fits the detector's constants to the measured hits.
+    """
     from tred_stages.calibrate import results
     from tred_stages.calibrate.hits.comparison import Comparison, check_setup, counted
     from tred_stages.calibrate.hits.constants import chosen

@@ -10,7 +10,9 @@ from tred_stages.errors import InputError
 
 
 def generate(
-    kind: Annotated[str, typer.Argument(help="muon, pion, proton, electron, cosmics or ar39.")],
+    kind: Annotated[
+        str, typer.Argument(metavar="KIND", help="muon, pion, proton, electron, cosmics or ar39.")
+    ],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE.h5", help="The file to write.")
     ],
@@ -27,16 +29,17 @@ def generate(
         typer.Option(metavar="X,Y,Z", help="Where the particles start, in cm. Default: random."),
     ] = None,
     direction: Annotated[
-        str | None, typer.Option(metavar="X,Y,Z", help="Where they head. Default: random.")
+        str | None, typer.Option(metavar="X,Y,Z", help="Where the particles head. Default: random.")
     ] = None,
     config: Config = None,
     detector: DetectorName = None,
     assignments: Assignments = None,
 ) -> None:
-    """Shoot particles through the detector, and write their segments as edep-sim's HDF5.
+    """Make an input file with the particle gun.
 
-    Particles ionise, make delta rays, scatter and stop. There are no hadronic interactions, decays
-    or showers: for those, use edep-sim. --set seed=N gives other events.
+    The file is edep-sim's HDF5. Particles ionise, make delta rays, scatter and stop. There are no
+    hadronic interactions, decays or showers: for those, use edep-sim. Give the --detector that you
+    will simulate. --set seed=N gives other events.
     """
     from tred_stages.cli.display import show_notices
     from tred_stages.generate.gun import Gun

@@ -17,6 +17,7 @@ from tred_stages.cli import (
     stages,
     study,
 )
+from tred_stages.cli.command import Command
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.version import __version__
 
@@ -27,16 +28,16 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command(cls=run.RunCommand)(run.run)
-app.command()(generate.generate)
-app.command()(inspection.inspect)
-app.command()(results.show)
-app.command()(results.report)
-app.command()(results.waveforms)
-app.command()(results.frame)
-app.command()(study.study)
-app.command()(calibrate.calibrate)
-app.command()(compare.compare)
+app.command(cls=run.RunCommand, epilog=run.WHERE_SETTINGS_ARE)(run.run)
+app.command(cls=Command)(generate.generate)
+app.command(cls=Command)(inspection.inspect)
+app.command(cls=Command)(results.show)
+app.command(cls=Command)(results.report)
+app.command(cls=Command)(results.waveforms)
+app.command(cls=Command)(results.frame)
+app.command(cls=Command)(study.study)
+app.command(cls=Command)(calibrate.calibrate)
+app.command(cls=Command)(compare.compare)
 app.add_typer(stages.app)
 app.add_typer(cache.app, name="cache")
 app.command(hidden=True)(run.job)
@@ -54,7 +55,10 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Simulate the charge readout of a liquid-argon TPC: track segments in, hits out."""
+    """Simulate the readout of a liquid-argon TPC: track segments in, hits out.
+
+    Start with generate, run and show, as docs/tutorial.md does. Each command has its own --help.
+    """
 
 
 def main() -> None:

@@ -14,18 +14,36 @@ Config = Annotated[
         "--config",
         "-c",
         metavar="FILE",
-        help="A YAML file of settings. Later ones overlay earlier ones.",
+        help="A YAML file of settings. Give several, and later files overlay earlier ones.",
     ),
 ]
+# The presets are spelt out, because their module would load NumPy. A test keeps the list whole.
 DetectorName = Annotated[
-    str | None, typer.Option("--detector", metavar="NAME", help="A preset, such as ndlar or 2x2.")
+    str | None,
+    typer.Option(
+        "--detector",
+        metavar="NAME",
+        help="A preset. With pixels: ndlar (the default), fsd, 2x2, module0, singlecube. "
+        "With wires: protodune-sp, protodune-hd, dune-hd.",
+    ),
 ]
 Assignments = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="One setting, as in readout.threshold=6000."),
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="One setting, as in readout.threshold=6000. Repeat it for more. It wins over -c.",
+    ),
 ]
-ResultFolder = Annotated[Path, typer.Argument(help="One input's results: DIR/<stem>.")]
-Event = Annotated[int, typer.Option("--event", help="The event's number in the input.")]
+ResultFolder = Annotated[
+    Path,
+    typer.Argument(
+        metavar="RESULT", help="One input's results: DIR/NAME, after `run NAME.h5 -o DIR`."
+    ),
+]
+Event = Annotated[
+    int, typer.Option("--event", metavar="N", help="The event's number in the input.")
+]
 
 
 def setting_sources(

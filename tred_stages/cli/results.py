@@ -27,15 +27,23 @@ class Colour(StrEnum):
 
 def show(
     result: ResultFolder,
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .png, .pdf or .svg file.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg file.")
+    ],
     event: Annotated[
-        int | None, typer.Option(help="Its number in the input. Default: the first with a signal.")
+        int | None,
+        typer.Option(
+            metavar="N", help="The event's number in the input. Default: the first with a signal."
+        ),
     ] = None,
     pixel: Annotated[
         str | None, typer.Option(metavar="TPC,IY,IZ", help="Draw this pixel's signal instead.")
     ] = None,
     colour: Annotated[
-        Colour, typer.Option("--colour", "--color", case_sensitive=False, help="Of the hits.")
+        Colour,
+        typer.Option(
+            "--colour", "--color", case_sensitive=False, help="What the colour of a hit tells."
+        ),
     ] = Colour.charge,
 ) -> None:
     """Draw one event."""
@@ -50,10 +58,17 @@ def show(
 def report(
     result: Annotated[
         Path,
-        typer.Argument(help="One input's results: DIR/<stem>. Or the DIR of variations or a scan."),
+        typer.Argument(
+            metavar="RESULT",
+            help="One input's results, DIR/NAME; or the DIR of a run with variations or a scan.",
+        ),
     ],
 ) -> None:
-    """Write report.html, one page about a result; or the figure of a folder of variations."""
+    """Write a page about a result, or a figure of variations.
+
+    One input's results get report.html. The folder of a run with variations or a scan gets
+    variations.png and variations.pdf, with the shifts of energy and of hits.
+    """
     from tred_stages.plots.report.page import write_report
     from tred_stages.workflow.state import SCAN_TABLE
 
@@ -92,7 +107,9 @@ def _pixel(text: str) -> tuple[int, int, int]:
 def waveforms(
     result: ResultFolder,
     event: Event,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The .npz file to write.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE.npz", help="The .npz file to write.")
+    ],
 ) -> None:
     """Write one event's noiseless induced signal."""
     from tred_stages.results.waveforms import read_waveforms
@@ -118,13 +135,24 @@ def frame(
     result: ResultFolder,
     event: Event,
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="The file to write: .npz, or as --format says.")
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="The file to write: .npz, or as --format says."
+        ),
     ],
     start: Annotated[
-        float | None, typer.Option(help="In µs. Default: where the event's signal begins.")
+        float | None,
+        typer.Option(
+            metavar="T", help="The window's start, in µs. Default: where the event's signal begins."
+        ),
     ] = None,
-    stop: Annotated[float | None, typer.Option(help="In µs. Default: where it ends.")] = None,
-    anode: Annotated[int | None, typer.Option(help="Only this anode's channels.")] = None,
+    stop: Annotated[
+        float | None,
+        typer.Option(metavar="T", help="The window's end, in µs. Default: where the signal ends."),
+    ] = None,
+    anode: Annotated[
+        int | None, typer.Option(metavar="N", help="Only this anode's channels.")
+    ] = None,
     layout: Annotated[
         FrameFormat,
         typer.Option(
@@ -134,7 +162,10 @@ def frame(
         ),
     ] = FrameFormat.npz,
 ) -> None:
-    """Write a time window of a wire detector as channel × sample, with noise."""
+    """Write a wire detector's ADC values in a window of time.
+
+    The frame is an array of channel × sample, with noise.
+    """
     from tred_stages.formats.wirecell.frame import archive_mode, write_frame
     from tred_stages.results.window import read_frame
 

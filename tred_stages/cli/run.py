@@ -9,14 +9,21 @@ from tempfile import TemporaryDirectory
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
+from tred_stages.cli.command import Command
 from tred_stages.cli.options import Assignments, Config, DetectorName, setting_sources
+from tred_stages.workflow import snakefile
 
 _SNAKEMAKE_ARGUMENTS = "tred_stages.snakemake_arguments"
+# The paragraph that starts with \b is not wrapped, so its path can be copied.
+WHERE_SETTINGS_ARE = (
+    "Every setting is listed, with its default and its unit, in docs/settings.md and in the "
+    f"following file. You can copy the file, and give it to -c.\n\n"
+    f"\b\n{snakefile().parent / 'config' / 'config.yaml'}"
+)
 
 
-class RunCommand(TyperCommand):
+class RunCommand(Command):
     """Keeps what follows `--` for Snakemake; otherwise it would be taken for input files."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -29,23 +36,31 @@ class RunCommand(TyperCommand):
 def run(
     context: typer.Context,
     inputs: Annotated[
-        list[Path] | None, typer.Argument(help="Files of segments. Default: a generated sample.")
+        list[Path] | None,
+        typer.Argument(
+            metavar="INPUTS",
+            help="Files of segments: edep-sim's HDF5 or ROOT, or CSV. Default: a generated sample.",
+        ),
     ] = None,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="Folder for the results. Default: results."),
+        typer.Option(
+            "--output", "-o", metavar="DIR", help="The folder for the results. Default: results."
+        ),
     ] = None,
     config: Config = None,
     detector: DetectorName = None,
     assignments: Assignments = None,
-    cores: Annotated[int | None, typer.Option(min=1, help="Cores to use. Default: all.")] = None,
+    cores: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Cores to use. Default: all.")
+    ] = None,
     profiles: Annotated[
         list[str] | None,
         typer.Option(
             "--profile",
             metavar="NAME",
-            help="workstation, slurm, or a Snakemake profile of your own. Later ones overlay "
-            "earlier ones.",
+            help="How to run the jobs: workstation, slurm, or a Snakemake profile of your own. "
+            "Later profiles overlay earlier ones.",
         ),
     ] = None,
     dry_run: Annotated[
@@ -55,7 +70,10 @@ def run(
         bool, typer.Option("--verbose", "-v", help="Show Snakemake's output.")
     ] = False,
 ) -> None:
-    """Simulate input files, rerunning only what changed. Arguments after -- go to Snakemake."""
+    """Simulate input files, rerunning only what changed.
+
+    The results of NAME.h5 go to DIR/NAME. Arguments after -- go to Snakemake.
+    """
     from tred_stages.cli import display
     from tred_stages.files.locks import BusyError
     from tred_stages.settings.load import load_settings

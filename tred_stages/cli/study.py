@@ -12,14 +12,22 @@ from tred_stages.studies.catalog import description, study_name, study_names
 
 def study(
     name: Annotated[
-        str | None, typer.Argument(help=f"One of {', '.join(study_names())}. Default: list them.")
+        str | None,
+        typer.Argument(
+            metavar="NAME", help=f"One of {', '.join(study_names())}. Default: list them."
+        ),
     ] = None,
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="Folder for NAME.json and NAME.png.")
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="DIR", help="The folder for NAME.json and NAME.png."
+        ),
     ] = Path("results/studies"),
     segments: Annotated[
         Path | None,
-        typer.Option("--input", help="A file of segments. Default: a generated sample."),
+        typer.Option(
+            "--input", metavar="FILE", help="A file of segments. Default: a generated sample."
+        ),
     ] = None,
     config: Config = None,
     detector: DetectorName = None,
@@ -28,16 +36,22 @@ def study(
         bool, typer.Option("--quick", help="A small version, which takes seconds.")
     ] = False,
     repeats: Annotated[
-        int | None, typer.Option(min=1, help="Of each timing. Default: 3, or 1 with --quick.")
+        int | None,
+        typer.Option(
+            min=1,
+            metavar="N",
+            help="How often to repeat each timing. Default: 3, or 1 with --quick.",
+        ),
     ] = None,
     peer: Annotated[
-        Path | None, typer.Option(help="For speed: a checkout of WireCell/tred to compare with.")
+        Path | None,
+        typer.Option(metavar="DIR", help="For speed: a checkout of WireCell/tred to compare with."),
     ] = None,
     force: Annotated[
         bool, typer.Option("--force", help="Measure again, though the cache has the result.")
     ] = False,
 ) -> None:
-    """Measure accuracy, time or memory, and write the numbers and a figure."""
+    """Measure accuracy, time or memory, and draw a figure."""
     if name is None:
         for each in study_names():
             print(f"{each:<15} {description(each)}")

@@ -28,10 +28,16 @@ def span(low: float, high: float, unit: str = "") -> str:
 def inspect(
     files: Annotated[
         list[Path],
-        typer.Argument(help="Segments, deposits, hits, responses, geometry, configs or results."),
+        typer.Argument(
+            metavar="FILES",
+            help="Segments, deposits, hits, responses, geometry, configs or results.",
+        ),
     ],
 ) -> None:
-    """Say what a file is: its events, its extent, and which presets contain it."""
+    """Say what a file is, and what it holds.
+
+    For segments, that is their events, their extent, and the presets that contain them.
+    """
     from tred_stages.cli.inspection.kinds import describe
 
     refused = False
