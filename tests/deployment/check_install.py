@@ -2,9 +2,11 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
+from importlib import metadata
 
 import pytest
 
@@ -16,9 +18,11 @@ TESTED = ROOT / "envs/constraints.txt"
 
 
 def run(*command, cwd):
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    # Python compiles what is imported, once. That is a small part of what pip would compile.
+    ours = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
+    variables = {name: value for name, value in os.environ.items() if name not in ours}
     done = subprocess.run(
-        command, cwd=cwd, env=environment, capture_output=True, text=True, check=False
+        command, cwd=cwd, env=variables, capture_output=True, text=True, check=False
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -36,26 +40,47 @@ def last_commit(folder):
     return f"git+{ROOT.as_uri()}"
 
 
-def lowest_versions(folder):
-    """Every dependency at its lower bound, but for torch, of which each version costs gigabytes."""
+def lowest_versions(environment):
+    """Every dependency at its lower bound."""
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     bounds = dict(re.match(r"([\w-]+)>=([\d.]+)", text).groups() for text in listed)
-    bounds["torch"] = re.search(r"^torch==(.+)", TESTED.read_text(), re.MULTILINE)[1]
-    (folder / "lowest.txt").write_text("".join(f"{name}=={v}\n" for name, v in bounds.items()))
-    return folder / "lowest.txt"
+    (environment / "lowest.txt").write_text("".join(f"{n}=={v}\n" for n, v in bounds.items()))
+    return environment / "lowest.txt"
 
 
-def pinned_versions(folder):
+def pinned_versions(environment):
+    """The tested versions. Those of torch and CUDA are installed here already, and are lent.
+
+    The links lie outside the new environment, so that its pip can never remove their files.
+    """
+    (lent := environment.parent / "lent").mkdir(exist_ok=True)
+    for package in metadata.distributions():
+        if re.match("torch|triton|nvidia|cuda", package.name):
+            for name in {file.parts[0] for file in package.files} - {"..", *os.listdir(lent)}:
+                (lent / name).symlink_to(package.locate_file(name))
+    (packages,) = environment.glob("lib/*/site-packages")
+    (packages / "lent.pth").write_text(f"{lent}\n")
     return TESTED
+
+
+@pytest.fixture
+def environment(tmp_path):
+    """A new virtual environment. It is deleted afterwards, as torch makes it 6 GB."""
+    run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
+    yield tmp_path / "env"
+    shutil.rmtree(tmp_path / "env")
 
 
 @pytest.mark.parametrize(
     ("source", "versions"), [(wheel, lowest_versions), (last_commit, pinned_versions)]
 )
-def test_a_new_environment_runs_the_workflow_without_the_checkout(source, versions, tmp_path):
-    package, tools = source(tmp_path), tmp_path / "env/bin"
-    run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
-    run(tools / "pip", "install", "--no-compile", "-c", versions(tmp_path), package, cwd=tmp_path)
+def test_a_new_environment_runs_the_workflow_without_the_checkout(
+    source, versions, environment, tmp_path
+):
+    package, tools = source(tmp_path), environment / "bin"
+    run(
+        tools / "pip", "install", "--no-compile", "-c", versions(environment), package, cwd=tmp_path
+    )
     where = "from tred_stages import snakefile; print(snakefile())"
     assert run(tools / "python", "-c", where, cwd=tmp_path).startswith(str(tmp_path / "env"))
 
