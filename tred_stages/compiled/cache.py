@@ -1,11 +1,16 @@
-"""Where compiled kernels are kept, so that each is compiled once for each kind of CPU.
+"""Keep compiled kernels in files, so that each is compiled once for each kind of CPU.
 
-They are kept outside the installation, which may be read-only: under `NUMBA_CACHE_DIR` if that is
+The files lie outside the installation, which may be read-only: under `NUMBA_CACHE_DIR` if that is
 set, else in the user's cache folder, else in a private temporary one.
+
+Numba's own cache would not do. It follows only a kernel's own source file, and not the steps that
+the kernel calls. It has no checksum. And it imports the whole compiler before it loads anything,
+which costs each process 0.4 s.
 """
 
+import hashlib
 import os
-import platform
+import pickle
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -14,25 +19,58 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
-from llvmlite import binding
+from numba.core import serialize
+from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
 
 from tred_stages.files.digests import source_digest, value_digest
+from tred_stages.files.writing import replacing
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+def kept_code(function: Callable[..., Any]) -> CompileResult | None:
+    """A kernel's machine code, if any of the folders has it whole. The folder may be read-only."""
+    for root in _roots():
+        with suppress(Exception):  # The file is missing, or Numba no longer loads code this way.
+            content = (root / _file_name(function)).read_bytes()
+            checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if hashlib.sha256(code).digest() == checksum:
+                return CompileResult._rebuild(cpu_target.target_context, *pickle.loads(code))
+    return None
+
+
+def writable_file(function: Callable[..., Any]) -> Path | None:
+    """The file in which to keep a kernel; None if no folder can be written."""
+    for root in _roots():
+        path = root / _file_name(function)
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path.parent).close()
+            return path
+    return None
+
+
+def keep_code(path: Path, compiled: CompileResult) -> None:
+    """Write a kernel's machine code. The file gets its name only once it is whole."""
+    code = serialize.dumps(compiled._reduce())
+    with replacing(path) as temporary:
+        temporary.write_bytes(hashlib.sha256(code).digest() + code)
+
+
+def _file_name(function: Callable[..., Any]) -> Path:
+    """A kernel's file within a root. Its name follows all source that the kernel can call."""
+    return Path(_machine(), f"{function.__name__}-{source_digest(function.__module__)}.kernel")
 
 
 @cache
-def machine_folder() -> Path | None:
-    """The folder for this CPU and these compilers' kernels; None if nothing can be written."""
-    config = numba.config
-    cpu = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    options = config.CPU_NAME, config.CPU_FEATURES, config.BOUNDSCHECK
-    name = value_digest([platform.machine(), cpu, options, numba.__version__, sys.version])
-    for root in _roots():
-        with suppress(OSError):
-            (root / name).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=root / name).close()
-            return root / name
-    return None
+def _machine() -> str:
+    """The digest of this kind of CPU, and of the compilers with their options."""
+    cpu = cpu_target.target_context.codegen().magic_tuple()
+    options = numba.config.BOUNDSCHECK, numba.config.OPT
+    return value_digest([cpu, options, numba.__version__, llvmlite.__version__, sys.version])
 
 
 def _roots() -> Iterator[Path]:
@@ -47,40 +85,3 @@ def _roots() -> Iterator[Path]:
         # Kernels are code, so a folder that someone else could write to will not do.
         if status.st_uid == os.getuid() and not status.st_mode & 0o022:
             yield private
-
-
-def kernel_folder(function: Callable[..., Any]) -> Path | None:
-    """The folder of one kernel. Its name follows all source that the kernel can call."""
-    folder = machine_folder()
-    return folder and folder / f"{function.__name__}-{source_digest(function.__module__)}"
-
-
-class Locator:
-    """Tells Numba's cache about `kernel_folder`, by the protocol of its own locators.
-
-    Those follow a kernel's own file alone, and so would miss a change in a step that it calls.
-    """
-
-    def __init__(self, function: Callable[..., Any], file: str) -> None:
-        self._folder, self._py_file = kernel_folder(function), file
-
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], file: str) -> Locator:
-        """The locator of a kernel."""
-        return cls(function, file)
-
-    def get_cache_path(self) -> str:
-        """The kernel's folder."""
-        return str(self._folder)
-
-    def ensure_cache_path(self) -> None:
-        """Make the kernel's folder."""
-        os.makedirs(self.get_cache_path(), exist_ok=True)
-
-    def get_source_stamp(self) -> int:
-        """A constant, since other source has another folder."""
-        return 0
-
-    def get_disambiguator(self) -> str:
-        """A constant, since each kernel has a folder of its own."""
-        return "0"

@@ -1,10 +1,9 @@
 """The decorators `kernel` and `step`, which have Numba compile a function."""
 
-import shutil
-import sys
+import logging
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from typing import Any, TypeAliasType, get_args, get_type_hints
 
@@ -12,7 +11,8 @@ import numba
 import numpy as np
 from numba import types
 
-from tred_stages.compiled.cache import Locator, kernel_folder
+from tred_stages.compiled.cache import keep_code, kept_code, writable_file
+from tred_stages.errors import InputError
 from tred_stages.files.digests import source_digest
 from tred_stages.files.locks import locked
 
@@ -51,45 +51,48 @@ class Kernel[**Arguments, Result]:
         """Run the kernel, after loading or compiling it if this is the first call."""
         return (self._compiled or self.load())(*arguments, **named)
 
-    @property
-    def is_cached(self) -> bool:
-        """Whether the kernel can be loaded without compiling it."""
-        folder = kernel_folder(self._function)
-        return folder is not None and any(folder.glob("*.nbc"))
-
     def load(self) -> Callable[Arguments, Result]:
-        """The machine code, from the cache or else newly compiled."""
+        """The machine code, from its file or else newly compiled."""
         with _LOADING:
             if self._compiled is None:
-                self._compiled = self._from_cache() or self._compile(keep=False)
+                self._compiled = self._from_file() or self._compile_once()
             return self._compiled
 
-    def _from_cache(self) -> Callable[Arguments, Result] | None:
-        if (folder := kernel_folder(self._function)) is None:
+    def preload(self) -> None:
+        """Load the machine code if it has a file, and compile nothing."""
+        with _LOADING:
+            self._compiled = self._compiled or self._from_file()
+
+    def _from_file(self) -> Callable[Arguments, Result] | None:
+        if (code := kept_code(self._function)) is None:
             return None
-        if self.is_cached:
-            with suppress(Exception):  # A damaged file can raise anything.
-                return self._compile(keep=True)
-            shutil.rmtree(folder, ignore_errors=True)
-        # Of many jobs that start at once, one compiles, and the others wait for it.
-        with suppress(OSError), locked(folder.with_suffix(".lock")):
-            return self._compile(keep=True)
-        return None
+        compiled = numba.njit(self._function, nogil=True, **_OPTIONS)
+        compiled.add_overload(code)
+        compiled.disable_compile()
+        return compiled
+
+    def _compile_once(self) -> Callable[Arguments, Result]:
+        """Of many jobs that start at once, one compiles the kernel, and the others wait for it."""
+        if (path := writable_file(self._function)) is None:
+            return self._compile(keep=False)
+        with ExitStack() as stack:
+            with suppress(InputError, OSError):  # Without the lock, work is only done twice.
+                stack.enter_context(locked(path.with_suffix(".lock")))
+            return self._from_file() or self._compile(keep=True)
 
     def _compile(self, keep: bool) -> Callable[Arguments, Result]:
-        """Numba's compiled function. With `keep`, Numba looks in the cache first, and fills it."""
-        if not (keep and self.is_cached):
-            _announce(keep)
+        """Have Numba compile the function. With `keep`, write the machine code to its file."""
+        _announce(keep)
         hints = get_type_hints(self._function, include_extras=True)
         signature = tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
-        usual = numba.config.CACHE_LOCATOR_CLASSES
-        numba.config.CACHE_LOCATOR_CLASSES = f"{Locator.__module__}.{Locator.__name__}"
-        try:
-            compiled = numba.njit(self._function, cache=keep, nogil=True, **_OPTIONS)
-        finally:
-            numba.config.CACHE_LOCATOR_CLASSES = usual
+        compiled = numba.njit(self._function, nogil=True, **_OPTIONS)
         compiled.compile(signature)
         compiled.disable_compile()
+        if keep and (path := writable_file(self._function)):
+            try:
+                keep_code(path, compiled.overloads[signature])
+            except Exception as error:  # The disk is full, or Numba no longer saves code this way.
+                _say(f"note: the CPU kernels cannot be kept, so each job compiles them: {error}")
         return compiled
 
 
@@ -97,10 +100,15 @@ KERNELS: list[Kernel[Any, Any]] = []  # all that have been imported
 kernel = Kernel
 
 
-@cache
 def _announce(kept: bool) -> None:
     when = "once for this kind of CPU" if kept else "in each process, as no folder can keep them"
-    print(f"note: compiling the CPU kernels, which takes some seconds, {when}", file=sys.stderr)
+    _say(f"note: compiling the CPU kernels, which takes some seconds, {when}")
+
+
+@cache
+def _say(text: str) -> None:
+    """Print a line on standard error, once. A workflow's job also passes it on to its run."""
+    logging.getLogger(__name__).warning(text)
 
 
 def _numba_type(hint: Any) -> Any:

@@ -6,8 +6,8 @@ docs/paper.md lists the paper's equations, with the function for each.
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
+import scipy  # which loads scipy.fft at its first use, and so spares the default methods 0.2 s
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.profiler import record_function
 
@@ -45,7 +45,7 @@ class FullFft(Convolver):
         self.block_shape = (1, 1, *[pixels * cells] * axes, settings.block_ticks, 1)
         width = [pixels + 2 * self.reach] * axes
         self.induced_shape = (*width, settings.block_ticks + response.table.shape[-1] - 1)
-        self.padded = tuple(next_fast_len(size, real=True) for size in self.induced_shape)
+        self.padded = tuple(scipy.fft.next_fast_len(size, real=True) for size in self.induced_shape)
 
         channels = unfold(response.table, cells).transpose(0, 1)
         channels = channels[: len(channels) // 2] if settings.mpcp else channels

@@ -1,10 +1,10 @@
 """Digests of values, of files and of the source that a module runs."""
 
-import ast
 import hashlib
 import json
+import re
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,10 @@ _PACKAGE = Path(__file__).parents[1]
 _LENGTH = 20  # hex digits
 # A file as young as this, in seconds, could change again and keep its time stamps.
 _COARSEST_CLOCK = 2.0
+# Import statements, as ruff lays them out. Parsing the source would cost each process 0.3 s.
+_IMPORT = re.compile(r"^ *(?:from (\S+) )?import (\([^)]*|.*)", re.MULTILINE)
+_ONLY_FOR_TYPES = re.compile(r"^if TYPE_CHECKING:\n(?:(?: .*)?\n)*", re.MULTILINE)
+_COMMENT = re.compile(r"#.*")
 
 
 def value_digest(value: Any) -> str:
@@ -108,15 +112,10 @@ def _source(module: str) -> str | None:
 
 @cache
 def _imports(module: str) -> tuple[str, ...]:
-    return tuple(_imports_in(ast.parse(_source(module) or "")))
-
-
-def _imports_in(node: ast.AST) -> Iterator[str]:
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        yield from (f"{node.module}{tail}" for tail in ("", *(f".{a.name}" for a in node.names)))
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            if not isinstance(child, ast.expr):
-                yield from _imports_in(child)
+    """The names that a module imports. Each may be that of a module, or of something in one."""
+    source = _ONLY_FOR_TYPES.sub("", _COMMENT.sub("", _source(module) or ""))
+    names = []
+    for parent, listed in _IMPORT.findall(source):
+        members = [item.split()[0] for item in listed.lstrip("(").split(",") if item.strip()]
+        names += [parent, *(f"{parent}.{member}" for member in members)] if parent else members
+    return tuple(names)

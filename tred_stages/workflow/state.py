@@ -19,6 +19,8 @@ STUDY_SETTINGS = STATE / "study.yaml"
 DUE = STATE / "due"
 RECEIPTS = STATE / "done"
 REPORTS = STATE / "reports"
+# What a job that has to compile kernels says of it, for the run to show at once.
+COMPILING = REPORTS / "compiling"
 RECIPES = STATE / "recipes"
 OUTLINES = STATE / "outlines"
 SCAN_TABLE = Path("scan.csv")

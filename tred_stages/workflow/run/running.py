@@ -18,6 +18,7 @@ from tred_stages.workflow.plan.placement import Machine, Placement, place
 from tred_stages.workflow.plan.planner import Plan, Result, makes_store
 from tred_stages.workflow.plan.reasons import record_recipes
 from tred_stages.workflow.plan.scan import Row, scan_row, table_text
+from tred_stages.workflow.run.watch import relaying
 from tred_stages.workflow.state import reports
 
 
@@ -35,7 +36,8 @@ def running(plan: Plan, machine: Machine | None = None) -> Iterator[list[str]]:
                 yield pending
                 return
             try:
-                yield pending
+                with relaying(folder / state.COMPILING):
+                    yield pending
             except BaseException:
                 stop_jobs(plan)
                 with suppress(OSError):  # The first error is the one to show.

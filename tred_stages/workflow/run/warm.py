@@ -1,5 +1,7 @@
 """A process that imports torch once, and forks a copy of itself for each local job of a run.
 
+It loads the compiled kernels once too, while the first job runs.
+
 Its socket lies in a folder that only the user can enter. It ends when the pipe from its run closes,
 as that does however the run ends. It computes nothing itself, so it has no threads and no card
 that a fork could spoil. Without it, jobs only start more slowly.
@@ -20,6 +22,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from importlib import import_module
 from tempfile import TemporaryDirectory
 
@@ -78,6 +81,7 @@ def _serve(listener: socket.socket, folder: str) -> None:
                         line.send(bytes([status]))
                     finally:
                         os._exit(status)
+            _load_kernels()
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 
@@ -94,6 +98,14 @@ def _import() -> None:
     imported_modules(*modules)  # which remembers their source, for the jobs' checks of their keys
     gc.freeze()
     gc.enable()
+
+
+@cache
+def _load_kernels() -> None:
+    """Load the kernels that have been compiled. A job compiles any other that it needs."""
+    for kernel in import_module("tred_stages.compiled.kernel").KERNELS:
+        kernel.preload()
+    gc.freeze()
 
 
 def _be_job(line: socket.socket) -> int:

@@ -1,16 +1,18 @@
 """Run one job of a frozen plan, making again any store that it finds missing or damaged."""
 
+import logging
 import os
 import signal
 import sys
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.files.digests import FileDigests, value_digest
 from tred_stages.files.locks import locked
+from tred_stages.files.writing import write_text
 from tred_stages.resolve import Setup, resolve
 from tred_stages.settings import Settings
 from tred_stages.store.cache import cache_lock, remove_store
@@ -21,7 +23,7 @@ from tred_stages.workflow.plan.jobs import is_done
 from tred_stages.workflow.plan.planner import make_plan, makes_store
 from tred_stages.workflow.run.execute import execute, let_threads_sleep
 from tred_stages.workflow.run.watch import when_false
-from tred_stages.workflow.state import WRITERS_LOCK, receipt, report, withdraw
+from tred_stages.workflow.state import COMPILING, WRITERS_LOCK, receipt, report, withdraw
 
 _INTERVAL = 0.25  # s between two reports of progress
 _MOST_REBUILDS = 3  # of one store, by one job
@@ -37,7 +39,21 @@ def run_job(name: str, threads: int) -> None:
     # Leaving by an exception removes what is half written.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped before it had finished"))
     when_false(plan.is_current, lambda: os.kill(os.getpid(), signal.SIGTERM))
+    logging.getLogger("tred_stages.compiled").addHandler(_ToTheRun(plan.folder))
     perform(plan, name)
+
+
+class _ToTheRun(logging.Handler):
+    """Puts a line about compiling into the job's log, and leaves it for the run to show."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self._file = folder / COMPILING
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr)
+        with suppress(OSError, InputError):
+            write_text(self._file, record.getMessage())
 
 
 def perform(plan: FrozenPlan, name: str) -> None:

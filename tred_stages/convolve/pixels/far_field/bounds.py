@@ -3,8 +3,8 @@
 import math
 from functools import lru_cache
 
+import scipy  # which loads scipy.fft at its first use, and so spares other runs 0.2 s
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from tred_stages.convolve.pixels.far_field.anode import Anode
@@ -28,7 +28,7 @@ def pad_bounds(charges: Charges, anode: Anode, least: float) -> tuple[Tensor, Te
     low, high = pixels.aminmax(dim=0)
     begin, end = (low - margin).clamp(min=0), torch.minimum(high + margin + 1, shape)
     furthest = torch.maximum(end - low, high + 1 - begin).tolist()
-    size = tuple(next_fast_len(-(-2 * n // _SIZE_STEP)) * _SIZE_STEP for n in furthest)
+    size = tuple(scipy.fft.next_fast_len(-(-2 * n // _SIZE_STEP)) * _SIZE_STEP for n in furthest)
     image = electrons.new_zeros(size).index_put_(tuple((pixels - low).T), electrons, True)
     spectrum = torch.fft.rfft2(image) * _spectrum(anode.potential, anode.reach, size, device)
     pads = lattice((end - begin).clamp(min=0).tolist(), device) + begin
