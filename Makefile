@@ -17,7 +17,9 @@ demo: .venv/installed
 # An empty environment, in which to install a build of PyTorch of your choice before all else.
 venv: .venv/folder
 
+# Many tests start a new Python, which is quicker with the byte code there.
 test: lint
+	$(BIN)/python -m compileall -q tred_stages
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 lint: .venv/installed-test

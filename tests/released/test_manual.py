@@ -10,7 +10,7 @@ from pytest import approx
 import tred_stages
 from tests.manual import blocks, check_names, commands, run_python, run_readme
 from tests.support import run_in_process, segment, write_segments
-from tests.workflow.test_module import snakemake
+from tests.workflow.support import snakemake
 from tred_stages.store.reader import Store
 
 HERE = Path(__file__).parent

@@ -16,8 +16,7 @@ import numpy as np
 
 from tests.larnd import small_files
 from tests.support import segment, write_segments
-from tests.workflow.support import run
-from tests.workflow.test_module import snakemake
+from tests.workflow.support import run, snakemake
 from tred_stages.settings.load import load_settings
 from tred_stages.workflow.plan.placement import Machine
 from tred_stages.workflow.run import running, session

@@ -1,18 +1,35 @@
-"""The workflow without Snakemake's start-up: the same plan, lock, workers and commands."""
+"""The workflow without its start-up costs: the same plan, lock, workers and commands."""
 
+import atexit
+import os
+import re
+import subprocess
 import sys
+from contextlib import ExitStack
+from functools import cache
 
 import pytest
 
-from tests.support import QUICK, few_tracks, write_segments
+from tests.support import QUICK, ROOT, few_tracks, write_segments
 from tred_stages.cli.main import main
 from tred_stages.settings.load import load_settings
 from tred_stages.workflow.plan.frozen import FrozenPlan
 from tred_stages.workflow.plan.planner import make_plan
+from tred_stages.workflow.run.client import ADDRESS
 from tred_stages.workflow.run.running import running
+from tred_stages.workflow.run.warm import warm_process
 from tred_stages.workflow.run.worker import perform
+from tred_stages.workflow.snakemake_internals import LAUNCHER
 
 CHAIN = ["transport", "rasterize", "convolve", "readout", "collect"]
+
+# Snakemake, with the tests' one warm process in place of its own. In test_kills.py and
+# test_run.py it is the plain `python -m snakemake`.
+_SNAKEMAKE = f"""
+import contextlib, tred_stages.workflow.run.warm as warm
+warm.warm_process = contextlib.nullcontext
+{LAUNCHER}
+"""
 
 
 def onwards(stage):
@@ -64,6 +81,36 @@ def command(capsys, *arguments, status=0):
     printed = "".join(capsys.readouterr())
     assert ended.value.code == status, printed
     return printed
+
+
+def snakemake_output(folder, *arguments, python=sys.executable):
+    """The exit status of Snakemake in `folder`, and what it said."""
+    words = [python, "-c", _SNAKEMAKE, *map(str, arguments)]
+    variables = os.environ | _warm_address()
+    done = subprocess.run(words, cwd=folder, env=variables, capture_output=True, text=True)
+    return done.returncode, done.stdout + done.stderr
+
+
+def snakemake(folder, *arguments, status=0, python=sys.executable, killed=None):
+    """The rules that ran, or would; after a failure, what was said; None if it was `killed`."""
+    ended, said = snakemake_output(folder, "--cores", "1", *arguments, python=python)
+    if ended == killed:
+        return None
+    assert ended == status, said
+    assert "Traceback" not in said, said
+    ran = re.findall(r"^ *(?:local)?(?:rule|checkpoint) (\w+):$", said, re.MULTILINE)
+    return said if status else set(ran) - {"all"}
+
+
+@cache
+def _warm_address():
+    """The variable that leads to a warm process, which lasts as long as the tests."""
+    stack = ExitStack()
+    atexit.register(stack.close)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(ROOT))  # Without the stand-in for torch of test_rules.py.
+        stack.enter_context(warm_process())
+    return {ADDRESS: os.environ.pop(ADDRESS)} if ADDRESS in os.environ else {}
 
 
 def snapshot(folder):

@@ -11,8 +11,7 @@ import yaml
 from snakemake.io import flag
 
 from tests.support import ROOT, few_tracks, write_segments
-from tests.workflow.support import small
-from tests.workflow.test_module import snakemake
+from tests.workflow.support import small, snakemake
 from tred_stages import InputError
 from tred_stages.settings.load import load_settings
 from tred_stages.store.stages import STAGES

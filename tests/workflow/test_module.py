@@ -2,7 +2,6 @@
 
 import re
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import yaml
 
 from tests.manual import blocks
 from tests.support import ROOT
-from tests.workflow.support import command, options, run, small, snapshot
+from tests.workflow.support import command, options, run, small, snakemake, snapshot
 from tred_stages import read_hits
 from tred_stages.settings.load import load_settings
 from tred_stages.workflow.plan.placement import Machine
@@ -19,19 +18,6 @@ from tred_stages.workflow.run.session import Session
 
 (PRODUCTION,) = blocks(ROOT / "docs/snakemake.md", ("snakemake",))
 COARSE = ["--config", "response={ticks: 128}", "device=cpu"]
-
-
-def snakemake(folder, *arguments, status=0, python=sys.executable, killed=None):
-    """The rules that ran, or would; after a failure, what was said; None if it was `killed`."""
-    words = [python, "-m", "snakemake", "--cores", "1", *map(str, arguments)]
-    done = subprocess.run(words, cwd=folder, capture_output=True, text=True, check=False)
-    if done.returncode == killed:
-        return None
-    said = done.stdout + done.stderr
-    assert done.returncode == status, said
-    assert "Traceback" not in said, said
-    ran = re.findall(r"^ *(?:local)?(?:rule|checkpoint) (\w+):$", said, re.MULTILINE)
-    return said if status else set(ran) - {"all"}
 
 
 def test_the_manuals_production_reruns_what_a_change_reaches(tmp_path):

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from tests.support import ROOT
-from tests.workflow.support import command, options, plan_of, run, small, snapshot
+from tests.workflow.support import command, options, plan_of, run, small, snakemake, snapshot
 from tests.workflow.test_internals import config_of
-from tests.workflow.test_module import snakemake
 from tred_stages import read_hits, read_summary
 from tred_stages.settings.load import load_settings
 from tred_stages.store.reader import ReplacedStoreError, Store

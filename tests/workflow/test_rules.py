@@ -11,7 +11,7 @@ import pytest
 from snakemake_interface_executor_plugins.utils import format_cli_value
 
 from tests.support import QUICK, ROOT, few_tracks, write_segments
-from tests.workflow.support import CHAIN, plan_of, run, small
+from tests.workflow.support import CHAIN, plan_of, run, small, snakemake_output
 from tred_stages import InputError, read_summary
 from tred_stages.settings.load import load_settings
 from tred_stages.studies.catalog import study_names
@@ -47,11 +47,10 @@ def snakemake(tmp_path):
     def run(*arguments, **settings):
         values = QUICK | {"inputs": path, "output": tmp_path / "out", "shards": 2} | settings
         (tmp_path / "c.yaml").write_text("".join(f"{k}: {v}\n" for k, v in values.items()))
-        command = [sys.executable, "-m", "snakemake", *arguments, "--directory", tmp_path]
-        command += ["--configfile", tmp_path / "c.yaml"]
-        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout + done.stderr
+        given = ["--directory", tmp_path, "--configfile", tmp_path / "c.yaml"]
+        status, said = snakemake_output(ROOT, *arguments, *given)
+        assert status == 0, said
+        return said
 
     return run
 

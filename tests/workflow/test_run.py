@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 from tests.support import QUICK, ROOT, cli, few_tracks, segment, set_options, write_segments
+from tests.workflow.support import command
 from tred_stages import Simulation, read_hits, read_summary
 from tred_stages.store.reader import Store
 
@@ -57,10 +58,11 @@ def test_the_summary_accounts_for_every_row_and_electron(folder):
     assert len(list((folder / "out/logs").glob("*/*.log"))) >= 10
 
 
-def test_waveforms_hold_all_the_induced_charge(folder):
+def test_waveforms_hold_all_the_induced_charge(folder, capsys, monkeypatch):
+    monkeypatch.chdir(folder)
     total = 0
     for event in (2, 7, 11):
-        cli("waveforms", "out/a", "--event", event, "-o", "w.npz", cwd=folder)
+        command(capsys, "waveforms", "out/a", "--event", event, "-o", "w.npz")
         with np.load(folder / "w.npz") as arrays:
             assert set(arrays) == {"event", "tick", "tpc", "iy", "iz", "tick0", "charge"}
             total += arrays["charge"].sum(dtype=float)
@@ -105,16 +107,17 @@ def test_a_scan_of_the_threshold_reruns_only_the_readout(folder, tmp_path):
     assert kept == {Path(name).name for name in before["stores"]["readout"]}
 
 
-def test_the_stages_run_by_hand(folder, tmp_path):
-    cli("response", "-o", "r.zarr", *OPTIONS, cwd=tmp_path)
-    cli("transport", folder / "a.h5", "-o", "p.zarr", *OPTIONS, cwd=tmp_path)
-    cli("rasterize", "p.zarr", "-o", "q.zarr", cwd=tmp_path)
-    cli("convolve", "q.zarr", "--response", "r.zarr", "-o", "i.zarr", cwd=tmp_path)
-    cli("readout", "i.zarr", "-o", "h.zarr", cwd=tmp_path)
+def test_the_stages_run_by_hand(folder, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command(capsys, "response", "-o", "r.zarr", *OPTIONS)
+    command(capsys, "transport", folder / "a.h5", "-o", "p.zarr", *OPTIONS)
+    command(capsys, "rasterize", "p.zarr", "-o", "q.zarr")
+    command(capsys, "convolve", "q.zarr", "--response", "r.zarr", "-o", "i.zarr")
+    command(capsys, "readout", "i.zarr", "-o", "h.zarr")
     times = Store(tmp_path / "h.zarr").read("hits/t")
     assert sorted(times) == sorted(read_hits(folder / "out/a")["t"])
-    refused = cli("readout", "q.zarr", "-o", "x.zarr", cwd=tmp_path, status=2)
-    assert "written by the rasterize stage" in refused.stderr
+    refused = command(capsys, "readout", "q.zarr", "-o", "x.zarr", status=2)
+    assert "written by the rasterize stage" in refused
 
 
 @pytest.mark.parametrize(
