@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -40,6 +42,14 @@ def test_the_picture_frames_the_hits_and_draws_them_over_the_truth(view):
     assert side.get_ylim() == approx((-2, 17.5), abs=1.5)  # The TPC reaches down to -15.5.
     _, truth, hits = side.collections
     assert hits.get_zorder() > truth.get_zorder()
+
+
+def test_the_label_of_the_colour_scale_is_within_the_picture(view):
+    figure, (scene,) = Figure((13, 7.5)), view.scenes([0])
+    draw_event(figure, replace(scene, charge=np.linspace(9000, 28_000, len(scene.charge))))
+    figure.draw_without_rendering()
+    assert figure.axes[-1].get_yticklabels()[1].get_text() == "10.0"
+    assert figure.axes[-1].get_tightbbox().x1 < figure.bbox.x1
 
 
 @pytest.mark.parametrize("truth", [False, True])

@@ -7,7 +7,7 @@ from pytest import approx
 
 from tests.support import segment, write_segments
 from tests.workflow.support import command, options, plan_of, run, small
-from tred_stages import InputError, Simulation, read_points
+from tred_stages import InputError, Simulation, read_points, read_summary
 from tred_stages.results.variations import Shift, read_contrasts
 from tred_stages.settings.load import load_settings, parse_assignments
 from tred_stages.workflow.plan.scan import scan_points
@@ -59,6 +59,12 @@ def test_the_report_of_a_study_draws_and_prints_its_shifts(study, capsys):
     assert "=$dirty_$" in said
     assert (folder / "variations.png").stat().st_size > 20_000
     assert (folder / "variations.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize("read", [read_points, read_summary])
+def test_a_reader_that_is_given_the_whole_study_names_a_result_in_it(study, read):
+    with pytest.raises(InputError, match=r"did you mean .*/variation=[^/]*/a\?"):
+        read(study[0]["output"])
 
 
 def test_a_scan_with_variations_is_reconstructed_with_the_plain_settings(study, tmp_path, capsys):

@@ -74,7 +74,7 @@ def _panels(
     figure.figure.set_layout_engine("none")
     space = figure.add_axes((0.02, 0.47, 0.32, 0.49), projection="3d")
     end_on = figure.add_axes((0.06, 0.14, 0.3, 0.26))
-    edges: dict[str, Any] = {"left": 0.44, "right": 0.98, "bottom": 0.14, "top": 0.94}
+    edges: dict[str, Any] = {"left": 0.44, "right": 0.96, "bottom": 0.14, "top": 0.94}
     size = size.clip(_FLATTEST * size.max())
     if size.argmax() == 1:
         widths = [size[across] for across, _ in views[:2]]

@@ -31,6 +31,12 @@ def result_folder(path: Path | str) -> Path:
     return path.parent if path.name in RESULT_FILES and path.is_file() else path
 
 
+def result_hint(folder: Path) -> str:
+    """A suggestion for someone who named a run's whole output folder, and not one result in it."""
+    inside = sorted(folder.glob("*/summary.json")) or sorted(folder.glob("*/*/summary.json"))
+    return f"; did you mean {inside[0].parent}?" if inside else ""
+
+
 def recorded_key(path: Path) -> str | None:
     """The key of the job that wrote a result file, if the file is whole."""
     if path.suffix == ".h5":
@@ -94,7 +100,8 @@ def opened(path: Path, newest: int) -> Iterator[h5py.File]:
             refuse_newer(path, file.attrs["format_version"], newest)
             yield file
     except OSError, KeyError:
-        raise InputError(f"{path}: missing, or not a whole file of {path.stem}") from None
+        hint = "" if path.exists() else result_hint(path.parent)
+        raise InputError(f"{path}: missing, or not a whole file of {path.stem}{hint}") from None
 
 
 def append(dataset: h5py.Dataset, rows: NDArray[np.generic]) -> None:

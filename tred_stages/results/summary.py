@@ -7,7 +7,7 @@ from typing import Any
 
 from tred_stages.errors import InputError, WorkflowError, refuse_newer
 from tred_stages.files.writing import write_text
-from tred_stages.results.folder import result_folder
+from tred_stages.results.folder import result_folder, result_hint
 
 FORMAT_VERSION = 1
 
@@ -77,8 +77,7 @@ def read_summary(folder: Path | str) -> dict[str, Any]:
         summary: dict[str, Any] = json.loads(path.read_bytes())
         version = summary["format_version"]
     except FileNotFoundError, NotADirectoryError:
-        inside = sorted(found.parent for found in Path(folder).glob("*/summary.json"))
-        hint = f"; did you mean {inside[0]}?" if inside else ""
+        hint = result_hint(path.parent)
         raise InputError(f"{folder}: not a result folder: it has no summary.json{hint}") from None
     except OSError, ValueError, KeyError, TypeError:
         raise InputError(f"{path}: not a readable tred-stages summary") from None
