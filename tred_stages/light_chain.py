@@ -13,9 +13,8 @@ from tred_stages.chain import Chain
 from tred_stages.formats.segments import SegmentArrays
 from tred_stages.formats.selection import Events, event_clock
 from tred_stages.light.by_segment import by_segment
-from tred_stages.light.detectors import LightDetectors
+from tred_stages.light.detectors import LightDetectors, Record
 from tred_stages.light.emission import Emitters, emitters
-from tred_stages.light.module_light import ModuleLight
 from tred_stages.resolve import Setup
 from tred_stages.results.light import Light, Part, gathered
 from tred_stages.transport.module import Transport
@@ -77,24 +76,22 @@ class LightChain:
         return means
 
     def _event(self, event: int, start: float, sources: Emitters) -> Iterator[Part]:
-        means, of_segments = np.zeros((1, len(self.system.gain)), np.float32), list[Part]()
-
-        def watch(module: int, light: ModuleLight) -> None:
-            channels = self.system.modules[module].channels
-            means[0, channels] = light.photoelectrons().cpu().numpy()
+        means = np.zeros((1, len(self.system.gain)), np.float32)
+        for found in self.detectors(event, start, self.detectors.modules_lit(sources, start)):
+            if isinstance(found, Record):
+                yield {
+                    "triggers/event_id": np.array([event]),
+                    "triggers/t": np.array([found.time]),
+                    "triggers/module": np.array([found.module]),
+                    "waveforms": found.waveforms[None].cpu().numpy(),
+                }
+                continue
+            channels = self.system.modules[found.module].channels
+            means[0, channels] = found.light.photoelectrons().cpu().numpy()
             if self.settings.export.packets:
-                columns = by_segment(light, channels, self.system.channels_per_tpc, start)
-                of_segments.append({f"segments/{n}": v for n, v in columns.to_numpy().items()})
-
-        lit = self.detectors.modules_lit(sources, start)
-        for record in self.detectors(event, start, lit, watch):
-            yield {
-                "triggers/event_id": np.array([event]),
-                "triggers/t": np.array([record.time]),
-                "triggers/module": np.array([record.module]),
-                "waveforms": record.waveforms[None].cpu().numpy(),
-            }
-        yield from of_segments
+                # Module by module, since each segment of ND-LAr takes 1 kB.
+                columns = by_segment(found.light, channels, self.system.channels_per_tpc, start)
+                yield {f"segments/{name}": rows for name, rows in columns.to_numpy().items()}
         yield {
             "events/event_id": np.array([event]),
             "events/photons": np.array([float(sources.photons.sum())]),

@@ -1,6 +1,6 @@
 """The whole light system: from an event's emitters to its photoelectrons, triggers and records."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,7 +18,13 @@ from tred_stages.sparse import noise
 
 _SCAN_TICKS = 2**14  # how far the threshold trigger looks ahead at once
 
-Watch = Callable[[int, ModuleLight], None]  # takes a module's number, and its light
+
+@dataclass(frozen=True)
+class Lit:
+    """A module that has light in an event."""
+
+    module: int
+    light: ModuleLight
 
 
 @dataclass(frozen=True)
@@ -89,23 +95,23 @@ class LightDetectors(nn.Module):
         return lit
 
     def forward(
-        self, event: int, start: float, lit: Mapping[int, ModuleLight], watch: Watch
-    ) -> Iterator[Record]:
+        self, event: int, start: float, lit: Mapping[int, ModuleLight]
+    ) -> Iterator[Lit | Record]:
         """An event's records in order of time, from what `modules_lit` gave.
 
-        `watch` is shown each lit module once, before the first record and while its paths are held.
+        Each lit module comes once before the records, at the moment when its paths are in memory.
         """
         if self.system.thresholds is None:
             parts = []
             for module in range(len(self.system.modules)):
                 if (light := lit.get(module)) is not None:
-                    watch(module, light)
+                    yield Lit(module, light)
                 parts.append(self._waveforms(event, module, 0, light, 0))
             yield Record(BEAM, start, torch.cat(parts))
             return
         triggers = []
         for module, light in lit.items():
-            watch(module, light)
+            yield Lit(module, light)
             for number, tick in enumerate(self._triggers(module, light)):
                 triggers.append((light.origin + tick * TICK, module, number, tick))
             light.release()
