@@ -15,6 +15,8 @@ from tests.support import ROOT
 from tred_stages import read_summary
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The tutorial's Python needs its commands, and test_tutorial.py runs both.
+WITH_PYTHON = [page for page in PAGES if blocks(page, ("python",)) and page.stem != "tutorial"]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -32,7 +34,7 @@ def test_the_demo_ends_with_a_picture_and_a_report(tmp_path):
     assert {name.suffix for name in named if (tmp_path / name).exists()} == {".png", ".html"}
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, ("python",))], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda page: page.name)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     run_python(page, tmp_path, monkeypatch)
 
