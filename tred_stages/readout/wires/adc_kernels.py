@@ -18,6 +18,7 @@ type Counts2 = Annotated[NDArray[np.uint16], np.uint16, 2]
 
 QUANTILE_BITS = 15  # The leading bits of a key choose its interval in the table of quantiles.
 _FRACTION_BITS = 23  # The next ones give its place within that interval.
+_FRACTION_STEP = np.float32(2.0**-_FRACTION_BITS)
 STRETCH = 1024  # samples that are done together, a multiple of _BUNCH
 _BUNCH = 4 * LANES  # samples that are filtered together
 
@@ -62,9 +63,7 @@ def _draw(key: int, first: int, count: int, quantiles: Floats1, room: Room) -> N
         interval = bits >> np.uint64(64 - QUANTILE_BITS)
         fraction = (bits << np.uint64(QUANTILE_BITS)) >> np.uint64(64 - _FRACTION_BITS)
         low, high = quantiles[interval], quantiles[interval + np.uint64(1)]
-        value = low + (high - low) * (
-            np.float32(np.int32(fraction)) * np.float32(2**-_FRACTION_BITS)
-        )
+        value = low + (high - low) * (np.float32(np.int32(fraction)) * _FRACTION_STEP)
         white[n] = normal(keys[n]) if np.isnan(value) else value
 
 
