@@ -39,7 +39,8 @@ def run_readme(page, tmp_path):
     for _, *arguments in commands(page):
         command = [sys.executable, "-m", "tred_stages", *arguments]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
-        assert (done.returncode, done.stderr) == (0, ""), arguments
+        complaints = re.sub(r"note: compiling the CPU kernels.*\n", "", done.stderr)
+        assert (done.returncode, complaints) == (0, ""), arguments
     assert len(read_hits(tmp_path / "out/segments")) > 5
     assert len(list(tmp_path.glob("out/*/segments/hits.h5"))) == 2
     for name in ("event.png", "out/segments/report.html", "studies/response.png"):

@@ -8,6 +8,7 @@ import json
 import os
 import shutil
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
@@ -18,11 +19,14 @@ from tests.larnd import small_files
 from tests.support import segment, write_segments
 from tests.workflow.support import run, snakemake
 from tred_stages.settings.load import load_settings
+from tred_stages.store.stages import STAGES
 from tred_stages.workflow.plan.placement import Machine
 from tred_stages.workflow.run import running, session
 from tred_stages.workflow.run.worker import perform
 
-MAKERS = {"hits.h5": "collect", "summary.json": "collect", "packets.h5": "packets"}
+MAKERS = {"hits.h5": "collect", "summary.json": "collect"}
+MAKERS |= {"packets.h5": "packets", "light.h5": "collect_light"}
+LIGHT = {"n_op_channel": 192, "light_trig_threshold": -300, "light_trig_window": [0.16, 0.32]}
 CHOICES = {
     "seed": [0, 1],
     "shards": [1, 2],
@@ -32,6 +36,8 @@ CHOICES = {
     "export.truth": [False, True],
     "cache.keep": [["response", "convolve", "readout"], ["readout"], []],
     "scan": [{}, {"readout.noise": [True, False]}],
+    "variations": [{}, {"dim": {"readout.gain": 3.6}}],
+    "light.enabled": [False, True],
 }
 TRACKS = [
     segment((-7, -1, -1), (-6.5, 0, 0), energy=3.0, event=1),
@@ -74,7 +80,7 @@ class Production:
     """The production in the current folder. A subclass says how a run is conducted."""
 
     def __init__(self):
-        self.settings = {name: str(path) for name, path in small_files(Path()).items()}
+        self.settings = {name: str(path) for name, path in small_files(Path(), LIGHT).items()}
         self.settings |= {"response.ticks": 128, "response.pixels": 3}
         self.settings |= {name: values[0] for name, values in CHOICES.items()}
         self.settings |= {"inputs": ["made/a.h5", "b.h5"], "output": "sim", "device": "cpu"}
@@ -95,10 +101,17 @@ class Production:
 
     def files(self):
         """Every result file that the settings give."""
-        scan = self.settings["scan"]
-        points = ["readout.noise=true/", "readout.noise=false/"] if scan else [""]
-        names = [name for name in MAKERS if name != "packets.h5" or self.settings["export.packets"]]
-        return [f"{point}{stem}/{name}" for point in points for stem in "ab" for name in names]
+        scanned = ["readout.noise=true", "readout.noise=false"] if self.settings["scan"] else []
+        varied = ["variation=nominal", "variation=dim"] if self.settings["variations"] else []
+        points = [",".join(parts) for parts in product(*filter(None, (scanned, varied)))]
+        settings = load_settings(self.settings)
+        names = [name for name, stage in MAKERS.items() if STAGES[stage].is_on(settings)]
+        return [str(Path(*parts)) for parts in product(points, "ab", names)]
+
+    @property
+    def has_table(self):
+        """Whether the settings give a `scan.csv`."""
+        return bool(self.settings["scan"] or self.settings["variations"])
 
     def live(self, random, steps):
         """Alternate random changes and runs, and end with a run for everything."""
@@ -120,7 +133,7 @@ class Production:
             fresh = self._fresh_results()
             for name in wanted:
                 assert _essence(Path("seen", name)) == fresh[name], (name, self.log)
-            if self.settings["scan"] and (wanted == self.files() or Path("sim/scan.csv").exists()):
+            if self.has_table and (wanted == self.files() or Path("sim/scan.csv").exists()):
                 assert Path("sim/scan.csv").read_text() == fresh["scan.csv"], self.log
         return ran
 
@@ -147,7 +160,7 @@ class Production:
             shutil.copy("source.h5", "fresh/a.h5")
             run(self.settings | {"inputs": ["fresh/a.h5", "b.h5"], "output": "fresh/sim"})
             results = {name: _essence(Path("fresh/sim", name)) for name in self.files()}
-            if self.settings["scan"]:
+            if self.has_table:
                 results["scan.csv"] = Path("fresh/sim/scan.csv").read_text()
             self._fresh[state] = results
             shutil.rmtree("fresh")
@@ -253,4 +266,5 @@ def _essence(path):
         settings = summary["settings"] | {"output": None}
         return [settings, *(summary[name] for name in ("key", "input_digest", "hits", "electrons"))]
     with h5py.File(path) as file:
-        return file.attrs["key"], file[path.stem][:].tobytes()
+        table = "photoelectrons" if path.stem == "light" else path.stem
+        return file.attrs["key"], file[table][:].tobytes()

@@ -55,3 +55,11 @@ def test_a_temporary_inputs_results_follow_the_code_and_not_the_memory(monkeypat
         "collect",
         "see",
     }
+
+
+def test_the_table_of_variations_lists_a_temporary_input_that_has_gone():
+    production = InProcess()
+    production.settings |= {"variations": {"dim": {"readout.gain": 3.6}}, "export.packets": False}
+    production.ask(production.files())
+    production.write("b.h5", 2.0)
+    assert "generate" not in production.ask(production.files())

@@ -147,7 +147,7 @@ def _finish(plan: Plan) -> None:
     _remove_unwanted(plan, plan.jobs.keys() - plan.in_memory)
     if rows := scan_rows(plan):
         write_text(folder / state.SCAN_TABLE, table_text(rows))
-    elif plan.settings.scan:
+    elif plan.settings.has_points:
         (folder / state.SCAN_TABLE).unlink(missing_ok=True)
 
 

@@ -169,7 +169,7 @@ class Session:
 
     def _complete_scan(self, plan: Plan) -> None:
         """Add the inputs that this run had no need to plan, as a scan's table lists them too."""
-        for path in self.awaited if plan.settings.scan else ():
+        for path in self.awaited if plan.settings.has_points else ():
             if (more := self._foreseen(path)) is None:
                 return
             plan.include(more)
