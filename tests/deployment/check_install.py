@@ -78,9 +78,8 @@ def test_a_new_environment_runs_the_workflow_without_the_checkout(
     source, versions, environment, tmp_path
 ):
     package, tools = source(tmp_path), environment / "bin"
-    run(
-        tools / "pip", "install", "--no-compile", "-c", versions(environment), package, cwd=tmp_path
-    )
+    constraints = versions(environment)
+    run(tools / "pip", "install", "--no-compile", "-c", constraints, package, cwd=tmp_path)
     where = "from tred_stages import snakefile; print(snakefile())"
     assert run(tools / "python", "-c", where, cwd=tmp_path).startswith(str(tmp_path / "env"))
 
@@ -88,9 +87,14 @@ def test_a_new_environment_runs_the_workflow_without_the_checkout(
     options = ["--profile", "workstation", "--cores", "1", *set_options(QUICK)]
     run(tools / "tred-stages", "run", path, *options, cwd=tmp_path)
     run_in_process(QUICK, {"inputs": [path], "output": tmp_path / "expected"})
-    hits = read_hits(tmp_path / "results/a")
+    hits, expected = read_hits(tmp_path / "results/a"), read_hits(tmp_path / "expected/a")
     assert len(hits) > 20
-    assert hits.tobytes() == read_hits(tmp_path / "expected/a").tobytes()
+    if versions is pinned_versions:
+        assert hits.tobytes() == expected.tobytes()
+    else:  # Another build of torch rounds the response differently, which moves no hit.
+        exact = [name for name in hits.dtype.names if name != "charge"]
+        assert hits[exact].tolist() == expected[exact].tolist()
+        assert hits["charge"] == pytest.approx(expected["charge"], abs=1)  # electrons
 
     # These need files that are not Python, and libraries that a run does not.
     run(tools / "tred-stages", "report", "results/a", cwd=tmp_path)
