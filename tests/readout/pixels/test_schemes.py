@@ -16,6 +16,7 @@ from tests.support import (
     write_segments,
 )
 from tred_stages.convolve.current import Current
+from tred_stages.readout.pixels.compiled_trigger import suits_trigger_kernels
 from tred_stages.results.hits import read_hits
 from tred_stages.sparse import Blocks
 
@@ -98,7 +99,9 @@ def test_under_a_track_along_the_drift_qpix_loses_under_a_quantum_and_burst_less
         }
     ),
 )
-def test_every_scheme_agrees_with_a_loop_over_every_cycle(seed, tick, options):
+def test_every_scheme_agrees_with_a_loop_over_every_cycle_compiled_and_in_torch(
+    seed, tick, options
+):
     random, ticks = np.random.default_rng(seed), round(300 / tick / 512) * 512
     fine, coarse = np.zeros((2, ticks)), np.zeros((2, ticks // 16))
     for row in (*fine, *coarse):
@@ -114,13 +117,17 @@ def test_every_scheme_agrees_with_a_loop_over_every_cycle(seed, tick, options):
         )
     )
     readout, _ = module(tick, seed, **options)
-    hits, dense = readout(current), current.ticks().to_dense([0] * 5, [1, 1, 1, 2, ticks])
+    assert suits_trigger_kernels(current)
+    both = readout(current), readout.in_torch(current)
+    dense = current.ticks().to_dense([0] * 5, [1, 1, 1, 2, ticks])
     for iz, per_tick in enumerate(dense.view(2, -1).tolist()):
         loop = Loop(readout, [0, 0, 0, iz], per_tick + [0] * round(80 / tick), tick)
-        expected, own = np.reshape(loop.hits(), (-1, 4)), hits[hits.iz == iz]
-        assert own.t.numpy() == approx(expected[:, 0], abs=1e-9)
-        assert own.since.numpy() == approx(expected[:, 1], abs=1e-9)
-        assert own.charge.numpy() == approx(expected[:, 2], abs=0.05)
+        expected = np.reshape(loop.hits(), (-1, 4))
+        for own in (hits[hits.iz == iz] for hits in both):
+            assert own.t.numpy() == approx(expected[:, 0], abs=1e-9)
+            assert own.since.numpy() == approx(expected[:, 1], abs=1e-9)
+            assert own.charge.numpy() == approx(expected[:, 2], abs=0.05)
+            assert own.tipped.tolist() == expected[:, 3].tolist()
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

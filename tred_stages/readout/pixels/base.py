@@ -62,11 +62,7 @@ class PixelReadout(nn.Module, ABC):
 
     def read(self, current: Current) -> tuple[Hits, dict[str, float]]:
         """The recorded hits of one batch of pixels, and the ledger of those and of the lost."""
-        if (
-            not self.front_end.leak
-            and (scheme := self.for_kernels())
-            and suits_trigger_kernels(current)
-        ):
+        if (scheme := self.for_kernels()) and suits_trigger_kernels(current):
             hits = compiled_hits(self, scheme, current)
         else:
             hits = self.in_torch(current)
@@ -100,7 +96,9 @@ class PixelReadout(nn.Module, ABC):
             ticks_per_cycle=front.ticks_per_cycle,
             memory=front.memory,
             settle=front.settle,
+            leak=float(front.leak),
             window=front.window,
+            still=front.still,
             change=float(front.change),
             margin=self.margin,
             samples=len(samples),

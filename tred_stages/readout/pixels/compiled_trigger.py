@@ -1,6 +1,7 @@
 """The default way from current to hits on a CPU: the arrays for `trigger_kernels`, and back."""
 
 import math
+from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -59,19 +60,20 @@ def compiled_hits(readout: PixelReadout, scheme: Scheme, current: Current) -> Hi
         **{name: value(name, pixels).numpy() for name in _CYCLES},
     )
     found = _found(signal, pads, scheme)
-    pad, cycle, since, reset = torch.from_numpy(found.cycles).unbind(1)
+    pad, cycle, since, reset, tipped = torch.from_numpy(found.cycles).unbind(1)
     since, reset = (c.double().masked_fill(c == -NEVER, -math.inf) for c in (since, reset))
     charge, reading = torch.from_numpy(found.charges).T.contiguous()
-    return readout.hits(pixels[pad], cycle, since, charge, reading, reset)
+    hits = readout.hits(pixels[pad], cycle, since, charge, reading, reset)
+    return replace(hits, tipped=tipped.bool())
 
 
 def _found(signal: Signal, pads: Pads, scheme: Scheme) -> Found:
     """Run the kernel, and again with more room if it asks for that."""
     hits, ticks = _HITS_PER_BLOCK * len(signal.fine), _USUAL_TICKS
     while True:
-        found = Found(np.empty((hits, 4), np.int64), np.empty((hits, 2)))
+        found = Found(np.empty((hits, 5), np.int64), np.empty((hits, 2)))
         cycles = math.ceil(ticks / scheme.ticks_per_cycle) + 1
-        room = aligned_empty(ticks), np.empty(cycles)
+        room = aligned_empty(ticks), np.empty((2, cycles))
         count, longest = read_pads(signal, pads, scheme, *room, found)
         if count <= hits and longest <= ticks:
             return Found(found.cycles[:count], found.charges[:count])

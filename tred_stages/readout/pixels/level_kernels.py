@@ -17,6 +17,7 @@ from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS, NE
 
 _USUAL_RATIO = 2  # ticks in a clock cycle, by default
 _SETTLED = 1e-12  # the share of its charge within which a level has come to rest
+FORGOTTEN = 1e-9  # electrons; less is dropped before it becomes a slow, denormal number
 _TIME = 4  # the column of a corner after event, plane, y and z
 _COARSE_BLOCK_TICKS = COARSE_BLOCK * COARSE_TICKS
 
@@ -205,3 +206,16 @@ def integrate(
         cycle += 1
     level[cycle:] = arrived
     return arrived
+
+
+@rare_step
+def leak_away(unleaked: Doubles1, held: float, leak: float, level: Doubles1) -> None:
+    """Write the `level` of an amplifier that leaks, and that has `held` in the first cycle.
+
+    level[c] = exp(-leak) · level[c - 1] + unleaked[c] - unleaked[c - 1]
+    """
+    kept = math.exp(-leak)
+    level[0] = held
+    for cycle in range(1, len(level)):
+        held = kept * held + (unleaked[cycle] - unleaked[cycle - 1])
+        level[cycle] = held = held if abs(held) > FORGOTTEN else 0.0

@@ -59,7 +59,7 @@ class Qpix(PixelReadout):
         start = self.draw(keys, Draw.RESET, torch.zeros_like(keys), channels.reset_noise)
         column, cycle = pixel[:, None], signal.cycles(rows)
         width = self.comparison_noise(channels).take(column)
-        jitter = self.draw(keys.take(column), Draw.COMPARISON, cycle, width)
+        jitter = self.draw(keys.take(column), Draw.COMPARISON, cycle, width).expand_as(cycle)
         level = signal.watched(rows)
         return _Watched(pixel, start.take(pixel), floor.take(pixel), cycle, level, jitter)
 

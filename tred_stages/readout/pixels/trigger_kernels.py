@@ -10,14 +10,14 @@ from tred_stages.compiled.kernel import kernel, rare_step, step
 from tred_stages.compiled.noise import derive, normal, reaches
 from tred_stages.readout.pixels.draws import PURPOSES, Draw
 from tred_stages.readout.pixels.level_kernels import (
+    FORGOTTEN,
     Signal,
     fill_ticks,
     integrate,
+    leak_away,
     next_stretch,
 )
 from tred_stages.sparse.ticks import BLOCK_TICKS, NEVER
-
-_FORGOTTEN = 1e-9  # electrons; a smaller lag is dropped before it becomes a slow, denormal number
 
 
 class Scheme(NamedTuple):
@@ -27,8 +27,10 @@ class Scheme(NamedTuple):
     ticks_per_cycle: float
     memory: float  # the share of a charge that the amplifier still holds back a cycle later
     settle: int  # after which it has followed any charge
+    leak: float  # the clock's cycle over the leak time; 0 without a leak
     window: int  # the live window
-    change: float  # electrons by which the level must move within that
+    still: int  # without a change, after which a signal counts as ended
+    change: float  # electrons by which a current must move the level within either of those spans
     margin: int  # from a crossing until the pad compares again, at most
     samples: int  # of each trigger
     interval: int  # between two of them
@@ -55,7 +57,8 @@ class Pads(NamedTuple):
 class Found(NamedTuple):
     """Room for hits. Those that find none are only counted."""
 
-    cycles: Ints2  # [n, 4] the pad, and the cycles of the sample, its start, and the last reset
+    # [n, 5] the pad; the cycles of the sample, its start, and the last reset; 1 if noise tipped it
+    cycles: Ints2
     charges: Doubles2  # [n, 2] the hit's own, and the reading that the ADC gets
 
 
@@ -63,16 +66,18 @@ class Reset(NamedTuple):
     """A pad's last reset. It loses all that had arrived: what the level showed, and its lag."""
 
     cycle: int  # its last one
-    arrived: float  # electrons by its end
+    arrived: float  # electrons by its end, less what has leaked away by the cycle `dated`
+    dated: int  # `cycle`, or for a reset in a silence the first cycle of the next stretch
     lag: float  # the part of `arrived` that the level had yet to show
     value: float  # the noise that it left
-    number: int  # counts the resets after a crossing; for a Q-Pix, its timestamps
+    number: int  # counts the resets after a crossing
 
 
 class Levels(NamedTuple):
     """A stretch of a pad's level, as if it were never reset."""
 
     values: Doubles1
+    unleaked: Doubles1  # `values` as they would be without a leak
     first: int  # the cycle of the first value
     begin: int  # the first cycle that may be live
     end: int  # the cycle after the last one that may be
@@ -84,24 +89,49 @@ def _noise(key: int, purpose: Draw, counter: int, width: float) -> float:
 
 
 @step
-def _has_moved(levels: Levels, cycle: int, scheme: Scheme) -> bool:
-    at = cycle - levels.first
-    return abs(levels.values[at] - levels.values[max(0, at - scheme.window)]) > scheme.change
+def _rise(levels: Levels, cycle: int, span: int) -> float:
+    """What the current has added to the level in the `span` of cycles up to `cycle`."""
+    at = max(0, cycle - levels.first)
+    return levels.unleaked[at] - levels.unleaked[max(0, at - span)]
+
+
+@step
+def _has_moved(levels: Levels, cycle: int, span: int, scheme: Scheme) -> bool:
+    """Whether a current has moved the level lately. The leak alone is no move."""
+    return abs(_rise(levels, cycle, span)) > scheme.change
+
+
+@step
+def _kept(cycles: int, scheme: Scheme) -> float:
+    """The share of a charge that the leak leaves after so many `cycles`."""
+    return math.exp(-scheme.leak * cycles) if scheme.leak else 1.0
 
 
 @step
 def _reset_at(levels: Levels, cycle: int, value: float, count: int, scheme: Scheme) -> Reset:
-    """The reset that ends with `cycle`. lag = the level's last rise × memory / (1 - memory)."""
-    at = max(0, cycle - levels.first)
-    rise = levels.values[at] - levels.values[max(0, at - 1)]
-    lag = rise * scheme.memory / (1 - scheme.memory)
-    return Reset(cycle, levels.values[at] + lag, lag, value, count)
+    """The reset that ends with `cycle`. lag = the last rise × memory / (exp(-leak) - memory)."""
+    dated = max(cycle, levels.first)
+    lag = _rise(levels, cycle, 1) * scheme.memory / (_kept(1, scheme) - scheme.memory)
+    return Reset(cycle, levels.values[dated - levels.first] + lag, dated, lag, value, count)
+
+
+@step
+def _lost(reset: Reset, cycle: int, scheme: Scheme) -> float:
+    """What the leak would have left, by a later `cycle`, of the charge that a reset took."""
+    return reset.arrived * _kept(cycle - reset.dated, scheme)
 
 
 @rare_step
 def _unshown(reset: Reset, cycle: int, scheme: Scheme) -> float:
     """The part of a reset's lag that the level has yet to show in a later `cycle`."""
     return reset.lag * scheme.memory ** float(cycle - reset.cycle) if reset.lag else 0.0
+
+
+@rare_step
+def _held(levels: Levels, cycle: int, reset: Reset, scheme: Scheme) -> float:
+    """The amplifier's output in a `cycle`, with no noise but what the last `reset` left."""
+    held = levels.values[cycle - levels.first] - _lost(reset, cycle, scheme) + reset.value
+    return held + _unshown(reset, cycle, scheme)
 
 
 @rare_step
@@ -125,7 +155,7 @@ def _periodic(
 @step
 def _record(found: Found, hit: int, cycles: tuple[int, ...], charge: float, reading: float) -> None:
     if hit < len(found.cycles):
-        for column in range(4):
+        for column in range(len(cycles)):
             found.cycles[hit, column] = cycles[column]
         found.charges[hit, 0], found.charges[hit, 1] = charge, reading
 
@@ -144,12 +174,14 @@ def _crossing(
     """The first live cycle from `begin` on in which charge + noise ≥ threshold, or else `end`."""
     width = math.hypot(pads.charge_noise[pad], pads.threshold_noise[pad])
     floor, threshold = pads.floor[pad], pads.threshold[pad] - reset.value
-    unshown = _unshown(reset, begin, scheme)
+    lost, unshown = _lost(reset, begin, scheme), _unshown(reset, begin, scheme)
+    kept = _kept(1, scheme)
     for cycle in range(begin, end):
-        charge = levels.values[np.uint64(cycle - levels.first)] - reset.arrived + unshown
-        if unshown:
-            unshown = unshown * scheme.memory if abs(unshown) > _FORGOTTEN else 0.0
-        if charge > floor and _has_moved(levels, cycle, scheme):
+        charge = levels.values[np.uint64(cycle - levels.first)] - lost + unshown
+        if unshown or scheme.leak:
+            unshown = unshown * scheme.memory if abs(unshown) > FORGOTTEN else 0.0
+            lost = lost * kept if abs(lost) > FORGOTTEN else 0.0
+        if charge > floor and _has_moved(levels, cycle, scheme.window, scheme):
             draw = derive(key, cycle * PURPOSES + Draw.COMPARISON.value)
             if reaches(draw, width, threshold - charge):
                 return cycle
@@ -175,17 +207,20 @@ def _larpix(
         cycle = _crossing(levels, cycle, end, reset, key, pad, pads, scheme)
         if cycle == end:
             continue
+        has_ended = not _has_moved(levels, cycle, scheme.still, scheme)
+        tipped = int(has_ended and _held(levels, cycle, reset, scheme) < pads.threshold[pad])
         cycle += pads.hold_cycles[pad]
         jitter = _noise(key, Draw.SAMPLE_THRESHOLD, cycle, pads.threshold_noise[pad])
         since, before, blind = reset.cycle, 0.0, pads.reset_cycles[pad]
         for sample in range(scheme.samples):
             cycle += scheme.interval if sample else 0
-            reading = levels.values[cycle - levels.first] - reset.arrived + reset.value
-            reading += _unshown(reset, cycle, scheme)
+            reading = _held(levels, cycle, reset, scheme)
             reading += _noise(key, Draw.SAMPLE_CHARGE, cycle, pads.charge_noise[pad])
             if sample == 0 and reading < pads.threshold[pad] + jitter:
                 break
-            _record(found, hits, (pad, cycle, since, reset.cycle), reading - before, reading)
+            _record(
+                found, hits, (pad, cycle, since, reset.cycle, tipped), reading - before, reading
+            )
             hits, since, before = hits + 1, cycle, reading
             blind = max(blind, pads.busy_cycles[pad])
         value = _noise(key, Draw.RESET, reset.number + 1, pads.reset_noise[pad])
@@ -208,28 +243,34 @@ def _qpix(
     """A timestamp for each quantum, through one stretch. `last` stands for the latest of them."""
     width = math.hypot(pads.charge_noise[pad], pads.threshold_noise[pad])
     floor, quantum = pads.floor[pad], scheme.quantum
+    removed, kept = _lost(last, levels.begin - 1, scheme), _kept(1, scheme)
     for cycle in range(levels.begin, levels.end):
-        level = levels.values[cycle - levels.first]
-        if level - last.arrived > floor and _has_moved(levels, cycle, scheme):
+        if scheme.leak:
+            removed = removed * kept if removed > FORGOTTEN else 0.0
+        charge = levels.values[np.uint64(cycle - levels.first)] - removed
+        if charge > floor and _has_moved(levels, cycle, scheme.window, scheme):
             draw = derive(key, cycle * PURPOSES + Draw.COMPARISON.value)
-            if reaches(draw, width, last.arrived + quantum - level - last.value):
-                crossed = math.floor((level + width * normal(draw) + last.value) / quantum)
-                count = max(last.number + 1, min(crossed, math.ceil((level - floor) / quantum)))
-                for _ in range(count - last.number):
-                    _record(found, hits, (pad, cycle, last.cycle, -NEVER), quantum, quantum)
+            if reaches(draw, width, quantum - charge - last.value):
+                crossed = math.floor((charge + width * normal(draw) + last.value) / quantum)
+                count = max(1, min(crossed, math.ceil((charge - floor) / quantum)))
+                has_ended = not _has_moved(levels, cycle, scheme.still, scheme)
+                tipped = int(has_ended and charge + last.value < quantum)
+                for _ in range(count):
+                    _record(found, hits, (pad, cycle, last.cycle, -NEVER, tipped), quantum, quantum)
                     hits += 1
-                last = Reset(cycle, count * quantum, 0.0, last.value, count)
+                removed += count * quantum
+                last = Reset(cycle, removed, cycle, 0.0, last.value, 0)
     return last, hits
 
 
 @kernel
 def read_pads(
-    signal: Signal, pads: Pads, scheme: Scheme, ticks: Floats1, level: Doubles1, found: Found
+    signal: Signal, pads: Pads, scheme: Scheme, ticks: Floats1, level: Doubles2, found: Found
 ) -> tuple[int, int]:
     """Find the hits of all pads. Returns their number, and the longest stretch in ticks.
 
-    `ticks` and `level` are room for a stretch. If they or `found` prove too small, the hits are not
-    all there, and the caller tries again with the room that the two numbers ask for.
+    `ticks` and `level` [2, cycles] are room for a stretch. If they or `found` prove too small, the
+    hits are not all there, and the caller tries again with the room that the two numbers ask for.
     """
     hits = longest = 0
     ratio, quiet = scheme.ticks_per_cycle, scheme.settle + scheme.window + 2
@@ -238,30 +279,36 @@ def read_pads(
         key = scheme.key
         for counter in pads.place[pad]:
             key = derive(key, counter)
-        reset = Reset(-NEVER, 0.0, 0.0, _noise(key, Draw.RESET, 0, pads.reset_noise[pad]), 0)
+        value = _noise(key, Draw.RESET, 0, pads.reset_noise[pad])
+        reset = Reset(-NEVER, 0.0, -NEVER, 0.0, value, 0)
         period = 0 if scheme.quantum else pads.periodic_reset_cycles[pad]
         fine, coarse, arrived = pads.first[pad, 0], pads.first[pad, 1], 0.0
+        left, last = 0.0, -NEVER  # the level at the end of the stretch before, and that cycle
         while fine < pads.stop[pad, 0] or coarse < pads.stop[pad, 1]:
-            room = pads.floor[pad] - max(0.0, arrived - reset.arrived)
+            room = pads.floor[pad] - max(0.0, left - _lost(reset, last, scheme))
             stretch = next_stretch(signal, fine, coarse, pads.stop[pad], silence, room)
             # Only the cycles from the onset on are compared. They need a window before them, and
-            # the last periodic reset.
+            # the last periodic reset. With a leak, it matters when each earlier charge came.
             onset = min(stretch.onset, stretch.end)
             first_tick = max(stretch.start, onset - math.ceil((quiet + period) * ratio))
-            first_tick -= first_tick % BLOCK_TICKS
+            first_tick = stretch.start if scheme.leak else first_tick - first_tick % BLOCK_TICKS
             first = math.floor(first_tick / ratio) - 1
             end = math.ceil(stretch.end / ratio) + quiet
             length, cycles = stretch.end - first_tick, end + scheme.margin + 1 - first
             longest = max(longest, length)
-            if length > len(ticks) or cycles > len(level):
+            if length > len(ticks) or cycles > level.shape[1]:
                 longest = max(longest, math.ceil(cycles * ratio))
                 fine, coarse = stretch.fine_stop, stretch.coarse_stop
                 continue
             arrived += fill_ticks(signal, fine, coarse, stretch, first_tick, ticks[:length])
             edge = (first + 1) * ratio - first_tick
-            values = level[:cycles]
-            arrived = integrate(ticks[:length], edge, ratio, arrived, scheme.memory, values)
-            levels = Levels(values, first, math.floor(onset / ratio), end)
+            values = unleaked = level[0, :cycles]
+            arrived = integrate(ticks[:length], edge, ratio, arrived, scheme.memory, unleaked)
+            if scheme.leak:
+                values = level[1, :cycles]
+                leak_away(unleaked, left * _kept(first - last, scheme), scheme.leak, values)
+            left, last = values[-1], first + cycles - 1
+            levels = Levels(values, unleaked, first, math.floor(onset / ratio), end)
             if scheme.quantum:
                 reset, hits = _qpix(levels, reset, key, pad, pads, scheme, found, hits)
             else:
