@@ -19,12 +19,13 @@ type Ints3 = Annotated[NDArray[np.int64], np.int64, 3]
 type Words2 = Annotated[NDArray[np.int32], np.int32, 2]
 type Bytes1 = Annotated[NDArray[np.uint8], np.uint8, 1]
 type Bytes2 = Annotated[NDArray[np.uint8], np.uint8, 2]
+type Bytes3 = Annotated[NDArray[np.uint8], np.uint8, 3]
 
 _CACHE_LINE = 64  # bytes
 # The system takes longer to hand out fresh memory than a kernel takes to fill it. So blocks of
 # memory in this range of sizes are used again, up to a total.
 _REUSED = range(2**17, 2**25 + 1)
-_MOST_IDLE_BYTES = 2**27
+_MOST_IDLE = 2  # blocks of each size, unless they are small
 _idle: dict[int, list[NDArray[np.uint8]]] = {2**power: [] for power in range(17, 26)}
 
 
@@ -49,7 +50,7 @@ def _reused(least: int) -> NDArray[np.uint8]:
 
 
 def _keep(size: int, memory: NDArray[np.uint8]) -> None:
-    if size + sum(each * len(blocks) for each, blocks in _idle.items()) <= _MOST_IDLE_BYTES:
+    if len(_idle[size]) < _MOST_IDLE or len(_idle[size]) * size < _REUSED.stop // 2:
         _idle[size].append(memory)
 
 

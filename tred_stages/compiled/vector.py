@@ -14,6 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from tred_stages.compiled.kernel import step
+
 LANES = 16
 Vector = Any  # for annotations: a vector exists only in compiled code
 
@@ -98,6 +100,17 @@ def _store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     return (types.void(array, index, _VECTOR), code) if _is_floats(array) else None
 
 
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.gep(data, [context.cast(builder, arguments[1], index, types.intp)])
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to read, into L2, as data
+
+    return (types.void(array, index), code) if _is_floats(array) else None
+
+
 def _flat(typing: Any, array: Any) -> Any:
     result = array.copy(ndim=1)
 
@@ -168,6 +181,8 @@ load: Callable[[Any, Any], Vector] = intrinsic(_load)
 load_one: Callable[[Any, Any], Vector] = intrinsic(_load_one)
 # store(array, index, vector): write 16 numbers from array[index] on.
 store: Callable[[Any, Any, Vector], None] = intrinsic(_store)
+# prefetch(array, n): start to bring number n of an array into the cache. Any n is safe.
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
 # flat(array): a view of a contiguous array with one axis. NumPy's ways may allocate.
 flat: Callable[[Any], Any] = intrinsic(_flat)
 # filled(number): that number in every lane.
@@ -185,3 +200,16 @@ lane_sum: Callable[[Vector], float] = _unary(
 lane_max: Callable[[Vector], float] = _unary(
     types.float32, lambda b, x: _call(b, "vector.reduce.fmax", _FLOAT, x)
 )
+
+
+@step
+def add_to(array: Any, index: Any, vector: Vector) -> None:
+    """Add a vector to the 16 numbers from array[index] on."""
+    store(array, index, load(array, index) + vector)
+
+
+@step
+def clear(values: Any) -> None:
+    """Set an array with one axis, of whole vectors, to zero."""
+    for at in range(0, len(values), LANES):
+        store(values, at, filled(0.0))

@@ -8,6 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tred_stages.sparse.index import pick
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -17,7 +19,11 @@ class Columns:
         return len(getattr(self, fields(self)[0].name))
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
-        return type(self)(**{name: column[rows] for name, column in vars(self).items()})
+        columns = vars(self).items()
+        if isinstance(rows, slice):
+            return type(self)(**{name: column[rows] for name, column in columns})
+        index = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
+        return type(self)(**{name: pick(column, index) for name, column in columns})
 
     @classmethod
     def cat(cls, parts: Sequence[Self]) -> Self:

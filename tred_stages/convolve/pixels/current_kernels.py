@@ -6,130 +6,112 @@ span of BLOCK_TICKS, and the tables count time from the start of that span.
 
 from typing import NamedTuple
 
-from tred_stages.compiled.arrays import Doubles1, Floats1, Floats2, Floats3, Floats4, Ints1, Ints2
+import numpy as np
+
+from tred_stages.compiled.arrays import Bytes3, Doubles1, Floats1, Floats2, Floats3, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, step
-from tred_stages.compiled.products import TOGETHER, add_products, pad_list
-from tred_stages.compiled.vector import (
-    LANES,
-    absolute,
-    filled,
-    flat,
-    lane_sum,
-    load,
-    store,
-)
+from tred_stages.compiled.products import add_products, pad_lists
+from tred_stages.compiled.vector import LANES, absolute, add_to, clear, filled, flat, lane_sum, load
+from tred_stages.convolve.pixels.pad_kernels import BIRTH, TICK
+from tred_stages.sparse.row_kernels import are_equal
 from tred_stages.sparse.tick_kernels import refine_span
 from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, RUN_TICKS, SPAN
 
-TICK, BIRTH = 4, 5  # columns of a sum's corner, after event, plane, y and z
 _SPANS_PER_BLOCK = COARSE_BLOCK // SPAN
 
 
 class Waveforms(NamedTuple):
-    """The waveforms of all bands."""
+    """The waveforms of all bands. Within a band, the more important ones come first."""
 
-    # [halves, vectors of waveforms, vectors of time, LANES × LANES]. Time runs over the ticks of
-    # the sharp spans, and then over the coarse ticks.
-    values: Floats4
+    # [halves, vectors of time, waveforms × LANES]. Time runs over the ticks of the sharp spans, and
+    # then over the coarse ticks.
+    values: Floats3
+    bands: Ints1  # [bands + 1] the first waveform of each
+    has_charge: Bytes3  # [halves, bands, vectors of time]
     sharp_spans: Ints2  # [halves, sharp spans] which spans those are
-    sharp_in: Ints2  # [halves, vectors of waveforms] a bit for each of those that it has ticks in
+    sharp_in: Ints2  # [halves, bands] a bit for each of those spans that a band has ticks in
     smooth_spans: int  # those that hold any coarse charge
     refinement: Floats2  # [SPAN, BLOCK_TICKS] from a span's coarse ticks to its ticks
     accumulated: Floats3  # [halves, ticks + 1, waveforms] the charge before each tick
     swing: Floats1  # [waveforms] the largest difference between two values of `accumulated`
-    negligible: float  # electrons; a vector of waveforms that swings less is left out
+    negligible: float  # electrons; a band's last waveforms are left out if they swing less
 
 
-class Rows(NamedTuple):
-    """Blocks of current that are being written."""
+class Sums(NamedTuple):
+    """Sums in the order of their corners."""
 
-    pad: Ints1  # the first sum of each block's pad
-    number: Ints1  # its time, in lengths of a block
-    values: Floats1  # of all blocks, one after another
+    corners: Ints2  # [n, 6] event, plane, y, z, tick, birth
+    amplitudes: Floats2  # [n, waveforms]
 
 
-class Signals(NamedTuple):
-    """The signals of some sums, before the cut at their birth."""
+class Plan(NamedTuple):
+    """The sums whose signals are formed, in order, and what `list_blocks` has found for each."""
 
-    values: Floats2  # [sums + 1, time as in `Waveforms.values`, and one vector of zeros]
-    sharp_in: Ints1  # [sums] a bit for each sharp span in which it has ticks
+    number: Ints1  # [m] among the sums
+    lengths: Ints2  # [m, bands] how many of each band's waveforms it needs
+    sharp_in: Ints1  # [m] a bit for each sharp span in which it has ticks
+    blocks: Ints2  # [m, 4] where its pad's fine blocks begin and end, and then its coarse ones
+
+
+class Output(NamedTuple):
+    """Blocks of current of one kind, fine or coarse."""
+
+    corners: Ints2  # [blocks, 5] event, plane, y, z, first tick
+    number: Ints1  # [blocks] that tick, in lengths of a block
+    values: Floats1  # of all blocks, one after another, and a spare vector
+
+
+class Room(NamedTuple):
+    """Room for a round of signals that is small enough for the CPU's cache."""
+
+    signals: Floats2  # [sums + a spare, time as in `Waveforms.values` and one vector of zeros]
+    sources: Ints1  # [sums + TOGETHER] the lists of `add_products`
+    targets: Ints1
+    span: Floats1  # [BLOCK_TICKS]
 
 
 @step
-def since_birth(corner: Ints1, ticks: int) -> tuple[int, int, int]:
-    """A sum's first span, the half that it begins in, and its ticks before birth, up to `ticks`."""
-    span = corner[TICK] // BLOCK_TICKS
+def _since_birth(corner: Ints1, waves: Waveforms) -> tuple[int, int, int]:
+    """A sum's first span, the half that it begins in, and its ticks before birth."""
+    span, ticks = corner[TICK] // BLOCK_TICKS, waves.accumulated.shape[1] - 1
     unborn = min(max(corner[BIRTH], span * BLOCK_TICKS) - span * BLOCK_TICKS, ticks)
     return span, corner[TICK] // RUN_TICKS % 2, unborn
 
 
 @kernel
-def totals_and_swings(
-    corners: Ints2, amplitudes: Floats2, starts: Ints1, waves: Waveforms, swings: Doubles1
-) -> float:
-    """The charge that all pads end with. `swings` gets a bound for each pad.
+def bound_pads(sums: Sums, waves: Waveforms, starts: Ints1, swings: Doubles1) -> tuple[int, float]:
+    """Find where each pad's sums start, and bound it. Returns the pads, and all their final charge.
 
-    Between any two times a pad's charge changes by at most Σ |amplitude| · swing, over its sums and
-    waveforms. That holds with the cut at birth, which only stops a waveform for a while.
+    Between any two times a pad's charge changes by at most its swing: Σ |amplitude| · swing, over
+    its sums and waveforms. That holds with the cut at birth, which only stops a waveform a while.
     """
-    total, last = 0.0, waves.accumulated.shape[1] - 1
-    for pad in range(len(swings)):
-        swing, charge = filled(0.0), filled(0.0)
-        for number in range(starts[pad], starts[pad + 1]):
-            _, half, unborn = since_birth(corners[number], last)
-            for waveform in range(0, amplitudes.shape[1], LANES):
-                amplitude = load(amplitudes, (number, waveform))
-                swing += absolute(amplitude) * load(waves.swing, waveform)
-                after = load(waves.accumulated, (half, last, waveform))
-                charge += amplitude * (after - load(waves.accumulated, (half, unborn, waveform)))
-        swings[pad] = lane_sum(swing)
+    pads, total, last = 0, 0.0, waves.accumulated.shape[1] - 1
+    for number in range(len(sums.corners)):
+        if number == 0 or not are_equal(sums.corners, number - 1, number, TICK):
+            starts[pads], swings[pads] = number, 0.0
+            pads += 1
+        _, half, unborn = _since_birth(sums.corners[number], waves)
+        swing = charge = filled(0.0)
+        for waveform in range(0, sums.amplitudes.shape[1], LANES):
+            amplitude = load(sums.amplitudes, (number, waveform))
+            swing += absolute(amplitude) * load(waves.swing, waveform)
+            after = load(waves.accumulated, (half, last, waveform))
+            charge += amplitude * (after - load(waves.accumulated, (half, unborn, waveform)))
+        swings[pads - 1] += lane_sum(swing)
         total += lane_sum(charge)
-    return total
+    starts[pads] = len(sums.corners)
+    return pads, total
 
 
 @step
-def _choose(
-    corners: Ints2, amplitudes: Floats2, half: int, vector: int, waves: Waveforms, chosen: Ints1
-) -> int:
-    """List the sums that begin in `half` and need a `vector` of waveforms. Returns how many."""
-    count, swing = 0, load(waves.swing, vector * LANES)
-    for number in range(len(corners)):
-        size = lane_sum(absolute(load(amplitudes, (number, vector * LANES))) * swing)
-        # The first vector holds the total charge, of which none is negligible.
-        needed = size > (waves.negligible if vector else 0.0)
-        chosen[count] = number
-        count += int(needed & (corners[number, TICK] // RUN_TICKS % 2 == half))
-    return count
-
-
-@kernel
-def combine_waveforms(
-    corners: Ints2, amplitudes: Floats2, waves: Waveforms, chosen: Ints1, signals: Signals
-) -> None:
-    """Each sum's signal: Σ amplitude · waveform. `amplitudes` has a spare row of zeros at its end.
-
-    The sums are taken in rounds that stay in the CPU's cache; `chosen` is room for one.
-    """
-    size, width = len(chosen) - TOGETHER, signals.values.shape[1]
-    sharp_vectors = waves.sharp_spans.shape[1] * BLOCK_TICKS // LANES
-    for first in range(0, len(corners), size):
-        stop = min(first + size, len(corners))
-        rows, sums = flat(amplitudes[first:]), flat(signals.values[first : stop + 1])
-        for place in range(0, len(sums), LANES):
-            store(sums, place, filled(0.0))
-        for half in range(2):
-            for vector in range(waves.values.shape[1]):
-                own = corners[first:stop], amplitudes[first:stop]
-                count = _choose(own[0], own[1], half, vector, waves, chosen)
-                bits = waves.sharp_in[half, vector]
-                for number in chosen[:count]:
-                    signals.sharp_in[first + number] |= bits
-                pad_list(chosen, count, stop - first)
-                for time in range(waves.values.shape[2]):
-                    if time >= sharp_vectors or bits >> (time * LANES // BLOCK_TICKS) & 1:
-                        matrix, out = waves.values[half, vector, time], sums[time * LANES :]
-                        factors, length = rows[vector * LANES :], amplitudes.shape[1]
-                        add_products(chosen, count, factors, length, matrix, LANES, out, width)
+def _length(amplitudes: Floats1, band: int, waves: Waveforms) -> int:
+    """How many of a band's waveforms a sum needs, in whole vectors."""
+    first, length, rest = waves.bands[band], 0, filled(0.0)
+    for waveform in range(waves.bands[band + 1] - LANES, first - 1, -LANES):
+        rest += absolute(load(amplitudes, waveform)) * load(waves.swing, waveform)
+        # The very first vector holds the collected charge, of which none is negligible.
+        length += LANES * (lane_sum(rest) > (waves.negligible if waveform else 0.0))
+    return length
 
 
 @step
@@ -147,20 +129,94 @@ def _include(number: int, numbers: Ints1, first: int, stop: int) -> int:
 
 
 @step
-def _find(number: int, numbers: Ints1, first: int, stop: int) -> int:
-    """The place of a block among the ascending `numbers[first:stop]`, by bisection."""
-    while stop - first > 1:
-        middle = (first + stop) // 2
-        first, stop = (middle, stop) if numbers[middle] <= number else (first, middle)
-    return first
+def _name_blocks(output: Output, first: int, stop: int, pad: Ints1, size: int) -> None:
+    for block in range(first, stop):
+        for column in range(TICK):
+            output.corners[block, column] = pad[column]
+        output.corners[block, TICK] = output.number[block] * size
+
+
+@kernel
+def list_blocks(
+    sums: Sums, pads: Ints2, waves: Waveforms, plan: Plan, fine: Output, coarse: Output
+) -> tuple[int, int]:
+    """List the blocks of some pads, and `plan` their sums. Returns how many of each kind there are.
+
+    `pads` [n, 2] has the first sum of each, and the one after its last.
+    """
+    planned = fine_stop = coarse_stop = 0
+    for pad in range(len(pads)):
+        first_planned, fine_first, coarse_first = planned, fine_stop, coarse_stop
+        listed = (0, 0)  # the coarse blocks of the previous sum, which the next one often shares
+        for number in range(pads[pad, 0], pads[pad, 1]):
+            start, half, unborn = _since_birth(sums.corners[number], waves)
+            bits = 0
+            for band in range(len(waves.bands) - 1):
+                length = _length(sums.amplitudes[number], band, waves)
+                plan.lengths[planned, band] = length
+                bits |= waves.sharp_in[half, band] * (length > 0)
+            plan.number[planned], plan.sharp_in[planned] = number, bits
+            planned += 1
+
+            whole = -(-unborn // BLOCK_TICKS)  # the first span that needs no cut
+            if unborn % BLOCK_TICKS and whole <= waves.smooth_spans:
+                fine_stop = _include(start + whole - 1, fine.number, fine_first, fine_stop)
+            for sharp, span in enumerate(waves.sharp_spans[half]):
+                if bits >> sharp & 1 and span >= unborn // BLOCK_TICKS:
+                    fine_stop = _include(start + span, fine.number, fine_first, fine_stop)
+            end = (start + waves.smooth_spans - 1) // _SPANS_PER_BLOCK + 1
+            wanted = ((start + whole) // _SPANS_PER_BLOCK, end)
+            if whole < waves.smooth_spans and wanted != listed:
+                listed = wanted
+                for block in range(*wanted):
+                    coarse_stop = _include(block, coarse.number, coarse_first, coarse_stop)
+        for blocks in plan.blocks[first_planned:planned]:
+            blocks[0], blocks[1] = fine_first, fine_stop
+            blocks[2], blocks[3] = coarse_first, coarse_stop
+        corner = sums.corners[pads[pad, 0]]
+        _name_blocks(fine, fine_first, fine_stop, corner, BLOCK_TICKS)
+        _name_blocks(coarse, coarse_first, coarse_stop, corner, COARSE_BLOCK)
+    return fine_stop, coarse_stop
 
 
 @step
-def _clear(rows: Rows, first: int, stop: int, size: int, pad: int) -> None:
-    for block in range(first, stop):
-        rows.pad[block] = pad
-    for place in range(first * size, stop * size, LANES):
-        store(rows.values, place, filled(0.0))
+def _combine(sums: Sums, numbers: Ints1, lengths: Ints2, waves: Waveforms, room: Room) -> None:
+    """The signal of each sum in a round, before the cut at its birth: Σ amplitude · waveform.
+
+    Sums of the same half and length meet each part of the table together.
+    """
+    signals, width = flat(room.signals[: len(numbers) + 1]), room.signals.shape[1]
+    clear(signals)
+    for band in range(len(waves.bands) - 1):
+        first = waves.bands[band]
+        for length in range(LANES, waves.bands[band + 1] - first + 1, LANES):
+            for half in range(2):
+                count = 0
+                for place, number in enumerate(numbers):
+                    room.sources[np.uint64(count)] = number * sums.amplitudes.shape[1] + first
+                    room.targets[np.uint64(count)] = place * width
+                    in_half = sums.corners[np.uint64(number), TICK] // RUN_TICKS % 2 == half
+                    count += in_half & (lengths[place, band] == length)
+                pad_lists(room.sources, room.targets, count, len(numbers) * width)
+                for time in range(waves.values.shape[1]):
+                    if waves.has_charge[half, band, time]:
+                        matrix, out = (
+                            waves.values[half, time, first * LANES :],
+                            signals[time * LANES :],
+                        )
+                        rows = flat(sums.amplitudes)
+                        add_products(room.sources, room.targets, count, rows, matrix, length, out)
+
+
+@step
+def _find(number: int, numbers: Ints1, first: int, stop: int) -> int:
+    """The place of a block among the ascending `numbers[first:stop]`, by bisection."""
+    count = stop - first
+    while count > 1:
+        half = count >> 1
+        first += half * (numbers[np.uint64(first + half)] <= number)
+        count -= half
+    return first
 
 
 @step
@@ -169,72 +225,63 @@ def _add_ticks(ticks: Floats1, unborn: int, values: Floats1, block: int) -> None
     for tick in range(min(unborn, BLOCK_TICKS)):
         ticks[tick] = 0
     for tick in range(0, BLOCK_TICKS, LANES):
-        place = block * BLOCK_TICKS + tick
-        store(values, place, load(values, place) + load(ticks, tick))
+        add_to(values, block * BLOCK_TICKS + tick, load(ticks, tick))
+
+
+@step
+def _add_signal(
+    signal: Floats1,
+    corner: Ints1,
+    bits: int,
+    blocks: Ints1,
+    waves: Waveforms,
+    scratch: Floats1,
+    fine: Output,
+    coarse: Output,
+) -> None:
+    """Add a sum's signal, from its birth on, to its pad's `blocks`.
+
+    A smooth span within which the charge is born is refined to ticks, so that the cut is exact.
+    """
+    start, half, unborn = _since_birth(corner, waves)
+    for sharp, span in enumerate(waves.sharp_spans[half]):
+        if bits >> sharp & 1 and span >= unborn // BLOCK_TICKS:
+            block = _find(start + span, fine.number, blocks[0], blocks[1])
+            _add_ticks(
+                signal[sharp * BLOCK_TICKS :], unborn - span * BLOCK_TICKS, fine.values, block
+            )
+
+    smooth = signal[waves.sharp_spans.shape[1] * BLOCK_TICKS :]
+    whole = -(-unborn // BLOCK_TICKS)
+    if unborn % BLOCK_TICKS and whole <= waves.smooth_spans:
+        clear(scratch)
+        refine_span(smooth, (whole - 1) * SPAN, waves.refinement, scratch, 0)
+        block = _find(start + whole - 1, fine.number, blocks[0], blocks[1])
+        _add_ticks(scratch, unborn % BLOCK_TICKS, fine.values, block)
+    if whole < waves.smooth_spans:
+        first_block, within = divmod(start + whole, _SPANS_PER_BLOCK)
+        block = _find(first_block, coarse.number, blocks[2], blocks[3])
+        shift = block * COARSE_BLOCK + (within - whole) * SPAN
+        # The last vector may run past the pad's blocks, but adds only zeros there.
+        for at in range(whole * SPAN, waves.smooth_spans * SPAN, LANES):
+            add_to(coarse.values, shift + at, load(smooth, at))
 
 
 @kernel
-def form_current(
-    corners: Ints2,
-    signals: Signals,
-    starts: Ints1,
-    waves: Waveforms,
-    scratch: Floats1,
-    fine: Rows,
-    coarse: Rows,
-) -> tuple[int, int]:
-    """Write the blocks of the pads whose sums begin at `starts`. Returns how many of each kind.
-
-    A pad's current is the sum of its signals, each from its birth on. A smooth span within which
-    the charge is born is refined to ticks, so that the cut is exact.
-    """
-    fine_stop = coarse_stop = 0
-    last = waves.accumulated.shape[1] - 1
-    for pad in range(len(starts) - 1):
-        sums = range(starts[pad], starts[pad + 1])
-        fine_first, coarse_first = fine_stop, coarse_stop
-
-        # First, find which blocks the pad has.
-        for number in sums:
-            start, half, unborn = since_birth(corners[number], last)
-            bits = signals.sharp_in[number]
-            whole = -(-unborn // BLOCK_TICKS)  # the first span that needs no cut
-            if unborn % BLOCK_TICKS and whole <= waves.smooth_spans:
-                fine_stop = _include(start + whole - 1, fine.number, fine_first, fine_stop)
-            for sharp, span in enumerate(waves.sharp_spans[half]):
-                if bits >> sharp & 1 and span >= unborn // BLOCK_TICKS:
-                    fine_stop = _include(start + span, fine.number, fine_first, fine_stop)
-            if whole < waves.smooth_spans:
-                end = (start + waves.smooth_spans - 1) // _SPANS_PER_BLOCK + 1
-                for block in range((start + whole) // _SPANS_PER_BLOCK, end):
-                    coarse_stop = _include(block, coarse.number, coarse_first, coarse_stop)
-        _clear(fine, fine_first, fine_stop, BLOCK_TICKS, starts[pad])
-        _clear(coarse, coarse_first, coarse_stop, COARSE_BLOCK, starts[pad])
-
-        # Then add each sum to them.
-        for number in sums:
-            start, half, unborn = since_birth(corners[number], last)
-            bits = signals.sharp_in[number]
-            signal = signals.values[number]
-            for sharp, span in enumerate(waves.sharp_spans[half]):
-                if bits >> sharp & 1 and span >= unborn // BLOCK_TICKS:
-                    ticks = signal[sharp * BLOCK_TICKS :]
-                    block = _find(start + span, fine.number, fine_first, fine_stop)
-                    _add_ticks(ticks, unborn - span * BLOCK_TICKS, fine.values, block)
-
-            smooth = signal[waves.sharp_spans.shape[1] * BLOCK_TICKS :]
-            whole = -(-unborn // BLOCK_TICKS)
-            if unborn % BLOCK_TICKS and whole <= waves.smooth_spans:
-                scratch[:] = 0
-                refine_span(smooth, (whole - 1) * SPAN, waves.refinement, scratch, 0)
-                block = _find(start + whole - 1, fine.number, fine_first, fine_stop)
-                _add_ticks(scratch, unborn % BLOCK_TICKS, fine.values, block)
-            if whole < waves.smooth_spans:
-                first_block, within = divmod(start + whole, _SPANS_PER_BLOCK)
-                block = _find(first_block, coarse.number, coarse_first, coarse_stop)
-                shift = block * COARSE_BLOCK + (within - whole) * SPAN
-                # The last vector may run past the pad's blocks, but adds only zeros there.
-                for at in range(whole * SPAN, waves.smooth_spans * SPAN, LANES):
-                    total = load(coarse.values, shift + at) + load(smooth, at)
-                    store(coarse.values, shift + at, total)
-    return fine_stop, coarse_stop
+def fill_blocks(
+    sums: Sums, plan: Plan, waves: Waveforms, room: Room, fine: Output, coarse: Output
+) -> None:
+    """Write the values of the listed blocks. A pad's current is the sum of its sums' signals."""
+    size, fine_done, coarse_done = len(room.signals) - 1, 0, 0
+    for first in range(0, len(plan.number), size):
+        stop = min(first + size, len(plan.number))
+        _combine(sums, plan.number[first:stop], plan.lengths[first:stop], waves, room)
+        fine_end = plan.blocks[stop - 1, 1] * BLOCK_TICKS
+        coarse_end = plan.blocks[stop - 1, 3] * COARSE_BLOCK + LANES
+        clear(fine.values[fine_done:fine_end])
+        clear(coarse.values[coarse_done:coarse_end])
+        fine_done, coarse_done = fine_end, coarse_end
+        for at in range(first, stop):
+            signal, corner = room.signals[at - first], sums.corners[plan.number[at]]
+            bits, blocks = plan.sharp_in[at], plan.blocks[at]
+            _add_signal(signal, corner, bits, blocks, waves, room.span, fine, coarse)

@@ -4,7 +4,8 @@ Torch applies a band's matrices to all charge alike. The kernels apply the same 
 so that they can leave out the rows and waveforms that are too weak to matter in each block.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -21,7 +22,7 @@ from tred_stages.compiled.vector import LANES
 from tred_stages.convolve.pixels.amplitude_kernels import (
     Matrices,
     Offsets,
-    Workspace,
+    Rows,
     block_amplitudes,
 )
 from tred_stages.convolve.pixels.current_kernels import Waveforms
@@ -33,9 +34,9 @@ from tred_stages.sparse.ticks import BLOCK_TICKS, RUN_TICKS, SPAN, refine
 _ELECTRONS = 10_000
 # Errors in the charge itself have one sign, and so add up. They get this share of the others'.
 _CHARGE_SHARE = 0.1
-_ROUNDING = 1e-10  # electrons per electron: what is left of a waveform after its end
+_REST = 1e-5  # the share of a waveform's swing that counts as nothing
 _PROBES = [0, 10, 21, 31]  # the ticks of a run at which a row's effect is measured
-_ROUND = 4 * LANES  # blocks that meet each matrix together
+_ROUND = 96  # blocks that meet each matrix together
 
 
 @dataclass(frozen=True)
@@ -53,27 +54,31 @@ class KernelTables:
         bands = [Band(*(part.cpu() for part in vars(b).values())) for b in response.acting.bands]
         error = tolerance * _ELECTRONS
         waves = _waveforms(bands, error)
-        return cls(*_groups(bands, response.modes.to_cells.cpu(), error), waves)
+        return cls(*_matrices(bands, response.modes.to_cells.cpu(), error), waves)
 
     @property
     def columns(self) -> int:
         """The number of amplitudes that a block has."""
-        return len(self.matrices.values) * LANES
+        return int(self.offsets.column[-1] + self.offsets.width[-1])
 
     def amplitudes(self, charge: Floats4) -> tuple[Floats2, Bytes2]:
         """The amplitudes of blocks [n, modes, modes, RUN_TICKS], and the pads that each reaches."""
-        if charge.shape[1:] != (*self.matrices.row_of.shape, RUN_TICKS):
+        kinds = len(self.matrices.first) - 1
+        if charge.shape[1:] != (math.isqrt(kinds), math.isqrt(kinds), RUN_TICKS):
             raise ValueError(f"blocks of {charge.shape[1:]} do not fit the response's modes")
-        rows = self.matrices.row_of.size
-        space = Workspace(
-            rows=aligned_empty(rows, (_ROUND + 1) * RUN_TICKS),
-            strength=np.zeros((rows, _ROUND), np.float32),
-            chosen=np.empty(_ROUND + TOGETHER, np.int64),
+        sources, targets = np.empty((2, _ROUND + TOGETHER), np.int64)
+        rows = Rows(
+            ticks=aligned_empty(kinds, (_ROUND + 1) * RUN_TICKS),
+            strength=np.empty((kinds, _ROUND + 1), np.float32),
+            block=np.empty((kinds, _ROUND + 1), np.int64),
+            count=np.empty(kinds, np.int64),
+            least=self.matrices.needed_from[self.matrices.first[:-1]],
+            sources=sources,
+            targets=targets,
         )
-        space.rows[:, len(charge) % _ROUND * RUN_TICKS :] = 0  # the spare block
         amplitudes = aligned_empty(len(charge) + 1, self.columns)
-        reaches = np.zeros((len(charge), self.matrices.pad[-1] + 1), np.uint8)
-        block_amplitudes(charge, self.matrices, space, amplitudes.ravel(), reaches)
+        reaches = np.empty((len(charge), len(self.offsets.y)), np.uint8)
+        block_amplitudes(charge, self.matrices, self.offsets, rows, amplitudes, reaches)
         return amplitudes[:-1], reaches
 
 
@@ -82,50 +87,68 @@ def _in_vectors(values: Tensor) -> Tensor:
     return pad(values, (0, -values.shape[-1] % LANES))
 
 
-def _groups(bands: Sequence[Band], to_cells: Tensor, error: float) -> tuple[Matrices, Offsets]:
-    """A matrix for each pad of the first quadrant and each parity that the pad can see."""
-    matrices, limits, groups, offsets = [], [], [], []
-    first_waveform = images = column = 0
+def _matrices(bands: Sequence[Band], to_cells: Tensor, error: float) -> tuple[Matrices, Offsets]:
+    """The matrices of each pad of the first quadrant, for each parity that the pad can see.
+
+    A pad has as many such parities as images. Both take the same columns of a block's amplitudes.
+    """
+    values, limits, places, offsets, mirrors = [], [], [], [], []
+    half = len(to_cells) // 2
+    # Among the modes of an axis, the even ones come first.
+    rows_of = np.arange(4 * half * half).reshape(2, half, 2, half).transpose(0, 2, 1, 3)
+    first_waveform = column = 0
     for band in bands:
         features = _features_of_rows(band, to_cells)
         mixing = _in_vectors(band.mixing).float().split(band.parities.tolist())
         looks = band.waveforms.cumsum(1)[:, band.waveforms.any(0)]
         looks = _in_vectors(looks.T).T.float()
+        width = len(looks)
         for number, (y, z) in enumerate(band.pads.tolist()):
             if y < 0 or z < 0:
                 continue
             # A pad on an axis sees nothing of the rows that are odd across that axis.
             seen = list(product(range(1 + (y > 0)), range(1 + (z > 0))))
-            for sign_y, sign_z in product((1, -1)[: 1 + (y > 0)], (1, -1)[: 1 + (z > 0)]):
-                signs = [sign_y**odd_y * sign_z**odd_z for odd_y, odd_z in seen] + [0] * 3
-                place = sign_y * y, sign_z * z, images, column, len(seen), len(looks)
-                offsets.append((*place, first_waveform, *signs[:4]))
-            for odd_y, odd_z in seen:
+            columns = {parity: column + n * width for n, parity in enumerate(seen)}
+            for (odd_y, odd_z), first in columns.items():
                 parity = 2 * odd_y + odd_z
-                matrices.append(features[parity] @ mixing[parity][:, number])
-                limits.append(_needed_from(matrices[-1], looks, error, parity == 0, y == z == 0))
-                groups.append((parity, images, len(looks) // LANES))
-            images += 1
-            column += len(seen) * len(looks)
-        first_waveform += len(looks)
+                matrix = features[parity] @ mixing[parity][:, number]
+                values.append(matrix.unflatten(2, (-1, LANES)).transpose(1, 2).flatten(0, 1))
+                limits.append(
+                    _needed_from(matrix, looks, error, parity == 0, y == z == 0).flatten()
+                )
+                vectors = range(first, first + width, LANES)
+                places += product(rows_of[odd_y, odd_z].ravel().tolist(), vectors)
+                mirrored = -y if odd_y else y, -z if odd_z else z
+                offsets.append((*mirrored, first, width, first_waveform))
+            mirrors += _mirror_pairs(columns, width)
+            column += len(seen) * width
+        first_waveform += width
 
-    parities, pads, vectors = _columns(groups)
-    by_vector = [m.unflatten(2, (-1, LANES)).permute(2, 0, 1, 3).flatten(2) for m in matrices]
-    half = len(to_cells) // 2
-    row_of = np.arange(4 * half * half).reshape(2, 2, half, half).transpose(0, 2, 1, 3)
-    *places, waveform = _columns([offset[:7] for offset in offsets])
-    all_signs = np.array([offset[7:] for offset in offsets], np.float32)
-    return (
-        Matrices(
-            values=aligned(torch.cat(by_vector).numpy()),
-            row_of=row_of.reshape(2 * half, 2 * half).copy(),
-            parity=parities,
-            pad=pads,
-            first_vector=np.append(0, vectors.cumsum()),
-            needed_from=aligned(torch.cat(limits, 1).T.numpy()),
-        ),
-        Offsets._make([*places, all_signs, waveform]),
+    row, first_column = _columns(places)
+    needed_from = torch.cat(limits).numpy()
+    order = np.lexsort((needed_from, row))
+    matrices = Matrices(
+        values=aligned(torch.cat(values).flatten(1).numpy()[order]),
+        first=np.searchsorted(row[order], np.arange(rows_of.size + 1)),
+        needed_from=needed_from[order],
+        column=first_column[order],
+        mirrors=np.array(mirrors, np.int64).reshape(-1, 2),
     )
+    return matrices, Offsets._make(_columns(offsets))
+
+
+def _mirror_pairs(columns: Mapping[tuple[int, int], int], width: int) -> list[tuple[int, int]]:
+    """The even and odd vectors that give a pad's images, first across z and then across y.
+
+    `columns` has the first column of each of the pad's parities (odd in y, odd in z).
+    """
+    pairs = [((0, 0), (0, 1)), ((1, 0), (1, 1)), ((0, 0), (1, 0)), ((0, 1), (1, 1))]
+    return [
+        (columns[even] + vector, columns[odd] + vector)
+        for even, odd in pairs
+        if odd in columns
+        for vector in range(0, width, LANES)
+    ]
 
 
 def _columns(rows: Sequence[Sequence[int]]) -> list[NDArray[Any]]:
@@ -168,14 +191,26 @@ def _needed_from(matrix: Tensor, looks: Tensor, error: float, even: bool, own: b
     return limits
 
 
+def _without_rest(values: Tensor, swing: Tensor) -> Tensor:
+    """A band's `values` [halves, waveforms, time], with zeros in the vectors that hold only noise.
+
+    The compression leaves such a rest after the response has ended.
+    """
+    vectors = _in_vectors(values).unflatten(2, (-1, LANES))
+    moves = vectors.cumsum(3).abs().amax(3)
+    matters = (moves > _REST * swing[:, None]).any(1)
+    return (vectors * matters[:, None, :, None]).flatten(2)[:, :, : values.shape[2]]
+
+
 def _waveforms(bands: Sequence[Band], negligible: float) -> Waveforms:
     """The waveforms of all bands, each band padded to whole vectors."""
     fine_parts, coarse_parts, sharp_parts = [], [], []
     for band in bands:
         waveforms = _in_vectors(band.waveforms.T).T
         fine, coarse = split_waveforms(waveforms, band.sharp)
-        fine_parts.append(fine)
-        coarse_parts.append(coarse)
+        swing = waveforms.cumsum(1).abs().amax(1)
+        fine_parts.append(_without_rest(fine, swing))
+        coarse_parts.append(_without_rest(coarse, swing))
         sharp_parts.append(band.sharp[:, None].expand(-1, len(waveforms), -1))
     fine, coarse, sharp = (torch.cat(parts, 1) for parts in (fine_parts, coarse_parts, sharp_parts))
     accumulated = pad((fine + refine(coarse)).cumsum(2), (1, 0))
@@ -185,14 +220,18 @@ def _waveforms(bands: Sequence[Band], negligible: float) -> Waveforms:
     anywhere = sharp.any(1)
     spans = (~anywhere).long().argsort(stable=True)[:, : int(anywhere.sum(1).max())]
     fine = fine.unflatten(2, (-1, BLOCK_TICKS)).take_along_dim(spans[:, None, :, None], 2)
-    bits = sharp[:, ::LANES].take_along_dim(spans[:, None], 2).long()
+    firsts = np.cumsum([0, *(part.shape[1] for part in fine_parts)])
+    bits = sharp[:, firsts[:-1].tolist()].take_along_dim(spans[:, None], 2).long()
     bits <<= torch.arange(spans.shape[1], device="cpu")
-    filled = (coarse.abs().amax((0, 1)) > _ROUNDING).nonzero()
+    filled = (coarse.abs().amax((0, 1)) > 0).nonzero()
     smooth_spans = int(filled[-1]) // SPAN + 1 if len(filled) else 0
     values = torch.cat([fine.flatten(2), _in_vectors(coarse[:, :, : smooth_spans * SPAN])], 2)
-    values = values.unflatten(2, (-1, LANES)).unflatten(1, (-1, LANES)).transpose(2, 3).flatten(3)
+    values = values.unflatten(2, (-1, LANES))  # [halves, waveforms, vectors of time, LANES]
+    largest = [part.abs().amax((1, 3)) for part in values.split(np.diff(firsts).tolist(), 1)]
     return Waveforms(
-        values=aligned(values.numpy()),
+        values=aligned(values.transpose(1, 2).flatten(2).numpy()),
+        bands=firsts,
+        has_charge=(torch.stack(largest, 1) > 0).numpy().astype(np.uint8),
         sharp_spans=spans.contiguous().numpy(),
         sharp_in=bits.sum(2).numpy(),
         smooth_spans=smooth_spans,

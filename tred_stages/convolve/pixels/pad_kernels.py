@@ -1,142 +1,100 @@
 """The compiled kernels that sum the amplitudes of neighbouring blocks on each pad.
 
-A *sum* is a pad's amplitudes for one *moment*: one run of ticks, and one birth.
+A *sum* is a pad's amplitudes for one *moment*: one run of ticks, and one birth. Each pair of a
+block and a pad that it reaches gets a code. Sorting the codes brings the pairs of a sum together.
 """
 
 from typing import NamedTuple
 
-from tred_stages.compiled.arrays import Bytes2, Floats2, Ints1, Ints2, Words2
-from tred_stages.compiled.kernel import kernel, step
-from tred_stages.compiled.vector import LANES, filled, store
-from tred_stages.convolve.pixels.amplitude_kernels import Offsets, add_on_pad
-from tred_stages.sparse.ticks import NEVER
+import numpy as np
+
+from tred_stages.compiled.arrays import Bytes2, Floats2, Ints1, Ints2
+from tred_stages.compiled.kernel import kernel
+from tred_stages.compiled.vector import LANES, add_to, clear, load, prefetch
+from tred_stages.convolve.pixels.amplitude_kernels import Offsets
+
+# The columns of a corner, for a block of charge and for a sum. Y and Z count pixels.
+EVENT, PLANE, Y, Z, TICK, BIRTH = range(6)
+_AHEAD = 12  # pairs by which amplitudes are fetched early
 
 
 class Sources(NamedTuple):
-    """A batch of sorted blocks, by pixel."""
+    """A batch of blocks, sorted by their corners."""
 
-    pixels: Ints2  # [pixels, 4] event, plane, y, z
-    keys: Ints1  # [pixels] ascending
-    starts: Ints1  # [pixels + 1] among the blocks
-    shifts: Ints1  # [offsets] what an offset adds to a key
-    moment: Ints1  # [blocks] a row of `moments`
-    moments: Ints2  # [moments, 2] tick and birth, ascending
-    reaches: Bytes2  # [blocks, pads of the quadrant] whether a block induces anything there
-    anodes: Ints2  # [planes, 2] the numbers of pads
+    corners: Ints2  # [blocks, 6]
+    moment: Ints1  # [blocks] the rank of its moment in the batch
+    amplitudes: Floats2  # [blocks, columns]
+    reaches: Bytes2  # [blocks, offsets] whether it induces anything there
 
 
-class Workspace(NamedTuple):
-    """Room for `list_sums`."""
+class Code(NamedTuple):
+    """The fields of a code, from its highest bit down: row, z, moment, offset and block.
 
-    cursor: Ints1  # [offsets] the next pixel of each; zeros at first
-    ahead: Ints1  # [offsets] the key of the pad that this pixel reaches
-    seen: Ints1  # [offsets] those that reach the present pad
-    sum_of: Ints1  # [moments] the latest sum of each; -1 at first
-    found: Ints1  # [moments + 1] those of the present pad
-
-
-@step
-def _sort(values: Ints1) -> None:
-    """Shell's sort, in place. Most lists here are short, and nearly in order."""
-    gap = 1
-    while gap < len(values) // 9:
-        gap = 3 * gap + 1
-    while gap:
-        for place in range(gap, len(values)):
-            value = values[place]
-            while place >= gap and values[place - gap] > value:
-                values[place] = values[place - gap]
-                place -= gap
-            values[place] = value
-        gap //= 3
-
-
-@step
-def _next_pad(sources: Sources, space: Workspace) -> int:
-    """Move on to the next pad. Returns how many offsets it is `seen` from: 0 after the last one."""
-    key, count = NEVER, 0
-    for ahead in space.ahead:
-        key = min(key, ahead)
-    if key == NEVER:
-        return 0
-    for offset in range(len(space.ahead)):
-        space.seen[count] = offset
-        count += int(space.ahead[offset] == key)
-    for offset in space.seen[:count]:
-        pixel = space.cursor[offset] + 1
-        space.cursor[offset] = pixel
-        more = pixel < len(sources.keys)
-        space.ahead[offset] = sources.keys[pixel] + sources.shifts[offset] if more else NEVER
-    return count
-
-
-@step
-def _moments(seen: Ints1, first: int, sources: Sources, offsets: Offsets, space: Workspace) -> int:
-    """List the present pad's moments in order, and count them. Its sums start at `first`."""
-    found = 0
-    for offset in seen:
-        pixel, image = space.cursor[offset] - 1, offsets.pad[offset]
-        for block in range(sources.starts[pixel], sources.starts[pixel + 1]):
-            moment = sources.moment[block]
-            is_new = (sources.reaches[block, image] != 0) & (space.sum_of[moment] < first)
-            space.sum_of[moment] = max(space.sum_of[moment], first if is_new else -1)
-            space.found[found] = moment
-            found += int(is_new)
-    _sort(space.found[:found])
-    return found
-
-
-@step
-def _note_targets(
-    seen: Ints1, sources: Sources, offsets: Offsets, space: Workspace, targets: Words2
-) -> None:
-    """Note which of the present pad's sums each block adds to."""
-    for offset in seen:
-        pixel, image = space.cursor[offset] - 1, offsets.pad[offset]
-        for block in range(sources.starts[pixel], sources.starts[pixel + 1]):
-            target = space.sum_of[sources.moment[block]]
-            targets[block, offset] = target if sources.reaches[block, image] else -1
-
-
-@kernel
-def list_sums(
-    sources: Sources, offsets: Offsets, space: Workspace, corners: Ints2, targets: Words2
-) -> int:
-    """List the sums' `corners` in order, and return their number.
-
-    Each offset moves the sorted pixels to sorted pads, so the pads come from merging those lists.
-    `targets` [blocks, offsets] must come as -1, and gets the sum that a block adds to there.
+    Each number is the bit at which a field begins. The block begins at bit 0.
     """
-    for offset in range(len(space.ahead)):
-        space.ahead[offset] = sources.keys[0] + sources.shifts[offset]
-    count, seen = 0, _next_pad(sources, space)
-    while seen:
-        offset = space.seen[0]
-        source = sources.pixels[space.cursor[offset] - 1]
-        event, plane = source[0], source[1]
-        y, z = source[2] + offsets.y[offset], source[3] + offsets.z[offset]
-        rows, columns = sources.anodes[plane, 0], sources.anodes[plane, 1]
-        if min(y, z) >= 0 and y < rows and z < columns:
-            found = _moments(space.seen[:seen], count, sources, offsets, space)
-            for moment in space.found[:found]:
-                corner = corners[count]
-                corner[0], corner[1], corner[2], corner[3] = event, plane, y, z
-                corner[4], corner[5] = sources.moments[moment, 0], sources.moments[moment, 1]
-                corner[6], space.sum_of[moment] = 0, count
-                count += 1
-            _note_targets(space.seen[:seen], sources, offsets, space, targets)
-        seen = _next_pad(sources, space)
+
+    row: int
+    z: int
+    moment: int
+    offset: int
+
+
+@kernel
+def list_pairs(
+    sources: Sources, offsets: Offsets, anodes: Ints2, reach: int, code: Code, codes: Ints1
+) -> int:
+    """Write the code of each pair whose pad exists, and return their number; -1 for bad blocks.
+
+    `anodes` [planes, 2] has the numbers of pads. A code's row counts on from plane to plane, and
+    leaves out rows that no block reaches, so that it needs few bits.
+    """
+    corners, count, row, apart = sources.corners, 0, reach, 2 * reach + 1
+    for block in range(len(corners)):
+        plane, y, z = corners[block, PLANE], corners[block, Y], corners[block, Z]
+        if not 0 <= plane < len(anodes):
+            return -1
+        if block:
+            before = corners[block - 1]
+            if (corners[block, EVENT], plane, y) < (before[EVENT], before[PLANE], before[Y]):
+                return -1
+            same_plane = before[EVENT] == corners[block, EVENT] and before[PLANE] == plane
+            row += y - before[Y] if same_plane and y < before[Y] + apart else apart
+        own = sources.moment[block] << code.moment | block
+        rows, columns, reaches = anodes[plane, 0], anodes[plane, 1], sources.reaches[block]
+        for offset in range(len(offsets.y)):
+            dy, dz = offsets.y[offset], offsets.z[offset]
+            exists = (y + dy >= 0) & (y + dy < rows) & (z + dz >= 0) & (z + dz < columns)
+            pad = (row + dy) << code.row | (z + dz) << code.z
+            codes[np.uint64(count)] = pad | offset << code.offset | own
+            count += exists & (reaches[offset] != 0)
     return count
 
 
 @kernel
-def add_to_sums(amplitudes: Floats2, targets: Words2, offsets: Offsets, sums: Floats2) -> None:
-    """Fill `sums` [n, waveforms] with what each block's `amplitudes` give its `targets`."""
-    for number in range(len(sums)):
-        for waveform in range(0, sums.shape[1], LANES):
-            store(sums, (number, waveform), filled(0.0))
-    for block in range(len(targets)):
-        for offset in range(targets.shape[1]):
-            target = targets[block, offset]
-            if target >= 0:
-                add_on_pad(amplitudes[block], offset, offsets, sums[target])
+def sum_pairs(
+    codes: Ints1, code: Code, sources: Sources, offsets: Offsets, corners: Ints2, sums: Floats2
+) -> int:
+    """Write the `sums` [n, waveforms] of sorted `codes`, and their `corners`. Returns n."""
+    count, latest = 0, -1
+    block_mask, offset_mask = (1 << code.offset) - 1, (1 << (code.moment - code.offset)) - 1
+    for place in range(len(codes)):
+        pair, coming = codes[place], codes[min(place + _AHEAD, len(codes) - 1)]
+        first = (coming & block_mask) * sources.amplitudes.shape[1]
+        first += offsets.column[np.uint64(coming >> code.offset & offset_mask)]
+        for waveform in range(0, 4 * LANES, LANES):
+            prefetch(sources.amplitudes, first + waveform)
+        block, offset = np.uint64(pair & block_mask), np.uint64(pair >> code.offset & offset_mask)
+        if pair >> code.moment != latest:
+            latest = pair >> code.moment
+            corner = corners[np.uint64(count)]
+            for column in range(BIRTH + 1):
+                corner[column] = sources.corners[block, column]
+            corner[Y] += offsets.y[offset]
+            corner[Z] += offsets.z[offset]
+            clear(sums[np.uint64(count)])
+            count += 1
+        column, first = offsets.column[offset], offsets.waveform[offset]
+        for waveform in range(0, offsets.width[offset], LANES):
+            amplitudes = load(sources.amplitudes, (block, column + waveform))
+            add_to(sums, (count - 1, first + waveform), amplitudes)
+    return count

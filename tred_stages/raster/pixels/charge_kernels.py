@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tred_stages.compiled.arrays import (
+    Bytes2,
     Doubles1,
     Doubles2,
     Floats1,
@@ -21,7 +22,17 @@ from tred_stages.compiled.arrays import (
 )
 from tred_stages.compiled.bell import bell
 from tred_stages.compiled.kernel import kernel, step
-from tred_stages.compiled.vector import LANES, Vector, filled, lane_sum, load, load_one, store
+from tred_stages.compiled.vector import (
+    LANES,
+    Vector,
+    filled,
+    flat,
+    lane_sum,
+    load,
+    load_one,
+    prefetch,
+    store,
+)
 from tred_stages.sparse.ticks import RUN_TICKS
 
 _TICK_MIDDLES = np.arange(RUN_TICKS, dtype=np.float32) + np.float32(0.5)
@@ -40,7 +51,7 @@ class Rules(NamedTuple):
     widths_per_log: float
     tick_variance: float  # that interpolation between ticks adds
     reach: float  # in standard deviations
-    cutoff: float  # a block that would get a smaller share of a point is left out
+    cutoff: float  # half a block that would get a smaller share of a point is left out
 
 
 class Lines(NamedTuple):
@@ -52,18 +63,37 @@ class Lines(NamedTuple):
     electrons: Doubles1
     panels: Ints1
     order: Ints1  # points in each panel
+    origin: Ints1  # the row that pixel 0 of its plane has; rows count on from plane to plane
+    birth: Ints1  # as a tick
 
 
 class Terms(NamedTuple):
     """The outer products that blocks are sums of: one for each point and block that it reaches."""
 
-    block: Ints2  # [4, terms] the piece, the pixel in y and z, and the run of ticks
+    block: Ints2  # [terms, 4] the row of pixels, z, the run of ticks, and the birth
+    piece: Ints1  # [terms]
     rows: Ints2  # [terms, 3] in `across` for y and z, and in `along`
+    halves: Bytes2  # [terms, 2] whether it has charge in the early and the late half of the run
     electrons: Doubles1  # [terms] the factor of the product
     across: Floats2  # [rows, LANES] weights in the modes
     across_share: Doubles1  # [rows] the share of its point that each row holds
     along: Floats2  # [rows, RUN_TICKS] weights on ticks
-    along_share: Doubles1
+    along_share: Doubles2  # [rows, 2] in either half
+
+
+class Room(NamedTuple):
+    """Room for some of a block's terms, for each half of its run."""
+
+    factors: Floats3  # [2, terms, modes × modes and a spare vector] electrons · y[i] z[j]
+    ticks: Floats3  # [2, terms, LANES]
+
+
+class Reach(NamedTuple):
+    """The pixels, or the runs of ticks, that a point reaches on one axis."""
+
+    first: int
+    start: int  # the row of its weights in the first of them
+    stop: int  # the row after that for the last
 
 
 @step
@@ -76,8 +106,8 @@ def _table_width(sigma: float, rules: Rules) -> float:
 @step
 def _mode_weights(
     centre: float, sigma: float, width: float, rules: Rules, terms: Terms, row: int
-) -> tuple[int, int]:
-    """Write a row for each pixel that a Gaussian reaches. Returns the first pixel, and how many.
+) -> Reach:
+    """Write a row for each pixel that a Gaussian reaches.
 
     weight = (Φ((upper border - centre)/σ) - Φ((lower border - centre)/σ)) × the mode's mean
     """
@@ -103,14 +133,12 @@ def _mode_weights(
         far += load(rules.means, wide + rules.modes) * wider
         store(terms.across, (row + number, 0), (near + (far - near) * further) * share)
         terms.across_share[row + number] = share
-    return first, count
+    return Reach(first, row, row + count)
 
 
 @step
-def _tick_weights(
-    centre: float, sigma: float, rules: Rules, terms: Terms, row: int
-) -> tuple[int, int]:
-    """Write a row for each run that a Gaussian reaches. Returns the first run, and how many.
+def _tick_weights(centre: float, sigma: float, rules: Rules, terms: Terms, row: int) -> Reach:
+    """Write a row for each run that a Gaussian reaches.
 
     weight = exp(-(tick - centre)² / 2v) / √(2πv), with v = σ² + the variance of interpolation
     """
@@ -125,8 +153,9 @@ def _tick_weights(
         late = bell(load(_TICK_MIDDLES, LANES) - within, variance) * height
         store(terms.along, (row + number, 0), early)
         store(terms.along, (row + number, LANES), late)
-        terms.along_share[row + number] = lane_sum(early + late)
-    return first, count
+        terms.along_share[row + number, 0] = lane_sum(early)
+        terms.along_share[row + number, 1] = lane_sum(late)
+    return Reach(first, row, row + count)
 
 
 @step
@@ -135,9 +164,45 @@ def _on_line(lines: Lines, piece: int, axis: int, fraction: float) -> float:
     return start + fraction * (lines.end[piece, axis] - start)
 
 
+@step
+def _list_point(
+    in_y: Reach,
+    in_z: Reach,
+    in_time: Reach,
+    low: int,
+    high: int,
+    rules: Rules,
+    terms: Terms,
+    count: int,
+) -> tuple[int, float]:
+    """List a point's terms in the rows from `low` up to `high`, after the first `count`.
+
+    Returns the new count, and the share of the point that its terms in all rows hold.
+    """
+    total = 0.0
+    for row_y in range(in_y.start, in_y.stop):
+        y = in_y.first + row_y - in_y.start
+        for row_z in range(in_z.start, in_z.stop):
+            in_pixel = terms.across_share[np.uint64(row_y)] * terms.across_share[np.uint64(row_z)]
+            for row_t in range(in_time.start, in_time.stop):
+                early = in_pixel * terms.along_share[np.uint64(row_t), 0]
+                late = in_pixel * terms.along_share[np.uint64(row_t), 1]
+                has_early, has_late = early > rules.cutoff, late > rules.cutoff
+                total += early * has_early + late * has_late
+                # A term that is not wanted is overwritten by the next.
+                term = np.uint64(count)
+                terms.block[term, 0] = y
+                terms.block[term, 1] = in_z.first + row_z - in_z.start
+                terms.block[term, 2] = in_time.first + row_t - in_time.start
+                terms.rows[term, 0], terms.rows[term, 1], terms.rows[term, 2] = row_y, row_z, row_t
+                terms.halves[term, 0], terms.halves[term, 1] = has_early, has_late
+                count += (has_early | has_late) & (y >= low) & (y < high)
+    return count, total
+
+
 @kernel
-def list_terms(lines: Lines, wanted: Ints2, rules: Rules, terms: Terms) -> int:
-    """List the terms of the pieces in the pixel rows `wanted` [pieces, 2], and return how many.
+def list_terms(lines: Lines, low: int, high: int, rules: Rules, terms: Terms) -> int:
+    """List the terms of the pieces in the rows from `low` up to `high`, and return how many.
 
     Each piece is scaled as a whole, so that it keeps its charge.
     """
@@ -147,87 +212,88 @@ def list_terms(lines: Lines, wanted: Ints2, rules: Rules, terms: Terms) -> int:
         width_y, width_z = _table_width(sigma_y, rules), _table_width(sigma_z, rules)
         panels, order = lines.panels[piece], lines.order[piece]
         first_term, total = count, 0.0
-        for point in range(panels * order):
-            panel, node = divmod(point, order)
-            fraction = (panel + rules.nodes[order - 1, node]) / panels
-            weight = rules.node_weights[order - 1, node]
-            y, z = _on_line(lines, piece, 0, fraction), _on_line(lines, piece, 1, fraction)
-            time = _on_line(lines, piece, 2, fraction)
-            first_y, count_y = _mode_weights(y, sigma_y, width_y, rules, terms, across)
-            first_z, count_z = _mode_weights(z, sigma_z, width_z, rules, terms, across + count_y)
-            first_run, runs = _tick_weights(time, sigma_t, rules, terms, along)
-            for i in range(count_y):
-                is_wanted = wanted[piece, 0] <= first_y + i < wanted[piece, 1]
-                for j in range(count_z):
-                    row_y, row_z = across + i, across + count_y + j
-                    in_pixel = terms.across_share[row_y] * terms.across_share[row_z]
-                    for k in range(runs):
-                        share = in_pixel * terms.along_share[along + k]
-                        if share <= rules.cutoff:
-                            continue
-                        total += weight * share
-                        if is_wanted:
-                            terms.block[0, count], terms.block[1, count] = piece, first_y + i
-                            terms.block[2, count] = first_z + j
-                            terms.block[3, count] = first_run + k
-                            terms.rows[count, 0], terms.rows[count, 1] = row_y, row_z
-                            terms.rows[count, 2], terms.electrons[count] = along + k, weight
-                            count += 1
-            across += count_y + count_z
-            along += runs
+        for panel in range(panels):
+            for node in range(order):
+                fraction = (panel + rules.nodes[order - 1, node]) / panels
+                weight = rules.node_weights[order - 1, node]
+                y, z = _on_line(lines, piece, 0, fraction), _on_line(lines, piece, 1, fraction)
+                time = _on_line(lines, piece, 2, fraction)
+                in_y = _mode_weights(y, sigma_y, width_y, rules, terms, across)
+                in_z = _mode_weights(z, sigma_z, width_z, rules, terms, in_y.stop)
+                in_time = _tick_weights(time, sigma_t, rules, terms, along)
+                across, along = in_z.stop, in_time.stop
+                in_y = Reach(in_y.first + lines.origin[piece], in_y.start, in_y.stop)
+                listed, share = _list_point(in_y, in_z, in_time, low, high, rules, terms, count)
+                terms.electrons[count:listed] = weight
+                count, total = listed, total + weight * share
         for term in range(first_term, count):
             terms.electrons[term] *= lines.electrons[piece] / total
+            terms.piece[term], terms.block[term, 3] = piece, lines.birth[piece]
     return count
 
 
 @step
-def _term(terms: Terms, order: Ints1, place: int, stop: int) -> tuple[int, int, Vector, Vector]:
-    """A term's rows in y and z, and its early and late electrons; none from `stop` on."""
-    term = order[min(place, stop - 1)]
-    electrons, row = terms.electrons[term] * (place < stop), terms.rows[term, 2]
-    early, late = load(terms.along, (row, 0)), load(terms.along, (row, LANES))
-    return terms.rows[term, 0], terms.rows[term, 1], early * electrons, late * electrons
+def _take_term(terms: Terms, term: int, modes: int, room: Room, half: int, place: int) -> None:
+    """Write a term's factors and ticks at a `place` in the room for one `half`."""
+    row_y, row_z, row_t = terms.rows[term, 0], terms.rows[term, 1], terms.rows[term, 2]
+    in_z = load(terms.across, (row_z, 0)) * terms.electrons[term]
+    for i in range(modes):  # Each vector overwrites the spare lanes of the one before.
+        store(room.factors, (half, place, i * modes), in_z * load_one(terms.across, (row_y, i)))
+    store(room.ticks, (half, place, 0), load(terms.along, (row_t, half * LANES)))
 
 
 @step
-def _add_three(
-    terms: Terms, order: Ints1, first: int, stop: int, block: Floats3, fresh: bool
-) -> None:
-    """Add three terms to a block, or start a `fresh` one with them. Three share each store."""
-    y0, z0, early0, late0 = _term(terms, order, first, stop)
-    y1, z1, early1, late1 = _term(terms, order, first + 1, stop)
-    y2, z2, early2, late2 = _term(terms, order, first + 2, stop)
-    across = terms.across
-    for i in range(len(block)):
-        in_y0, in_y1 = load_one(across, (y0, i)), load_one(across, (y1, i))
-        in_y2 = load_one(across, (y2, i))
-        head0, head1, head2 = early0 * in_y0, early1 * in_y1, early2 * in_y2
-        tail0, tail1, tail2 = late0 * in_y0, late1 * in_y1, late2 * in_y2
-        for j in range(len(block)):
-            in_z0, in_z1 = load_one(across, (z0, j)), load_one(across, (z1, j))
-            in_z2 = load_one(across, (z2, j))
-            head = filled(0.0) if fresh else load(block, (i, j, 0))
-            tail = filled(0.0) if fresh else load(block, (i, j, LANES))
-            store(block, (i, j, 0), head + head0 * in_z0 + head1 * in_z1 + head2 * in_z2)
-            store(block, (i, j, LANES), tail + tail0 * in_z0 + tail1 * in_z1 + tail2 * in_z2)
+def _add_terms(room: Room, half: int, count: int, block: Floats1, fresh: bool) -> Vector:
+    """Add the room's terms to one `half` of a block, or start a `fresh` one with them.
+
+    Returns what that half then holds in each tick.
+    """
+    factors, ticks, total = flat(room.factors[half]), flat(room.ticks[half]), filled(0.0)
+    for pair in range(0, len(block) // RUN_TICKS, 4):  # The number of modes is even.
+        at = pair * RUN_TICKS + half * LANES
+        sum0 = sum1 = sum2 = sum3 = filled(0.0)
+        if not fresh:
+            sum0, sum1 = load(block, at), load(block, at + RUN_TICKS)
+            sum2, sum3 = load(block, at + 2 * RUN_TICKS), load(block, at + 3 * RUN_TICKS)
+        for term in range(count):
+            in_time, first = load(ticks, term * LANES), term * room.factors.shape[2] + pair
+            sum0 += load_one(factors, first) * in_time
+            sum1 += load_one(factors, first + 1) * in_time
+            sum2 += load_one(factors, first + 2) * in_time
+            sum3 += load_one(factors, first + 3) * in_time
+        store(block, at, sum0)
+        store(block, at + RUN_TICKS, sum1)
+        store(block, at + 2 * RUN_TICKS, sum2)
+        store(block, at + 3 * RUN_TICKS, sum3)
+        for row in range(4):  # the same rows of the next block
+            prefetch(block, len(block) + at + row * RUN_TICKS)
+        total += (sum0 + sum1) + (sum2 + sum3)
+    return total
 
 
 @kernel
-def sum_terms(terms: Terms, order: Ints1, starts: Ints1, blocks: Floats4) -> float:
+def sum_terms(terms: Terms, last: Ints1, earlier: Ints1, room: Room, blocks: Floats4) -> float:
     """Fill `blocks` [n, modes, modes, RUN_TICKS] with Q[i, j, t] = Σ electrons · y[i] z[j] T[t].
 
-    The sum for block b is over the terms `order[starts[b]:starts[b + 1]]`. Returns all the charge.
+    The sum for block b is over the term `last[b]`, the one `earlier` than that, and so on, until
+    there is none. Returns all the charge.
     """
-    total = 0.0
+    total, modes, size = 0.0, blocks.shape[1], room.ticks.shape[1]
     for number in range(len(blocks)):
-        block, first, stop = blocks[number], starts[number], starts[number + 1]
-        _add_three(terms, order, first, stop, block, True)
-        for place in range(first + 3, stop, 3):
-            _add_three(terms, order, place, stop, block, False)
-        early, late = filled(0.0), filled(0.0)
-        for i in range(len(block)):
-            for j in range(len(block)):
-                early += load(block, (i, j, 0))
-                late += load(block, (i, j, LANES))
-        total += lane_sum(early + late)
+        block, term, fresh, held = flat(blocks[number]), last[number], True, filled(0.0)
+        while term >= 0:
+            early = late = 0
+            while term >= 0 and max(early, late) < size:
+                if terms.halves[term, 0]:
+                    _take_term(terms, term, modes, room, 0, early)
+                    early += 1
+                if terms.halves[term, 1]:
+                    _take_term(terms, term, modes, room, 1, late)
+                    late += 1
+                term = earlier[term]
+            held = _add_terms(room, 0, early, block, fresh) + _add_terms(
+                room, 1, late, block, fresh
+            )
+            fresh = False
+        total += lane_sum(held)
     return total

@@ -14,10 +14,18 @@ from tred_stages.compiled.vector import LANES
 from tred_stages.errors import InputError
 from tred_stages.raster.fast_rasterizer import Separable
 from tred_stages.raster.pixels import mode_rules
-from tred_stages.raster.pixels.charge_kernels import Lines, Rules, Terms, list_terms, sum_terms
+from tred_stages.raster.pixels.charge_kernels import (
+    Lines,
+    Room,
+    Rules,
+    Terms,
+    list_terms,
+    sum_terms,
+)
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import Groups, column_keys
+from tred_stages.sparse.index import column_keys
 from tred_stages.sparse.kernels import suits_kernels
+from tred_stages.sparse.row_kernels import equal_rows
 from tred_stages.sparse.ticks import RUN_TICKS
 from tred_stages.transport.tables import Pieces
 
@@ -25,7 +33,12 @@ from tred_stages.transport.tables import Pieces
 _PART_BYTES = 2**25
 # The room for the terms of one strip of the anode, of which a usual track fills a third.
 _STRIP_BYTES = 2**25
-_TERM_BYTES, _ACROSS_BYTES, _ALONG_BYTES = 64, 4 * LANES + 8, 4 * RUN_TICKS + 8
+_TERM_BYTES, _ACROSS_BYTES, _ALONG_BYTES = 100, 4 * LANES + 8, 4 * RUN_TICKS + 16
+_ROUND = 32  # terms that are added to a block together
+# The kernels cut a Gaussian's tails this much sooner than torch does: at 3.4 σ for a reach of 4.
+_TAIL_ALLOWANCE = 10.0
+# They also take panels along a piece that are this much longer.
+_PANEL_ALLOWANCE = 1.4
 _FURTHEST = 2.0**52  # pitches or ticks; beyond this, float64 no longer tells them apart
 
 
@@ -34,8 +47,7 @@ class _Sweep:
     """Pieces in the order of their lowest row of pixels. Rows count on from plane to plane."""
 
     lines: Lines
-    labels: Ints2  # [3, n] event, plane and birth tick
-    origin: Ints1  # [n] the row that pixel 0 of each piece's plane has
+    labels: Ints2  # [2, n] event and plane
     lowest: Ints1  # [n] ascending
     highest: Ints1  # [n] the highest row that this piece or an earlier one reaches
     room: Doubles2  # [3, n] the most terms, rows across and rows along that each piece can have
@@ -46,8 +58,8 @@ class _Part:
     """Consecutive blocks, as the terms that they are sums of."""
 
     terms: Terms
-    order: Ints1
-    starts: Ints1  # [blocks + 1] in `order`
+    last: Ints1  # [blocks] the last term of each
+    earlier: Ints1  # [terms] the one before each in its block, or -1
     corners: Ints2
     finished: int  # pieces, for the progress
 
@@ -101,7 +113,7 @@ class CompiledRasterizer(Separable):
             widths_per_log=mode_rules.WIDTHS_PER_LOG,
             tick_variance=mode_rules.TICK_VARIANCE,
             reach=self.settings.reach,
-            cutoff=self.cutoff,
+            cutoff=self.cutoff * _TAIL_ALLOWANCE,
         )
 
     def _sweep(self, pieces: Pieces) -> _Sweep:
@@ -109,7 +121,7 @@ class CompiledRasterizer(Separable):
         if not float(torch.cat([start, end, sigma]).abs().max()) < _FURTHEST:
             raise InputError("a piece's position, time or width is too large, or is not a number")
         first, counts = (each.numpy() for each in self.block_range(start, end, sigma))
-        panels, order = self.line(start, end, sigma)
+        panels, order = self.line(start, end, sigma * _PANEL_ALLOWANCE)
         place = column_keys([pieces.event, pieces.plane]).unique(return_inverse=True)[1].numpy()
         rows = (first[:, 0] + counts[:, 0]).max() - first[:, 0].min()
         origin = place * rows - first[:, 0].min()
@@ -122,12 +134,14 @@ class CompiledRasterizer(Separable):
         in_y, in_z, runs = reached.T
         room = np.stack([in_y * in_z * runs, in_y + in_z, runs]) * (panels * order).numpy()
 
-        columns = start, end, sigma, pieces.electrons.double(), panels, order
-        labels = torch.stack([pieces.event, pieces.plane, self.birth_ticks(pieces)])
+        columns = [
+            each.numpy() for each in (start, end, sigma, pieces.electrons.double(), panels, order)
+        ]
+        columns += [origin, self.birth_ticks(pieces).numpy()]
+        labels = torch.stack([pieces.event, pieces.plane])
         return _Sweep(
-            Lines(*(np.ascontiguousarray(column.numpy()[by_row]) for column in columns)),
-            labels.numpy()[:, by_row],
-            origin[by_row],
+            Lines._make(np.ascontiguousarray(column.take(by_row, 0)) for column in columns),
+            labels.numpy().take(by_row, 1),
             lowest[by_row],
             np.maximum.accumulate((lowest + counts[:, 0] - 1)[by_row]),
             room[:, by_row],
@@ -138,31 +152,28 @@ class CompiledRasterizer(Separable):
         first = np.searchsorted(sweep.highest, low)
         own, stop = np.searchsorted(sweep.lowest, [low, high])
         terms = _room_for(*sweep.room[:, first:stop].sum(1).astype(np.int64))
-        wanted = np.array([low, high]) - sweep.origin[first:stop, None]
         lines = Lines._make(column[first:stop] for column in sweep.lines)
-        count = list_terms(lines, wanted, self._tables, terms)
+        count = list_terms(lines, low, high, self._tables, terms)
 
-        piece, y, z, run = terms.block[:, :count]
-        piece += first
-        births = np.unique(sweep.labels[2, first:stop], return_inverse=True)[1]
-        keys = sweep.origin[piece] + y, z, run, births[piece - first]
-        groups = Groups.of(column_keys([torch.from_numpy(column) for column in keys]))
-        order, starts = groups.order.numpy(), np.append(groups.starts.numpy(), count)
-        lead = order[starts[:-1]]
-        event, plane, birth = sweep.labels[:, piece[lead]]
-        modes = self._tables.modes
-        cells = y[lead] * modes, z[lead] * modes, run[lead] * RUN_TICKS
-        corners = np.stack([event, plane, *cells, birth], 1)
+        blocks = equal_rows(terms.block[:count])
+        row, z, run, birth = terms.block.take(blocks.last, 0).T
+        piece, modes = terms.piece.take(blocks.last), self._tables.modes
+        cells = (row - lines.origin.take(piece)) * modes, z * modes, run * RUN_TICKS
+        corners = np.stack([*sweep.labels.take(first + piece, 1), *cells, birth], 1)
 
-        edges = np.linspace(0, len(lead), -(-len(lead) // size) + 1).astype(np.int64)
+        parts = -(-len(corners) // size)
+        edges = [len(corners) * number // parts for number in range(parts)] + [len(corners)]
+        finished = [0] * (parts - 1) + [int(stop - own)]
         return [
-            _Part(terms, order, starts[a : b + 1], corners[a:b], int(stop - own) * (b == len(lead)))
-            for a, b in pairwise(edges.tolist())
+            _Part(terms, blocks.last[a:b], blocks.earlier, corners[a:b], pieces)
+            for (a, b), pieces in zip(pairwise(edges), finished, strict=False)
         ]
 
     def _summed(self, part: _Part) -> tuple[Blocks, int]:
-        data = aligned_empty(len(part.corners), *self.block_shape[2:-1])
-        total = sum_terms(part.terms, part.order, part.starts, data)
+        modes = self._tables.modes
+        room = Room(aligned_empty(2, _ROUND, modes**2 + LANES), aligned_empty(2, _ROUND, LANES))
+        data = aligned_empty(len(part.corners), modes, modes, RUN_TICKS)
+        total = sum_terms(part.terms, part.last, part.earlier, room, data)
         values = torch.from_numpy(data.reshape(len(data), *self.block_shape))
         return _Counted(torch.from_numpy(part.corners), values, total), part.finished
 
@@ -176,11 +187,13 @@ def _strips(sweep: _Sweep, budget: int) -> Iterator[tuple[int, int]]:
 
 def _room_for(terms: int, across: int, along: int) -> Terms:
     return Terms(
-        block=np.empty((4, terms), np.int64),
-        rows=np.empty((terms, 3), np.int64),
-        electrons=np.empty(terms),
+        block=aligned_empty(terms + 1, 4, dtype=np.int64),
+        piece=aligned_empty(terms, dtype=np.int64),
+        rows=aligned_empty(terms + 1, 3, dtype=np.int64),
+        halves=aligned_empty(terms + 1, 2, dtype=np.uint8),
+        electrons=aligned_empty(terms, dtype=np.float64),
         across=aligned_empty(across, LANES),
-        across_share=np.empty(across),
+        across_share=aligned_empty(across, dtype=np.float64),
         along=aligned_empty(along, RUN_TICKS),
-        along_share=np.empty(along),
+        along_share=aligned_empty(along, 2, dtype=np.float64),
     )

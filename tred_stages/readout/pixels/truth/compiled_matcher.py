@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tred_stages.compiled.arrays import aligned, aligned_empty
+from tred_stages.compiled.arrays import aligned
 from tred_stages.compiled.threads import in_threads
 from tred_stages.convolve.pixels.kernel_tables import KernelTables
 from tred_stages.detector.model import Plane
@@ -71,12 +71,12 @@ class CompiledMatcher(Matcher):
         margin = len(self._offset_at) * self.pixels
         first, stop = np.searchsorted(targets.keys, [key.min() - margin, key.max() + margin])
         near = targets._replace(keys=targets.keys[first:stop], ends=targets.ends[first:stop])
-        on_pad, room = aligned_empty(self._curves.induced.shape[2]), _PAIRS_PER_BLOCK * len(blocks)
+        room = _PAIRS_PER_BLOCK * len(blocks)
         while True:
             pairs = Pairs(
                 np.empty((room, 2), np.int64), np.zeros((room, 2)), np.full(stop - first, -1)
             )
-            count = match_blocks(charge, near, self._tables.offsets, self._curves, on_pad, pairs)
+            count = match_blocks(charge, near, self._tables.offsets, self._curves, pairs)
             if count <= room:
                 labels = pairs.labels[:count] + np.array([first, 0])
                 return torch.from_numpy(labels), torch.from_numpy(pairs.amounts[:count])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from tred_stages.compiled.arrays import Bytes2, Doubles2, Floats1, Floats2, Floats3, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, step
-from tred_stages.compiled.vector import LANES, filled, lane_sum, load, store
-from tred_stages.convolve.pixels.amplitude_kernels import Offsets, add_on_pad
+from tred_stages.compiled.vector import LANES, filled, lane_sum, load
+from tred_stages.convolve.pixels.amplitude_kernels import Offsets
 from tred_stages.sparse.ticks import BLOCK_TICKS, RUN_TICKS
 
 _SETTLED = 1e-5  # A term with a smaller weight is left out.
@@ -58,7 +58,7 @@ def _by_time(table: Floats2, elapsed: float, on_pad: Floats1, first: int, stop: 
         curve = load(table, (tick, waveform))
         if within > _ON_EDGE:
             curve += (load(table, (tick + 1, waveform)) - curve) * within
-        total += curve * load(on_pad, waveform)
+        total += curve * load(on_pad, waveform - first)
     return lane_sum(total)
 
 
@@ -112,7 +112,6 @@ def _induced(
     hit: int,
     offsets: Offsets,
     curves: Curves,
-    on_pad: Floats1,
 ) -> tuple[bool, float]:
     """Whether a block lasts into a hit on the pad at `offset`, and what it induces during that."""
     tick, birth = charge.corners[block, 3], charge.corners[block, 4]
@@ -123,13 +122,10 @@ def _induced(
     until = max(ends[hit, 2] - start, born)
     if until <= since or since >= curves.amplified.shape[1] - 1:
         return False, 0.0
-    if not charge.reaches[block, offsets.pad[offset]]:
+    if not charge.reaches[block, offset]:
         return True, 0.0
-    first = offsets.waveform[offset]
-    stop = first + offsets.width[offset]
-    for waveform in range(first, stop, LANES):
-        store(on_pad, waveform, filled(0.0))
-    add_on_pad(charge.amplitudes[block], offset, offsets, on_pad)
+    first, column = offsets.waveform[offset], offsets.column[offset]
+    stop, on_pad = first + offsets.width[offset], charge.amplitudes[block, column:]
     half = tick // RUN_TICKS % 2
     return True, _integrated(curves, half, (reset, since, until), on_pad, first, stop)
 
@@ -140,7 +136,6 @@ def match_blocks(
     targets: Targets,
     offsets: Offsets,
     curves: Curves,
-    on_pad: Floats1,
     pairs: Pairs,
 ) -> int:
     """List what each segment induced during each hit near it, and return the number of pairs."""
@@ -166,7 +161,7 @@ def match_blocks(
                 induced = drifting = 0.0
                 for block in range(first, stop):
                     met, electrons = _induced(
-                        charge, block, offset, targets.ends, hit, offsets, curves, on_pad
+                        charge, block, offset, targets.ends, hit, offsets, curves
                     )
                     induced += electrons
                     drifting += charge.electrons[block] * met
