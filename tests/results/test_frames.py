@@ -267,11 +267,12 @@ def test_the_command_writes_a_window(noisy, tmp_path):
     assert describe(noisy).lines["regions"] == f"{read_summary(noisy)['regions']:,}"
 
 
-@pytest.mark.parametrize("name", ["f.npz", "f.tar", "f.tar.bz2"])
+@pytest.mark.parametrize("name", ["f.npz", "f.tar", "f.tar.bz2", "f.tar.xz"])
 def test_the_command_writes_what_wire_cell_reads(noisy, tmp_path, name):
     options = ["--event=2", "--start=99e6", "--stop=99000200", "--anode=1", "--format=wirecell"]
     done = CliRunner().invoke(app, ["frame", str(noisy), *options, "-o", str(tmp_path / name)])
     assert "as frame 2 with the tag orig1" in done.stdout
+    assert ("FrameFileSource aborts on" in done.stdout) == name.endswith(".xz")
     file = ArrayFile(tmp_path / name)
     assert file.names == ("frame_orig1_2", "channels_orig1_2", "tickinfo_orig1_2")
     adc, channels, ticks = (file.read(each, 10**6) for each in file.names)

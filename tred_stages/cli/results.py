@@ -158,7 +158,7 @@ def frame(
         typer.Option(
             "--format",
             case_sensitive=False,
-            help="wirecell: for Wire-Cell's FrameFileSource, as .npz or as .tar[.gz|.bz2|.xz].",
+            help="wirecell: for Wire-Cell's FrameFileSource, as .npz or as .tar[.gz|.bz2].",
         ),
     ] = FrameFormat.npz,
 ) -> None:
@@ -166,11 +166,12 @@ def frame(
 
     The frame is an array of channel × sample, with noise.
     """
-    from tred_stages.formats.wirecell.frame import archive_mode, write_frame
+    from tred_stages.formats.wirecell.frame import archive_notices, write_frame
     from tred_stages.results.window import read_frame
 
     if layout is FrameFormat.wirecell:
-        archive_mode(output)  # A wrong name is refused before the frame is rendered.
+        for notice in archive_notices(output):  # A wrong name is refused before rendering.
+            print(f"warning: {notice}")
     rendered, named = read_frame(result, event, start, stop, anode), ""
     if layout is FrameFormat.wirecell:
         tag = f"orig{'' if anode is None else anode}"  # what Wire-Cell's noise filters look for
