@@ -73,7 +73,7 @@ def _json(path: Path) -> Facts | None:
     tree = read_json(path)
     if not isinstance(tree, dict):
         if any(isinstance(entry, dict) and "amps" in entry for entry in tree):
-            return wires.noise(path)
+            return wires.noise(path, tree)
         if tree and lists_chips(tree):
             return descriptions.bad_channels(path)
         tree = {}

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,12 @@ from tred_stages.detector.wires.geometry import VIEWS
 from tred_stages.errors import InputError
 from tred_stages.formats.arrays import ArrayFile
 from tred_stages.formats.wirecell.json_file import MICROSECOND
-from tred_stages.formats.wirecell.noise import amplifier_notices, read_spectra
+from tred_stages.formats.wirecell.noise import (
+    amplifier_notices,
+    is_by_group,
+    read_group_spectra,
+    read_spectra,
+)
 from tred_stages.formats.wirecell.response import read_wire_response
 from tred_stages.formats.wirecell.wires import read_wires
 from tred_stages.resolve import field_notices
@@ -61,8 +67,10 @@ def response(path: Path) -> Facts:
     return Facts("Wire-Cell field response", lines | {"use": "response.file"}, notices)
 
 
-def noise(path: Path) -> Facts:
-    """Describe a file of noise spectra."""
+def noise(path: Path, entries: list[Any]) -> Facts:
+    """Describe a file of noise spectra, whose JSON holds `entries`."""
+    if is_by_group([entry for entry in entries if isinstance(entry, dict)]):
+        return _coherent_noise(path)
     spectra = read_spectra(path)
     lines = {
         view: f"{len(each)} spectra, for wires of {span(each[0].length, each[-1].length, 'cm')}"
@@ -72,6 +80,15 @@ def noise(path: Path) -> Facts:
     if times := [each.shaping for view in spectra for each in view if each.credible]:
         lines["use"] += f", with a response.shaping of {span(min(times), max(times), 'µs')}"
     return Facts("Wire-Cell noise spectra", lines, amplifier_notices(spectra))
+
+
+def _coherent_noise(path: Path) -> Facts:
+    groups = read_group_spectra(path)
+    lines = {"spectra": f"{len(groups):,}", "use": "continuous.coherent_file"}
+    if any(each.group is not None for each in groups):
+        lines["use"] += ", with a continuous.coherent_groups_file"
+    notices = amplifier_notices([[each.spectrum for each in groups]])
+    return Facts("Wire-Cell spectra of groups of channels", lines, notices)
 
 
 def frames(file: ArrayFile) -> Facts | None:

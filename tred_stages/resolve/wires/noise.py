@@ -34,7 +34,13 @@ def channel_filters(
     """The filter of each channel, and the taps of each filter in mV, for the spectra in a file."""
     spectra, given = read_spectra(path), settings.continuous
     every = [each for view in spectra for each in view]
-    reach = _checked_reach("noise_file", path, every, settings, notices)
+    notices += _check_amplifier("noise_file", path, every, settings)
+    reach, kept = _reach(every, given)
+    if kept < _LEAST_KEPT:
+        notices.append(
+            f"{path.name}: lines narrower than {500 / reach / given.period:.1g} kHz are smoothed, "
+            f"which costs up to {1 - kept:.0%} of the r.m.s."
+        )
     # Wires that are shorter or longer than all in the file share the nearest one's filter.
     known = np.array([(view[0].length - 1, view[-1].length + 1) for view in spectra])
     lengths = wiring.length.round().clip(*known[wiring.view].T)
@@ -78,15 +84,30 @@ def _group_filters(
     paths: Sequence[Path], settings: Settings, notices: list[str]
 ) -> tuple[list[GroupSpectrum], NDArray[np.float64]]:
     """The spectra in some files of coherent noise, and the taps of a filter for each, in mV."""
-    entries, reach = [], 0
+    entries, given = [], settings.continuous
     for path in paths:
-        entries += (own := read_group_spectra(path))
-        spectra = [entry.spectrum for entry in own]
-        reach = max(reach, _checked_reach("coherent_file", path, spectra, settings, notices))
-    if settings.continuous.coherent_noise:
+        own = read_group_spectra(path)
+        notices += _check_amplifier("coherent_file", path, [e.spectrum for e in own], settings)
+        entries += own
+    if given.coherent_noise:
         notices.append("continuous.coherent_file takes the place of continuous.coherent_noise")
-    taps = [_taps([entry.spectrum], 0, settings.continuous, reach) for entry in entries]
-    return entries, np.stack(taps)
+    reach, _ = _reach([entry.spectrum for entry in entries], given)
+    return entries, np.stack([_group_taps(entry.spectrum, given, reach) for entry in entries])
+
+
+def _group_taps(spectrum: Spectrum, given: ContinuousSettings, reach: int) -> NDArray[np.float64]:
+    """The 2 * `reach` + 1 taps of the filter for a group's spectrum, in mV.
+
+    Coherent noise is largely narrow lines. So each frequency of the filter takes the mean power
+    around it: a line that is too narrow for the filter is widened, and keeps its strength.
+    """
+    frequency = np.fft.rfftfreq(_OVERSAMPLING * 2 * reach, given.period)
+    amplified = spectrum.amplified * _amplification(spectrum, given)
+    power = np.interp(frequency, spectrum.frequency, amplified**2) + spectrum.white**2
+    nearest = (np.arange(len(frequency)) + _OVERSAMPLING // 2) // _OVERSAMPLING
+    mean_power = np.bincount(nearest, power) / np.bincount(nearest)
+    periodic = np.fft.irfft(np.sqrt(mean_power / given.period))
+    return np.append(np.roll(periodic, reach), 0.0)
 
 
 def _groups(
@@ -129,27 +150,30 @@ def _ungrouped(path: Path, noisy: NDArray[np.bool_]) -> list[str]:
     return [] if noisy.all() else [f"{path.name}: {text}"]
 
 
-def _checked_reach(
-    setting: str, path: Path, spectra: list[Spectrum], settings: Settings, notices: list[str]
-) -> int:
-    """The reach of the filters for a file's spectra, if those suit the amplifier."""
-    given, shaping = settings.continuous, settings.response.shaping
+def _check_amplifier(
+    setting: str, path: Path, spectra: list[Spectrum], settings: Settings
+) -> list[str]:
+    """Refuse spectra of another shaping time, and return a notice if they name no amplifier."""
+    shaping = settings.response.shaping
     for each in spectra:
         if each.credible and not math.isclose(each.shaping, shaping, rel_tol=0.15):
             raise InputError(
                 f"continuous.{setting}: {path} holds noise at a shaping time of "
                 f"{each.shaping:g} µs, but response.shaping is {shaping:g}"
             )
-    notices += [f"{path.name}: {text}" for text in amplifier_notices([spectra])]
+    return [f"{path.name}: {text}" for text in amplifier_notices([spectra])]
 
+
+def _reach(spectra: list[Spectrum], given: ContinuousSettings) -> tuple[int, float]:
+    """The reach of the filters for some spectra, and the least share of an r.m.s. within it."""
     kept = np.min([_kept(each, given) for each in spectra], 0)
-    reach = int(min(_REACHES[kept >= _LEAST_KEPT], default=_REACHES[-1]))
-    if kept[-1] < _LEAST_KEPT:
-        notices.append(
-            f"{path.name}: lines narrower than {500 / reach / given.period:.1g} kHz are smoothed, "
-            f"which costs up to {1 - kept[-1]:.0%} of the r.m.s."
-        )
-    return reach
+    choice = min(np.flatnonzero(kept >= _LEAST_KEPT), default=-1)
+    return int(_REACHES[choice]), float(kept[choice])
+
+
+def _amplification(spectrum: Spectrum, given: ContinuousSettings) -> float:
+    """The factor from the gain at which a spectrum was measured to the gain of the settings."""
+    return given.gain / spectrum.gain if spectrum.credible else 1.0
 
 
 def _taps(
@@ -179,6 +203,6 @@ def _impulse(
     for spectrum, hat in zip(spectra, np.eye(len(spectra)), strict=True):
         share = float(np.interp(length, lengths, hat))
         density = np.interp(frequency, spectrum.frequency, spectrum.amplified)
-        amplified += share * density * (given.gain / spectrum.gain if spectrum.credible else 1)
+        amplified += share * density * _amplification(spectrum, given)
         white += share * spectrum.white
     return np.fft.irfft(np.hypot(amplified, white) / math.sqrt(given.period))
