@@ -66,7 +66,7 @@ def survey(
         events, which = np.unique(part["event"][rows[taken]], return_inverse=True)
         sums.append((events, np.bincount(which, work[taken])))
 
-    events, counts, starts, stops = event_rows(file, weigh)
+    events, counts, starts, stops = event_rows(file, watch if shards == 1 else weigh)
     work = counts * _WORK_PER_ROW
     for some, inside in sums:
         work[np.searchsorted(events, some)] += inside

@@ -14,7 +14,7 @@ from tred_stages.errors import InputError
 from tred_stages.settings.transport import TransportSettings
 from tred_stages.sparse import noise
 from tred_stages.sparse.columns import Columns
-from tred_stages.sparse.index import ragged_range
+from tred_stages.sparse.index import pick, ragged_range
 from tred_stages.transport.clip import Spans, clip, inside
 from tred_stages.transport.distortion import Distortion
 from tred_stages.transport.drift import diffusion_variance, surviving_share
@@ -264,36 +264,37 @@ class Transport(nn.Module):
     ) -> Pieces:
         """The pieces: each line in the coordinates of each plane of its TPC."""
         part, view = ragged_range(self.plane_counts[lines.tpc])
-        source, lines, drift_time = source[part], lines[part], drift_time[part]
         tpc = lines.tpc
-        plane = (self.plane_counts.cumsum(0) - self.plane_counts)[tpc] + view
-        speed = self.drift_speed[tpc]
+        plane = pick((self.plane_counts.cumsum(0) - self.plane_counts)[tpc], part) + view
+        speed, anode = self.drift_speed[tpc], self.anode[tpc]
+        # Signed, so that the gradient is right at the anode itself.
+        inward = torch.where(anode == self.low[tpc, 0], 1, -1)
+        along_y, along_z = pick(self.plane_axes, plane).unbind(-1)
+        origin, plane_distance = pick(self.plane_origin, plane), pick(self.plane_distance, plane)
 
         def coordinates(end: int) -> Tensor:
-            position = lines.ends[:, end]
-            across = (self.plane_axes[plane] * position[:, None, 1:]).sum(-1)
-            # Signed, so that the gradient is right at the anode itself.
-            inward = torch.where(self.anode[tpc] == self.low[tpc, 0], 1, -1)
-            distance = (position[:, 0] - self.anode[tpc]) * inward
-            crossing = lines.born[:, end] + (distance - self.plane_distance[plane]) / speed
-            return torch.cat([across - self.plane_origin[plane], crossing[:, None]], 1)
+            x, y, z = lines.ends[:, end].unbind(1)
+            across = along_y * pick(y, part)[:, None] + along_z * pick(z, part)[:, None]
+            distance = pick((x - anode) * inward, part) - plane_distance
+            crossing = pick(lines.born[:, end], part) + distance / pick(speed, part)
+            return torch.cat([across - origin, crossing[:, None]], 1)
 
         axes = self.plane_origin.shape[1]
         diffusion = [self.transverse_diffusion[tpc]] * axes
         diffusion.append(self.longitudinal_diffusion[tpc] / speed**2)
         variance = diffusion_variance(torch.stack(diffusion, 1), drift_time[:, None])
         extent = torch.stack([*[source.sigma_tran] * axes, source.sigma_long / speed], 1)
-        variance = variance + extent**2
+        variance = pick(variance + extent**2, part)
         return Pieces(
-            event=source.event,
+            event=pick(source.event, part),
             plane=plane,
-            row=source.row,
-            segment_id=source.segment_id,
+            row=pick(source.row, part),
+            segment_id=pick(source.segment_id, part),
             start=coordinates(0),
             end=coordinates(1),
-            sigma=torch.maximum(variance, self.least_sigma[plane] ** 2).sqrt(),
-            electrons=electrons[part],
-            birth=lines.born.amin(1),
+            sigma=torch.maximum(variance, pick(self.least_sigma**2, plane)).sqrt(),
+            electrons=pick(electrons, part),
+            birth=pick(lines.born.amin(1), part),
         )
 
 
