@@ -39,7 +39,7 @@ detector:
 response:
   # A .npz or .npy table, or one per module; Wire-Cell's, or one per anode. Default: solved.
   file: null
-  # Time step, µs. Default: the file's; if solved 0.05, or 0.5 for wires. A .npy needs it.
+  # Time step, µs. Default: the file's, or 0.05; for wires up to one sample. A .npy needs it.
   tick: null
   # Distance from the anode at which the response begins, cm. A .npy file needs it.
   plane: null

@@ -20,7 +20,7 @@ class ResponseSettings(Section):
     file: UserPath | list[UserPath] | None = None
     """A .npz or .npy table, or one per module; Wire-Cell's, or one per anode. Default: solved."""
     tick: PerModule = None
-    """Time step, µs. Default: the file's; if solved 0.05, or 0.5 for wires. A .npy needs it."""
+    """Time step, µs. Default: the file's, or 0.05; for wires up to one sample. A .npy needs it."""
     plane: PerModule = None
     """Distance from the anode at which the response begins, cm. A .npy file needs it."""
     bin_size: PerModule = None

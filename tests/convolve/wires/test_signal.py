@@ -72,11 +72,11 @@ def test_a_file_matches_a_dense_direct_convolution(small):
     rows = [segment((-20, 9, 9), (-21, 10, 9.6), energy=3), segment((-38.1, 5, 19.9), t0=2.03)]
     for view in range(3):
         cells = file_cells(response_tree(), view)
-        assert deviation_over_peak(simulation(small), rows, view, cells) < 1e-3
+        assert deviation_over_peak(simulation(small | FINE), rows, view, cells) < 1e-3
 
 
 def test_garfields_response_matches_a_dense_direct_convolution(data):
-    tree, sim = read_json(real_files(data)["response.file"]), simulation(real_files(data))
+    tree, sim = read_json(real_files(data)["response.file"]), simulation(real_files(data) | FINE)
     for view in range(3):
         for rows in (FAR, NEAR):
             assert deviation_over_peak(sim, rows, view, file_cells(tree, view)) < 1e-3
@@ -125,15 +125,30 @@ def test_a_point_appears_on_the_real_wires_that_cross_above_it(data):
         check_point(simulation(real_files(data)), tree, point, arrival, 2.6)
 
 
-@pytest.mark.parametrize("x", [-330, -100])
-def test_a_tick_of_one_sample_gives_the_signal_of_a_fine_one(x):
-    rows = [segment((x, 300, 100.2), t0=0.13)]
-    coarse, fine = (waveforms_of(simulation(PROTODUNE | s), rows) for s in ({}, FINE))
+def largest_deviation(coarse, fine):
+    """How far the samples at ticks of 0.5 and 0.1 µs differ, over their plane's peak."""
+    deviations = []
     for view in range(3):
         channels = np.unique(coarse["channel"][coarse["plane"] == view])
         ours = np.array([channel_signal(coarse, c, 0, 4000) for c in channels])
         theirs = np.array([channel_signal(fine, c, 0, 20000)[2::5] * 5 for c in channels])
-        assert np.abs(ours - theirs).max() < 0.005 * np.abs(theirs).max()
+        deviations.append(np.abs(ours - theirs).max() / np.abs(theirs).max())
+    return max(deviations)
+
+
+@pytest.mark.parametrize("x", [-330, -100])
+def test_a_tick_of_one_sample_gives_the_signal_of_a_fine_one(x):
+    rows = [segment((x, 300, 100.2), t0=0.13)]
+    coarse, fine = (waveforms_of(simulation(PROTODUNE | s), rows) for s in ({}, FINE))
+    assert largest_deviation(coarse, fine) < 0.005
+
+
+@pytest.mark.parametrize(("distance", "most"), [(3, 0.05), (10, 0.02), (30, 0.005), (200, 0.005)])
+def test_garfields_response_at_the_default_tick_is_close_to_that_at_its_own(data, distance, most):
+    rows = [segment((distance - 359.4, 300, 100.2), t0=0.13)]
+    coarse, fine = (waveforms_of(simulation(real_files(data) | s), rows) for s in ({}, FINE))
+    assert (coarse["tick"], fine["tick"]) == (0.5, 0.1)
+    assert largest_deviation(coarse, fine) < most
 
 
 @pytest.mark.parametrize("settings", [{}, FINE])

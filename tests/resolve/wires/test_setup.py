@@ -1,5 +1,7 @@
+import numpy as np
 import pytest
 
+from tests.support import run_in_process, segment, write_segments
 from tests.wire_support import (
     PROTODUNE,
     SPEED,
@@ -7,10 +9,14 @@ from tests.wire_support import (
     wires_tree,
     write_json,
 )
+from tests.workflow.support import command
 from tred_stages import InputError
 from tred_stages.formats.wirecell import json_file
 from tred_stages.resolve import resolve
+from tred_stages.resolve.wires import responses
+from tred_stages.results.summary import result_stores
 from tred_stages.settings.load import load_settings
+from tred_stages.store.reader import Store
 
 
 def setup_of(*settings):
@@ -47,9 +53,35 @@ def test_a_face_drifts_to_its_cathode(tmp_path, anodes, length, boxes):
 
 def test_a_response_file_brings_its_grid_and_the_default_drift_speed(small):
     setup = setup_of(small)
-    assert (setup.groups[0].grid.tick, setup.groups[0].grid.plane) == (0.1, 3.0)
+    assert (setup.groups[0].grid.tick, setup.groups[0].grid.plane) == (0.5, 3.0)
     assert setup.settings.transport.drift_speed == pytest.approx(SPEED)
     assert setup_of(small, {"transport.drift_speed": 0.1}).settings.transport.drift_speed == 0.1
+
+
+@pytest.mark.parametrize(
+    ("given", "tick"),
+    [
+        ({"continuous.period": 0.512}, 0.512),
+        ({"continuous.period": 1.0}, 0.5),
+        ({"continuous.period": 0.4, "response.shaping": 1.3}, 0.2),
+        ({"response.tick": 0.1}, 0.1),
+    ],
+)
+@pytest.mark.parametrize("response", [{}, {"response.file": None}], ids=["file", "solved"])
+def test_the_tick_is_a_sample_unless_that_is_long_for_the_shaping(small, response, given, tick):
+    assert setup_of(small, response, given).groups[0].grid.tick == tick
+
+
+def test_a_stage_by_hand_keeps_the_tick_of_an_earlier_release(small, tmp_path, capsys):
+    path = write_segments(tmp_path / "a.h5", [segment((20, 5, 5))])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(responses, "_USUAL_TICK", 0.1)  # which was the file's own
+        run_in_process(small, {"inputs": [path], "output": tmp_path})
+    (current,), (old,) = (result_stores(tmp_path / "a", n) for n in ("convolve", "readout"))
+    said = command(capsys, "readout", current, "-o", tmp_path / "new.zarr")
+    assert "response.tick stays as the stores were made: 0.1" in said
+    adc = (Store(each).read("2/regions/adc") for each in (old, tmp_path / "new.zarr"))
+    assert np.array_equal(*adc)
 
 
 def test_the_cache_saves_parsing_until_a_file_or_its_copy_changes(tmp_path, monkeypatch):

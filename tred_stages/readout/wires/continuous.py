@@ -94,6 +94,8 @@ class Continuous(nn.Module):
         for middle in sorted(middles):
             first, values = self._every_sample(tick0 - middle, blocks.flat)
             parts.append(Blocks.from_rows(torch.cat([place, first[:, None]], 1), values))
+        if self.ticks == 1:
+            return parts[0].rebin((1, 1, 1, REGION_SAMPLES))
         samples = Blocks.cat(parts).rebin((1, 1, 1, REGION_SAMPLES))
         return Blocks(samples.corners, samples.data * (self.ticks / len(middles)))
 
@@ -107,7 +109,8 @@ class Continuous(nn.Module):
         return first, rows.gather(1, index.clamp(max=length - 1)) * (index < length)
 
     def _digitise(self, samples: Blocks) -> tuple[Regions, dict[str, float]]:
-        samples = samples[samples.flat.abs().amax(1) * self.gain > self.floor]
+        largest = torch.maximum(samples.flat.amax(1), -samples.flat.amin(1))
+        samples = samples[largest * self.gain > self.floor]
         event, _, row, first = samples.corners.unbind(1)
         signal, sag = samples.flat * self.gain, None
         if self.decay:

@@ -20,7 +20,8 @@ from tred_stages.settings import Settings
 
 Responses = list[tuple[Grid, ResponseSource]]  # by plane; those of a face share their clock
 
-_SOLVED_TICK = 0.5  # µs, as Wire-Cell's simulation
+# µs. Wire-Cell simulates at one tick per sample, and ProtoDUNE-HD's samples are this long.
+_USUAL_TICK = 0.512
 _SOLVED_PLANE = 10.0  # cm, as Wire-Cell's responses
 _TICKS_PER_SHAPING = 4  # by default; half as many are the least
 _MOST_TICKS_PER_SAMPLE = 100
@@ -86,7 +87,7 @@ def tabulated(settings: Settings, detector: WireDetector, files: list[AnodeFile]
     """The responses in the file of each TPC."""
     responses: Responses = []
     for tpc, file in zip(detector.tpcs, files, strict=True):
-        tick = _tick(settings, file.tick, file.content.tick)
+        tick = _tick(settings, file.tick, max(file.content.tick, _USUAL_TICK))
         # A setting that only repeats the file's plane must not move it by a rounding.
         start = file.content.plane if math.isclose(file.plane, file.content.plane) else file.plane
         for view, plane in enumerate(tpc.planes):
@@ -99,7 +100,7 @@ def tabulated(settings: Settings, detector: WireDetector, files: list[AnodeFile]
 def solved(settings: Settings, detector: WireDetector) -> Responses:
     """The responses that the response stage will solve, once it is sure that it can."""
     response = settings.response
-    tick = _tick(settings, response.single("tick"), _SOLVED_TICK)
+    tick = _tick(settings, response.single("tick"), _USUAL_TICK)
     start = response.single("plane") or _SOLVED_PLANE
     # Above the grid plane, which lies one gap above U, the field needs two pitches to even out.
     least = max(2 * u - v for u, v, _ in detector.heights)

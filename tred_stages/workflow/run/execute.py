@@ -81,6 +81,8 @@ def standalone_job(
     setup = resolve(load_settings(settings, kept) if kept else settings)
     said = (f"{name} stays as the stores were made: {v or 'empty'}" for name, v in kept.items())
     setup = replace(setup, notices=(*setup.notices, *said))
+    if upstream and setup.kind == "wires":
+        setup = _at_stored_tick(setup, upstream[0])
     for store, parent in zip(stores, upstream, strict=True):
         refuse_changes(parent["settings"], setup.settings, parent["stages"], str(store))
     stem, shards = "", setup.settings.shards or 1
@@ -95,6 +97,20 @@ def standalone_job(
     key = stage_key(stage, recipe, [parent["key"] for parent in upstream])
     of_input: dict[str, Any] = {"source": source, "stem": stem, "shard": shard, "shards": shards}
     return Job(stage=stage, key=key, output=output, stores=tuple(stores), **of_input), setup
+
+
+def _at_stored_tick(setup: Setup, store: dict[str, Any]) -> Setup:
+    """The setup at the tick of a store of wires, if neither sets one.
+
+    Earlier releases chose a shorter tick than we do: that of the response's file.
+    """
+    tick, *others = {group["grid"]["tick"] for group in store["groups"]}
+    given = setup.settings.response.tick or store["settings"].get("response", {}).get("tick")
+    if given or others or tick == setup.groups[0].grid.tick:
+        return setup
+    stored = resolve(load_settings(setup.settings, {"response.tick": tick}))
+    notice = f"response.tick stays as the stores were made: {tick:g}"
+    return replace(stored, settings=setup.settings, notices=(*setup.notices, notice))
 
 
 def _other_defaults(store: dict[str, Any], settings: Settings) -> Iterator[tuple[str, Any]]:
