@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
+from tests.support import segment, write_segments
 from tests.wire_support import PROTODUNE, real_files
+from tred_stages import InputError
 from tred_stages.generate.sample import sample
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
@@ -25,6 +27,28 @@ def test_both_supernova_windows_hold_the_same_interactions(tmp_path):
     assert long["arrived"] == pytest.approx(short["arrived"])
     assert long["regions"] == pytest.approx(short["regions"], rel=0.1)
     assert result["late_deviation"] < 1e-5
+
+
+def test_signal_and_truth_at_the_defaults_agree_with_the_wire_cell_toolkit(data, tmp_path):
+    result = run_study("wire-cell", tmp_path, input=data / "wirecell" / "toolkit_reference.h5")
+    assert (result["tick_us"], len(result["tracks"])) == (0.5, 3)
+    assert result["w_integral"]["signal_aged"] == pytest.approx(1, abs=0.002)
+    for plane in (plane for track in result["tracks"].values() for plane in track.values()):
+        assert plane["signal_aged"]["peak"] == pytest.approx(1, abs=0.015)
+        assert plane["signal_aged"]["deviation"] < 0.03
+        assert plane["truth_deviation"] < 0.03
+        # The toolkit's truth takes 10 cm for the 10.62675 from its response plane to W.
+        assert plane["truth_delay_us"] == pytest.approx(0.62675 / 0.1565, abs=0.03)
+
+
+def test_the_study_of_the_toolkit_names_what_it_lacks(tmp_path):
+    with pytest.raises(InputError, match="needs --input"):
+        run_study("wire-cell", tmp_path)
+    with pytest.raises(InputError, match="no such file"):
+        run_study("wire-cell", tmp_path, input=tmp_path / "a.h5")
+    write_segments(tmp_path / "a.h5", [segment((0, 0, 0))])
+    with pytest.raises(InputError, match="not a reference of the Wire-Cell Toolkit"):
+        run_study("wire-cell", tmp_path, input=tmp_path / "a.h5")
 
 
 def test_the_solved_response_has_the_shape_of_garfields(data, tmp_path):

@@ -85,7 +85,15 @@ def test_the_workflow_has_no_lint(snakemake):
 def test_spare_cores_become_threads_and_a_study_takes_them_all(snakemake):
     options = ["-n", "--profile", "workflow/profiles/workstation", "--cores", "6"]
     rules = asked(
-        snakemake("all", "studies", "study_device", *options, memory_gb=1.5, device="cpu")
+        snakemake(
+            "all",
+            "studies",
+            "study_device",
+            "study_wire_cell",
+            *options,
+            memory_gb=1.5,
+            device="cpu",
+        )
     )
     assert rules["convolve"] == {"threads": 3, "runtime": 30, "mem_mb": 1500}
     studies = {rule: asks["threads"] for rule, asks in rules.items() if rule.startswith("study_")}

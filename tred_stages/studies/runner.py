@@ -58,8 +58,10 @@ def run_study(
         given = None
     elif input is None and len(settings.inputs) > 1:
         notices.append(f"a study takes one input, so only {settings.inputs[0].name} is used")
-    if given is not None:
+    if given is not None and getattr(import_module(module_name(name)), "READS_SEGMENTS", True):
         SegmentFile(given)
+    elif given is not None and not given.is_file():
+        raise InputError(f"{given}: no such file")
     if peer is not None and not peer.is_dir():
         raise InputError(f"--peer {peer}: no such folder")
     for notice in notices:

@@ -6,9 +6,9 @@ STUDIES = f"{plan.layout.results}studies"
 
 
 rule studies:
-    """Every study that needs no GPU."""
+    """Every study that needs neither a GPU nor a reference of Wire-Cell's."""
     input:
-        [f"{STUDIES}/{name}.json" for name in sorted({*study_names()} - {"device"})],
+        [f"{STUDIES}/{name}.json" for name in sorted({*study_names()} - {"device", "wire-cell"})],
 
 
 for study in study_names():

@@ -3,7 +3,8 @@
 A study is found by its file name, and described by the first line of its docstring. It defines
 `measure(context: Context) -> dict`, whose keys go into NAME.json, and `draw(result, figure)`.
 `RUNS` may list modules that it starts in other processes, so that they enter its cache key.
-`TAKES_INPUT = False` says that it reads no file of segments.
+`TAKES_INPUT = False` says that it reads no file, and `READS_SEGMENTS = False` that its file is of
+another kind than segments.
 """
 
 import ast
