@@ -22,7 +22,7 @@ from tred_stages.convolve.pixels.compiled_convolver import CompiledConvolver
 from tred_stages.convolve.pixels.far_field.anode import Anode
 from tred_stages.convolve.pixels.far_field.estimate import estimate
 from tred_stages.convolve.pixels.far_field.module import FarField, Origin
-from tred_stages.convolve.wires.fast_convolver import wire_convolver
+from tred_stages.convolve.wires.compiled_convolver import wire_convolver
 from tred_stages.devices import batch_budget
 from tred_stages.formats.segments import SegmentArrays
 from tred_stages.raster.base import Rasterizer

@@ -7,7 +7,9 @@ from tests.support import segment, segments, simulation
 from tests.wire_support import PROTODUNE, amplifier_pulse
 from tred_stages.calibrate.derivatives import Differentiated
 from tred_stages.convolve.wires import fast_convolver
+from tred_stages.convolve.wires.compiled_convolver import CompiledWireConvolver
 from tred_stages.convolve.wires.fast_convolver import FastWireConvolver
+from tred_stages.response.wires.matrices import run_operator
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.ticks import NO_BIRTH
 
@@ -45,6 +47,31 @@ def test_blocks_at_and_beyond_both_ends_of_a_plane_match_a_dense_convolution(sim
         expected = fftconvolve(dense.squeeze().double().numpy(), response)[309::10][:wires, :900]
         signal = found.to_dense([event, plane, 0, -320], [1, 1, wires, 900]).squeeze().numpy()
         assert np.abs(signal - expected).max() < 1e-3 * found.data.abs().max()
+
+
+@pytest.mark.parametrize("count", [1, 5, 97, 400])
+def test_the_kernels_give_the_current_of_torch(sim, count):
+    rng, wires = np.random.default_rng(count), sim.setup.detector.planes[0].shape[0]
+    wire = rng.choice([0, wires], count) + rng.integers(-9, 9, count)
+    charge = charge_at(
+        (0, 0, *place) for place in zip(wire, rng.integers(-40, 40, count), strict=True)
+    )
+    for compiled, branch in zip(sim.convolvers, sim.chain.in_torch.branches, strict=True):
+        assert isinstance(compiled, CompiledWireConvolver)
+        found, expected = compiled(charge).fine, branch.convolver(charge).fine
+        assert torch.equal(found.corners, expected.corners)
+        assert (found.data - expected.data).abs().max() < 1e-5 * expected.data.abs().max()
+
+
+def test_the_factors_keep_the_tolerance_though_far_neighbours_use_fewer_features(sim):
+    for response in sim.responses:
+        factors = response.shaping.factors
+        waveforms = factors.waveforms.flatten(1)
+        product = torch.einsum("if,fnw,wt->int", factors.features, factors.amplitudes, waveforms)
+        exact = run_operator(response.table, 10, waveforms.shape[1])
+        assert (product - exact).cumsum(-1).abs().max() < sim.settings.response.tolerance
+        used = factors.amplitudes.any(2).sum(0)
+        assert max(used[0], used[-1]) < used[len(used) // 2]
 
 
 @pytest.mark.parametrize("round_ticks", [2**22, 10_000])

@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 
 from tred_stages.convolve.base import Convolver
 from tred_stages.convolve.current import Current
-from tred_stages.convolve.wires.general_convolver import GeneralWireConvolver
 from tred_stages.convolve.wires.targets import WireTargets
 from tred_stages.detector.model import Plane
 from tred_stages.response.field_response import FieldResponse
@@ -79,11 +78,7 @@ class FastWireConvolver(Convolver):
 
         flat, newborn = charge.flat.to(self.dtype), (birth > tick).nonzero()[:, 0]
         features = tall_product(flat, self.features).index_fill_(0, newborn, 0)
-        amplitudes = tall_product(features, self.amplitudes.flatten(1))
-        # Empty slots in front stand for the runs that precede the first.
-        pairs = Groups.of_counts(pad(targets.counts, (runs - 1, 0)), targets.pairs)
-        line = pairs.sum(amplitudes.view(-1, len(self.waveforms)))
-        ticks = sliding_product(line, self.waveforms.transpose(0, 1).flip(0))
+        ticks = self._ticks(features, targets)
 
         size = math.ceil(_NEWBORN_TICKS / len(self.unshaped))
         for start in range(0, len(newborn), size):
@@ -94,6 +89,15 @@ class FastWireConvolver(Convolver):
             induced = self._after_birth(pick(flat, rows), pick(birth - tick, rows))
             self._add_shaped(ticks, slots, induced, row * neighbours + neighbour)
         return Current.from_fine(Blocks.from_rows(targets.corners, ticks.view(-1, BLOCK_TICKS)))
+
+    def _ticks(self, features: Tensor, targets: WireTargets) -> Tensor:
+        """The signal [slots, RUN_TICKS] of blocks that have these `features`."""
+        amplitudes = tall_product(features, self.amplitudes.flatten(1))
+        # Empty slots in front stand for the runs that precede the first.
+        counts = pad(targets.counts, (self.waveforms.shape[1] - 1, 0))
+        pairs = Groups.of_counts(counts, targets.pairs())
+        line = pairs.sum(amplitudes.view(-1, len(self.waveforms)))
+        return sliding_product(line, self.waveforms.transpose(0, 1).flip(0))
 
     def _after_birth(self, charge: Tensor, birth: Tensor) -> Tensor:
         """The unshaped ticks [blocks * neighbours, ticks], from each block's own `birth` on."""
@@ -109,12 +113,3 @@ class FastWireConvolver(Convolver):
         # No slot repeats within a step, so the order of addition is fixed on CUDA too.
         for step, run in enumerate(shaped.split(RUN_TICKS, 1)):
             ticks.index_add_(0, slots + step, run)
-
-
-def wire_convolver(
-    response: FieldResponse, planes: Sequence[Plane], settings: ConvolveSettings
-) -> Convolver:
-    """The fast convolver where it suits the response and the settings, or else the general one."""
-    fast = settings.method == "low_rank" and response.shaping and response.shaping.factors
-    method = FastWireConvolver if fast else GeneralWireConvolver
-    return method(response, planes, settings).to(response.table.device)

@@ -4,7 +4,9 @@ Both are unions of intervals: of neighbours within a run of ticks, then of runs 
 to end they form a line without gaps, on which a place is found by adding, not by searching.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,9 +26,11 @@ class WireTargets:
 
     corners: Tensor  # [blocks of current, 4], unique and sorted
     counts: Tensor  # [slots] how many signals begin there
-    pairs: Tensor  # the (source * neighbours + neighbour) of those signals, slot by slot
-    _slots: Tensor  # the slot of each place on the line of neighbours
-    _shift: Tensor  # [sources] what takes a wire to its place on that line
+    pairs: Callable[[], Tensor]  # lists those, slot by slot, as source * neighbours + neighbour
+    line: Tensor  # the slot of each place on the line of neighbours
+    shift: Tensor  # [sources] what takes a wire to its place on that line
+    first: Tensor  # [sources] the wire that is the lowest neighbour; it need not exist
+    wires: Tensor  # [sources] how many the plane has
 
     @classmethod
     def of(cls, sources: Tensor, wires: Tensor, neighbours: int, runs: int) -> WireTargets:
@@ -35,6 +39,7 @@ class WireTargets:
         Their planes have `wires` [n], and a signal lasts for `runs`.
         """
         event, plane, first, run = sources.unbind(1)
+        of_sources = first, wires
         place = column_keys([event, plane])
         label = column_keys([place, run])
         seen = ((first > -neighbours) & (first < wires)).nonzero()[:, 0]
@@ -52,9 +57,7 @@ class WireTargets:
         label, by_wire = sort(column_keys([pick(place, oldest), wire]))
         oldest, begun, wire = (pick(x, by_wire) for x in (oldest, begun, wire))
         counts = begun - oldest
-        target = owners(counts)
-        source = pick(begun - counts.cumsum(0), target).add_(_numbers(target))
-        pairs = pick(order * neighbours - first, source).add_(pick(wire, target))
+        pairs = partial(_pairs, begun, counts, wire, order * neighbours - first)
 
         source = pick(order, oldest)
         start, last = (pick(x // RUNS_PER_BLOCK, source) for x in (run, run + runs - 1))
@@ -69,11 +72,19 @@ class WireTargets:
             pairs,
             pick(slots, inverse(by_wire)),
             torch.zeros_like(run).scatter_(0, order, shift),
+            *of_sources,
         )
 
     def slots(self, source: Tensor, wire: Tensor) -> Tensor:
         """Where the signal of each `source` begins on a `wire` that exists and sees it."""
-        return pick(self._slots, pick(self._shift, source) + wire)
+        return pick(self.line, pick(self.shift, source) + wire)
+
+
+def _pairs(begun: Tensor, counts: Tensor, wire: Tensor, offset: Tensor) -> Tensor:
+    """For each place, `offset[source] + wire` of the `counts` sources that precede `begun`."""
+    target = owners(counts)
+    source = pick(begun - counts.cumsum(0), target).add_(_numbers(target))
+    return pick(offset, source).add_(pick(wire, target))
 
 
 def _added(label: Tensor, ends: Tensor, lengths: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ gives some features, those give each neighbour a few amplitudes, and each amplit
 """
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import torch
@@ -16,6 +17,8 @@ from tred_stages.sparse.ticks import RUN_TICKS
 
 # A longer response is better served by a kernel, which keeps its tail at coarse ticks.
 LONGEST_TICKS = 384
+# A neighbour's features and waveforms are cut off in these steps. A kernel takes 16 at a time.
+_FEATURE_STEP, _WAVEFORM_STEP = 4, 16
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,31 @@ def factorise(table: Tensor, sub_cells: int, tolerance: float) -> Factors:
     (features,) = mixtures(operator[None], tolerance / 2)
     weights, waveforms = waveform_basis(operator, tolerance / 2)
     amplitudes = torch.einsum("if,inw->fnw", features, weights)
+    accumulated = waveforms.cumsum(1)
+    for own, signals in zip(amplitudes.unbind(1), operator.unbind(1), strict=True):
+        rows, columns = _needed(features, own, accumulated, signals.cumsum(1), tolerance / 2)
+        own[rows:], own[:, columns:] = 0, 0
     return Factors(features, amplitudes.contiguous(), waveforms.unflatten(1, (-1, RUN_TICKS)))
+
+
+def _needed(
+    features: Tensor, amplitudes: Tensor, waveforms: Tensor, product: Tensor, tolerance: float
+) -> tuple[int, int]:
+    """How many leading features and waveforms give one neighbour's `product` within `tolerance`.
+
+    A far neighbour sees a smooth signal, and needs few. If no fewer serve, all are counted.
+    """
+
+    def serve(rows: int, columns: int) -> bool:
+        found = features[:, :rows] @ amplitudes[:rows, :columns] @ waveforms[:columns]
+        return bool(found.sub_(product).abs_().max() < tolerance)
+
+    rows, columns = amplitudes.shape
+    fewer = range(0, columns, _WAVEFORM_STEP)
+    columns = _WAVEFORM_STEP * bisect_left(fewer, True, key=lambda count: serve(rows, count))
+    fewer = range(0, rows, _FEATURE_STEP)
+    rows = _FEATURE_STEP * bisect_left(fewer, True, key=lambda count: serve(count, columns))
+    return rows, columns
 
 
 def waveform_basis(signals: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
