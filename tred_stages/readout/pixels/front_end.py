@@ -207,15 +207,20 @@ class FrontEnd(nn.Module):
         before = _delayed(unleaked[:, -1], 1).masked_fill(is_first, 0)
         decay = _kept(torch.arange(1, ROW + 1, device=unleaked.device), self.leak)
         own = unleaked.diff(prepend=before[:, None]).div_(decay).cumsum_(1).mul_(decay)
-        # The level as each row begins, summed by doubling. The leak goes on through silences.
+        # The level as each row begins. The leak goes on through silences.
         silence = rows.first_cycle - _delayed(rows.first_cycle, 1) - ROW
         through_silence = _kept(silence, self.leak).masked_fill_(is_first, 0)
         held, carried = _delayed(own[:, -1], 1) * through_silence, through_silence * decay[-1]
-        for doubling in range(longest.bit_length()):
-            steps = 2**doubling
-            held = held.addcmul(carried, _delayed(held, steps))
-            carried = carried * _delayed(carried, steps)
-        return own.addcmul_(held[:, None], decay)
+        return own.addcmul_(running_sum(held, carried, longest)[:, None], decay)
+
+
+def running_sum(added: Tensor, carried: Tensor, longest: int) -> Tensor:
+    """sum[n] = carried[n] · sum[n - 1] + added[n], for runs of at most `longest`, by doubling."""
+    for doubling in range(longest.bit_length()):
+        steps = 2**doubling
+        added = added.addcmul(carried, _delayed(added, steps))
+        carried = carried * _delayed(carried, steps)
+    return added
 
 
 def _kept(cycles: Tensor, leak: float) -> Tensor:

@@ -74,6 +74,40 @@ def test_fractions_agree_with_simulating_each_segment_alone(tmp_path, tick):
     assert fractions.min() < -0.05 and fractions.max() > 1.05
 
 
+# Two tracks along the drift, on the same pads. The later one comes after the table of the first.
+LONG = [
+    segment((-10, 0.2, 0.2), (-6, 0.3, 0.5), energy=9.0),
+    segment((-14.5, 0.2, 0.2), (-13, 0.3, 0.3), energy=3.0, t0=140.03),
+]
+
+
+@pytest.mark.parametrize(
+    "matcher", [{}, {"rasterize.method": "separable"}], ids=["compiled", "torch"]
+)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"leak_time": 3},
+        {"leak_time": 200, "threshold": 15_000},
+        {"leak_time": 20, "rise_time": 2, "periodic_reset_cycles": 170},
+        {"leak_time": 30, "scheme": "burst", "rise_time": 1},
+        {"leak_time": 100, "scheme": "burst", "burst_cycles": 400, "rise_time": 0},
+        {"leak_time": 20, "scheme": "qpix"},
+    ],
+    ids=str,
+)
+def test_with_a_leak_the_sources_add_up_to_each_hits_charge(options, matcher):
+    result = simulation(QUICK | TRUTH | matcher).run(segments(*LONG), {"readout": options})
+    found = np.bincount(result.truth["hit"], result.truth["electrons"], len(result.hits))
+    assert len(found) > 2
+    if options.get("scheme") == "qpix":
+        # A quantum is stamped at the end of its cycle, in which up to 1000 electrons arrive.
+        assert found == approx(result.hits["charge"], abs=1000)
+        assert found.mean() == approx(6250, abs=100)
+    else:
+        assert found == approx(result.hits["charge"], abs=30)
+
+
 def test_a_hit_made_only_by_induction_has_its_source(tmp_path):
     rows = [segment((-12, 0.2217, 0.2217), energy=30.0)]
     result = simulation(QUICK | TRUTH).run(write_segments(tmp_path / "a.h5", rows))

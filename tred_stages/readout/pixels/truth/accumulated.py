@@ -1,12 +1,12 @@
 """The charge that a block has induced on a pad by a given time, without making its waveform."""
 
-import math
 from itertools import product
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from tred_stages.readout.pixels.truth.amplifier import SETTLED, Amplifier
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.response.kernel import mixtures, table_rows, unfold
 from tred_stages.settings.readout import ReadoutSettings
@@ -16,8 +16,7 @@ from tred_stages.sparse.index import pick
 TOLERANCE = 2e-4
 # The channels are those of pads within so many pitches. They span the smoother, further ones too.
 _NEAR = 2
-# The front end's memory is followed until it has fallen to this.
-_SETTLED = 1e-5
+_FORGOTTEN = -100  # an exponent below which nothing counts, and `exp` gets slow
 # Numbers per array in one round of products, so that they stay in a CPU's cache.
 _CPU_ROUND = 2**18
 
@@ -29,28 +28,24 @@ class AccumulatedResponse(nn.Module):
     """
 
     basis: Tensor  # [sub-cells, channels]
-    induced: Tensor  # [neighbours, time, channels]
-    amplified: Tensor  # `induced`, as it is behind the front end's rise time
+    induced: Tensor  # [neighbours, time, channels] an `Amplifier`'s I: the charge that it has got
+    amplified: Tensor  # its A: what it shows of `induced`, behind its rise time
 
     def __init__(self, response: FieldResponse, settings: ReadoutSettings, block: int) -> None:
         """`block` is the length of the charge blocks, in ticks. It is built on the CPU."""
         super().__init__()
-        self.block, self.rise_ticks = block, settings.rise_time / response.grid.tick
+        self.block, self.amplifier = block, Amplifier.of(settings, response.grid.tick)
         table, cells = response.table.cpu(), response.grid.sub_cells
         near = cells // 2 + _NEAR * cells
         (basis,) = mixtures(unfold(table[:near, :near], cells).transpose(0, 1)[None], TOLERANCE)
-        rise = rise_weights(settings, response.grid.tick)
         rows = table_rows(torch.arange(-response.reach, response.reach + 1, device="cpu"), cells)
-        shape = 2, len(rows) ** 2, table.shape[-1] + 2 * block + len(rise), basis.shape[1]
-        tables = torch.empty(shape, device="cpu")
+        ticks = table.shape[-1] + 2 * block + len(self.amplifier.tick_weights)
+        tables = torch.empty(2, len(rows) ** 2, ticks, basis.shape[1], device="cpu")
         for number, (y, z) in enumerate(product(rows, repeat=2)):
             charge = basis.T @ table[y[:, None], z].flatten(0, 1)
-            induced = pad(charge, (block, block + len(rise))).cumsum(-1)
-            amplified = sum(
-                (weight * pad(induced, (lag, -lag)) for lag, weight in enumerate(rise) if weight),
-                torch.zeros_like(induced),
-            )
-            tables[:, number] = torch.stack([induced, amplified]).flip(-1).mT
+            accumulated = pad(charge, (block, block)).cumsum(-1).T.float()
+            curves = self.amplifier.curves(accumulated[None].numpy())
+            tables[:, number] = torch.cat([torch.from_numpy(each) for each in curves]).flip(1)
         for name, each in (
             ("basis", basis.float()),
             ("induced", tables[0]),
@@ -75,32 +70,35 @@ class AccumulatedResponse(nn.Module):
         `elapsed` is float64; within a tick the current is constant.
         """
         table = self.amplified if amplified else self.induced
+        kept = _decayed((elapsed - self.ticks).clamp_(min=0) * self.amplifier.leak)
         elapsed = elapsed.clamp(0, self.ticks)
         whole = (elapsed + 1e-4).floor()
         first = (neighbour + 1) * table.shape[1] - self.block - whole.long()
         charge = self._products(table, channels, block, first)
         between = (elapsed - whole > 1e-4).nonzero()[:, 0]
         later = self._products(table, channels, block[between], first[between] - 1)
-        return charge.index_add(0, between, (later - charge[between]) * (elapsed - whole)[between])
+        within = (later - charge[between]) * (elapsed - whole)[between]
+        return charge.index_add(0, between, within) * kept
 
     def integrated(
         self, channels: Tensor, block: Tensor, neighbour: Tensor, ends: Tensor
     ) -> Tensor:
-        """What the amplifier's output gains in an interval, of the charge since its last reset.
+        """A hit's charge H(until) - carried·H(since), as `amplifier.py` defines it.
 
-        `ends` [n, 3] are that reset and the interval's ends, in ticks after the block's start.
+        `ends` [n, 3] are the last reset, `since` and `until`, in ticks after the block's start.
         """
-        reset, since, until = ends.unbind(1)
-        # The share of the charge held back at the reset that would have shown in the interval.
-        share = (since == reset).double()
-        if self.rise_ticks:
-            share = ((reset[:, None] - ends[:, 1:]) / self.rise_ticks).clamp_(min=-100).exp_()
-            share = share[:, 0] - share[:, 1]
-        fresh = share * (since == reset)
-        terms = (since, True, fresh - 1), (reset, False, -share), (reset, True, share - fresh)
+        amplifier, (reset, since, until) = self.amplifier, ends.unbind(1)
+        # The shares that are left at both ends: of the charge that the reset took, and of its lag.
+        ages = ends[:, 1:] - reset[:, None]
+        kept = _decayed(ages * amplifier.leak)
+        fading = _decayed(ages / amplifier.rise) if amplifier.rise else (ages == 0).double()
+        carried = _decayed((until - since) * amplifier.leak * amplifier.emptied)
+        carried = carried.masked_fill(since == reset, 0)  # H(reset) is 0, and need not be summed.
+        leaked, shown = (carried * each[:, 0] - each[:, 1] for each in (kept, fading))
+        terms = (since, True, -carried), (reset, False, leaked - shown), (reset, True, shown)
         charge = self(channels, block, neighbour, until, True)
         for elapsed, amplified, weight in terms:
-            rows = ((weight.abs() > _SETTLED) & (elapsed > 0)).nonzero()[:, 0]
+            rows = ((weight.abs() > SETTLED) & (elapsed > 0)).nonzero()[:, 0]
             own = pick(block, rows), pick(neighbour, rows), pick(elapsed, rows)
             charge.index_add_(0, rows, self(channels, *own, amplified) * pick(weight, rows))
         return charge
@@ -114,16 +112,6 @@ class AccumulatedResponse(nn.Module):
         ).double()
 
 
-def rise_weights(settings: ReadoutSettings, tick: float) -> list[float]:
-    """The front end's output as a weighted sum of its input's earlier values, tick by tick."""
-    if settings.rise_time == 0:
-        return [1.0]
-    memory = math.exp(-settings.clock / settings.rise_time)
-    cycles = math.ceil(-math.log(_SETTLED) * settings.rise_time / settings.clock)
-    weights = [0.0] * (math.ceil(cycles * settings.clock / tick) + 2)
-    for cycle in range(cycles):
-        lag, part = divmod(cycle * settings.clock / tick, 1)
-        weight = (1 - memory) * memory**cycle / (1 - memory**cycles)
-        weights[int(lag)] += weight * (1 - part)
-        weights[int(lag) + 1] += weight * part
-    return weights
+def _decayed(exponent: Tensor) -> Tensor:
+    """exp(-exponent)."""
+    return exponent.neg().clamp_(min=_FORGOTTEN).exp_()

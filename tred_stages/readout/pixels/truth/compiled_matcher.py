@@ -11,7 +11,7 @@ from tred_stages.compiled.threads import in_threads
 from tred_stages.convolve.pixels.kernel_tables import KernelTables
 from tred_stages.detector.model import Plane
 from tred_stages.raster.base import Rasterizer
-from tred_stages.readout.pixels.truth.accumulated import rise_weights
+from tred_stages.readout.pixels.truth.amplifier import Amplifier
 from tred_stages.readout.pixels.truth.match_kernels import (
     Charge,
     Curves,
@@ -39,12 +39,9 @@ class CompiledMatcher(Matcher):
     ) -> None:
         super().__init__(rasterizer.grid.tick, planes)
         self.rasterizer, self._tables = rasterizer, tables
-        weights = rise_weights(readout, self.tick)
-        induced = np.pad(tables.waves.accumulated, ((0, 0), (0, len(weights)), (0, 0)), "edge")
-        amplified = np.zeros_like(induced)
-        for lag in np.flatnonzero(weights):
-            amplified[:, lag:] += np.float32(weights[lag]) * induced[:, : induced.shape[1] - lag]
-        self._curves = Curves(aligned(induced), aligned(amplified), readout.rise_time / self.tick)
+        amplifier = Amplifier.of(readout, self.tick)
+        induced, amplified = map(aligned, amplifier.curves(tables.waves.accumulated))
+        self._curves = Curves(induced, amplified, amplifier.rise, amplifier.leak, amplifier.emptied)
         y, z = tables.offsets.y, tables.offsets.z
         self._offset_at = np.zeros((2 * y.max() + 1,) * 2, np.int64)
         self._offset_at[y + y.max(), z + y.max()] = np.arange(len(y))

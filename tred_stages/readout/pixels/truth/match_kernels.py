@@ -10,15 +10,18 @@ from tred_stages.convolve.pixels.amplitude_kernels import Offsets
 from tred_stages.sparse.ticks import BLOCK_TICKS, RUN_TICKS
 
 _SETTLED = 1e-5  # A term with a smaller weight is left out.
+_FORGOTTEN = -100.0  # an exponent below which nothing counts, and `exp` gets slow
 _ON_EDGE = 1e-4  # ticks; a time so near to a tick's edge lies on it
 
 
 class Curves(NamedTuple):
     """Each waveform's charge before each tick [halves, ticks + 1, waveforms]."""
 
-    induced: Floats3
-    amplified: Floats3  # as it is behind the front end's rise time
+    induced: Floats3  # an `Amplifier`'s I: the charge that it has got
+    amplified: Floats3  # its A: what it shows of that charge, behind its rise time
     rise_ticks: float
+    leak: float  # the tick over the leak time; 0 without a leak
+    emptied: bool  # whether a hit begins with an empty integrator, though nothing resets it
 
 
 class Charge(NamedTuple):
@@ -49,8 +52,17 @@ class Pairs(NamedTuple):
 
 
 @step
-def _by_time(table: Floats2, elapsed: float, on_pad: Floats1, first: int, stop: int) -> float:
+def _kept(ticks: float, leak: float) -> float:
+    """The share of a charge that the leak leaves after so many `ticks`."""
+    return math.exp(max(-leak * ticks, _FORGOTTEN)) if leak and ticks > 0 else 1.0
+
+
+@step
+def _by_time(
+    table: Floats2, elapsed: float, leak: float, on_pad: Floats1, first: int, stop: int
+) -> float:
     """Σ amplitude · curve after so many ticks. Within a tick the current is constant."""
+    kept = _kept(elapsed - (len(table) - 1), leak)
     elapsed = min(elapsed, len(table) - 1)
     tick = math.floor(elapsed + _ON_EDGE)
     within, total = elapsed - tick, filled(0.0)
@@ -59,7 +71,7 @@ def _by_time(table: Floats2, elapsed: float, on_pad: Floats1, first: int, stop: 
         if within > _ON_EDGE:
             curve += (load(table, (tick + 1, waveform)) - curve) * within
         total += curve * load(on_pad, waveform - first)
-    return lane_sum(total)
+    return lane_sum(total) * kept
 
 
 @step
@@ -71,25 +83,26 @@ def _integrated(
     first: int,
     stop: int,
 ) -> float:
-    """What the amplifier's output gains from `since` to `until`, of the charge since the `reset`.
+    """A hit's charge H(until) - carried·H(since), as `amplifier.py` defines it. That is
 
-    gain = A(until) - A(since) - (I(reset) - A(reset)) · share
-    share = exp((reset - since)/τ) - exp((reset - until)/τ)
+    A(until) - carried·A(since) + I(reset)·leaked - (I(reset) - A(reset))·shown
 
-    I is the induced charge, and A what the amplifier shows of it, with the rise time τ.
+    `leaked` and `shown` are the shares of the reset's charge, and of its lag, that fade in the hit.
     """
     reset, since, until = times
-    share = 1.0 if since == reset else 0.0
+    amplified, induced, leak = curves.amplified[half], curves.induced[half], curves.leak
+    carried = _kept(until - since, leak) if curves.emptied else 1.0
+    leaked = carried * _kept(since - reset, leak) - _kept(until - reset, leak)
+    shown = carried if since == reset else 0.0
     if curves.rise_ticks:
-        share = math.exp((reset - since) / curves.rise_ticks) if since > reset else 1.0
-        share -= math.exp(max((reset - until) / curves.rise_ticks, -100.0))
-    amplified, induced = curves.amplified[half], curves.induced[half]
-    charge = _by_time(amplified, until, on_pad, first, stop)
+        fade = 1 / curves.rise_ticks
+        shown = carried * _kept(since - reset, fade) - _kept(until - reset, fade)
+    charge = _by_time(amplified, until, leak, on_pad, first, stop)
     if since > 0:
-        charge -= _by_time(amplified, since, on_pad, first, stop)
-    if reset > 0 and share > _SETTLED:
-        lag = _by_time(induced, reset, on_pad, first, stop)
-        charge -= share * (lag - _by_time(amplified, reset, on_pad, first, stop))
+        charge -= carried * _by_time(amplified, since, leak, on_pad, first, stop)
+    if reset > 0 and abs(shown) + abs(leaked) > _SETTLED:
+        charge += (leaked - shown) * _by_time(induced, reset, leak, on_pad, first, stop)
+        charge += shown * _by_time(amplified, reset, leak, on_pad, first, stop)
     return charge
 
 
@@ -120,7 +133,9 @@ def _induced(
     born = float(max(birth, start) - start)
     reset, since = max(ends[hit, 0] - start, born), max(ends[hit, 1] - start, born)
     until = max(ends[hit, 2] - start, born)
-    if until <= since or since >= curves.amplified.shape[1] - 1:
+    # A burst's later hits lose what leaks of any charge since the reset.
+    counts_from = reset if curves.leak and not curves.emptied else since
+    if until <= since or counts_from >= curves.amplified.shape[1] - 1:
         return False, 0.0
     if not charge.reaches[block, offset]:
         return True, 0.0

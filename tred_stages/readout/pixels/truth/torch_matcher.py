@@ -80,8 +80,9 @@ class TorchMatcher(Matcher):
             times = (pick(ends, hit) - pick(start, block)[:, None]).maximum(
                 pick(born, block)[:, None]
             )
-            _, since, until = times.unbind(1)
-            met = ((until > since) & (since < self.response.ticks)).nonzero()[:, 0]
+            reset, since, until = times.unbind(1)
+            counts_from = reset if self.response.amplifier.earlier_charge_leaks else since
+            met = ((until > since) & (counts_from < self.response.ticks)).nonzero()[:, 0]
             query, hit, block, times = (pick(each, met) for each in (query, hit, block, times))
             charge = self.response.integrated(channels, block, query % len(self.neighbours), times)
             pairs = torch.stack([hit, pick(segment, block)], 1)
