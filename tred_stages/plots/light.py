@@ -47,6 +47,10 @@ def _draw_sipms(axes: Axes, light: Light, tpcs: NDArray[np.intp]) -> None:
 
 def _draw_waveforms(axes: Axes, light: Light, tpcs: NDArray[np.intp]) -> None:
     """The sum of each TPC's channels, in the record where that sum has its largest pulse."""
+    if not len(light.triggers):
+        axes.set_axis_off()
+        axes.text(0.5, 0.5, "No trigger, so no waveform was recorded.", ha="center")
+        return
     width = light.waveforms.shape[1]
     record_tpcs = light.channels["tpc"][light.triggers["first_channel"][:, None] + np.arange(width)]
     for tpc in tpcs:

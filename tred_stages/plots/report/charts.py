@@ -1,4 +1,4 @@
-"""The report's charts. Results are read in slices, so a large run takes no more memory."""
+"""The report's charts, for pixels, for wires and for the light."""
 
 import base64
 import io
@@ -16,14 +16,12 @@ from tred_stages.detector.wires.geometry import VIEWS
 from tred_stages.plots.light import draw_light
 from tred_stages.plots.planes import draw_planes
 from tred_stages.plots.report import dqdx
+from tred_stages.plots.report.histograms import Histogram, HitHistograms
 from tred_stages.plots.scene import ResultView
 from tred_stages.plots.style import COLOURS, styled_figure
 from tred_stages.results.frames import read_frames
-from tred_stages.results.hits import hit_slices
 from tred_stages.results.light import LightTotals, read_light
 
-_CHARGE_EDGES = np.linspace(0, 80, 81)  # 1000 electrons
-_DQDX_EDGES = np.geomspace(10, 1000, 101)  # 1000 electrons per cm
 _MOST_WIRE_EVENTS = 2
 
 
@@ -39,96 +37,70 @@ class Chart:
 
 def pixel_charts(view: ResultView) -> tuple[list[Chart], Counter[int]]:
     """The charts for pixels, and the number of hits in each event."""
-    tpcs = view.detector.tpcs
-    longest = (np.ptp(view.boxes[..., 0], axis=1) / view.drift_speeds).max()
-    time_edges = np.linspace(0, 1.1 * longest, 56)
-    low, high = view.boxes[:, 0].min(0), view.boxes[:, 1].max(0)
-    anode_edges = [np.linspace(low[axis], high[axis], 71) for axis in (2, 1)]
+    found = HitHistograms(view)
+    if not found.event_hits:
+        return [], found.event_hits
+    charge_label = f"{view.charge_name}\n(1000 electrons)"
+    charge = _steps(found.charge.counts, found.charge.edges[0], charge_label, "hits")
+    charts = [
+        *_dqdx_chart(found.dqdx),
+        *_energy_chart(found.event_energies, view.true_energies()),
+        _chart("Hit charge", "The last bin holds all larger hits.", charge),
+    ]
+    if view.settings.readout.scheme != "qpix":  # Q-Pix has no ADC.
+        adc = _steps(found.adc.counts, found.adc.edges[0], "ADC (counts)", "hits")
+        charts.append(_chart("ADC", "", adc))
+    charts.append(_drift_chart(found, charge_label))
+    return charts + _occupancy_charts(found, view.summary["events"]), found.event_hits
 
-    adc_edges = np.arange(max(tpc.electronics.adc_counts for tpc in tpcs) + 1) - 0.5
 
-    charges, adcs, per_tpc = np.zeros(80), np.zeros(len(adc_edges) - 1), np.zeros(len(tpcs))
-    drift, drift_sum, anode = np.zeros((55, 80)), np.zeros(55), np.zeros((70, 70))
-    per_length, charge_label = (
-        np.zeros(len(_DQDX_EDGES) - 1),
-        f"{view.charge_name} (1000 electrons)",
-    )
-    events: Counter[int] = Counter()
-    energies: dict[int, float] = {}
-    for hits in hit_slices(view.folder):
-        charge, time = view.charges(hits) / 1000, view.drift_times(hits)
-        clipped = charge.clip(_CHARGE_EDGES[0], _CHARGE_EDGES[-1])
-        charges += np.histogram(clipped, _CHARGE_EDGES)[0]
-        adcs += np.histogram(hits["adc"], adc_edges)[0]
-        per_tpc += np.bincount(hits["tpc"], minlength=len(tpcs))
-        drift += np.histogram2d(time, clipped, [time_edges, _CHARGE_EDGES])[0]
-        drift_sum += np.histogram(time, time_edges, weights=charge)[0]
-        anode += np.histogram2d(hits["z"], hits["y"], anode_edges)[0]
-        points = view.points(hits)
-        stretches = (dqdx.dqdx(points) / 1000).clip(_DQDX_EDGES[0], _DQDX_EDGES[-1])
-        per_length += np.histogram(stretches, _DQDX_EDGES)[0]
-        numbers, which = np.unique(hits["event_id"], return_inverse=True)
-        events.update(dict(zip(numbers.tolist(), np.bincount(which).tolist(), strict=True)))
-        energies.update(zip(numbers.tolist(), np.bincount(which, points["energy"]), strict=True))
-    if not events:
-        return [], events
+def _drift_chart(found: HitHistograms, charge_label: str) -> Chart:
+    """The hits' charge against their drift time, with the mean charge at each time."""
+    both = found.time_and_charge
+    with np.errstate(invalid="ignore"):
+        mean = found.charge_by_time.counts / both.counts.sum(1)
 
-    def against_drift(figure: Figure) -> None:
-        _density(figure, drift, [time_edges, _CHARGE_EDGES], "drift time (µs)", charge_label)
-        with np.errstate(invalid="ignore"):
-            mean = drift_sum / drift.sum(1)
-        figure.axes[0].stairs(mean, time_edges, baseline=None, color=COLOURS[1], label="mean")
+    def draw(figure: Figure) -> None:
+        _density(figure, both, "drift time (µs)", charge_label)
+        figure.axes[0].stairs(mean, both.edges[0], baseline=None, color=COLOURS[1], label="mean")
         figure.axes[0].legend(loc="upper right")
 
-    per_event = [*events.values(), *[0] * (view.summary["events"] - len(events))]
-    left_out = int(charges.sum() - drift.sum())
-    charts = [
-        *_dqdx_chart(per_length),
-        *_energy_chart(energies, view.true_energies()),
-        _chart(
-            "Hit charge",
-            "The last bin holds all larger hits.",
-            _steps(charges, _CHARGE_EDGES, charge_label, "hits"),
-        ),
-        _chart("ADC", "", _steps(adcs, adc_edges, "ADC (counts)", "hits")),
-        _chart(
-            "Charge against drift time",
-            f"From the event's start. Hits outside this range of times: {left_out:,}.",
-            against_drift,
-        ),
-        _chart(
-            "Occupancy of events", "", _steps(*np.histogram(per_event, 30), "hits", "events", False)
-        ),
-        _chart(
-            "Occupancy of TPCs",
-            "",
-            _steps(per_tpc, np.arange(len(tpcs) + 1) - 0.5, "TPC", "hits", False),
-        ),
+    left_out = found.event_hits.total() - int(both.counts.sum())
+    caption = f"From the event's start. Hits outside this range of times: {left_out:,}."
+    return _chart("Charge against drift time", caption, draw)
+
+
+def _occupancy_charts(found: HitHistograms, events: int) -> list[Chart]:
+    """How the hits are spread over the run's `events` events, over TPCs and over the anodes."""
+    without_hits = [0] * (events - len(found.event_hits))
+    counts, edges = np.histogram([*found.event_hits.values(), *without_hits], 30)
+    by_tpc = _steps(found.tpc.counts, found.tpc.edges[0], "TPC", "hits", log=False)
+    return [
+        _chart("Occupancy of events", "", _steps(counts, edges, "hits", "events", log=False)),
+        _chart("Occupancy of TPCs", "", by_tpc),
         _chart(
             "Occupancy of the anodes",
             "All TPCs, seen along the drift.",
-            lambda figure: _density(figure, anode, anode_edges, "z (cm)", "y (cm)"),
+            lambda figure: _density(figure, found.anode, "z (cm)", "y (cm)"),
         ),
     ]
-    if view.settings.readout.scheme == "qpix":  # which has no ADC
-        charts = [chart for chart in charts if chart.title != "ADC"]
-    return charts, events
 
 
-def _dqdx_chart(counts: NDArray[np.float64]) -> list[Chart]:
+def _dqdx_chart(spectrum: Histogram) -> list[Chart]:
     """The spectrum of dQ/dx, or no chart if the hits hold no track."""
+    counts, (edges,) = spectrum.counts, spectrum.edges
     if not counts.any():
         return []
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
-        axes.stairs(counts, _DQDX_EDGES, fill=True)
+        axes.stairs(counts, edges, fill=True)
         axes.set(xlabel="dQ/dx (1000 electrons per cm)", ylabel="stretches", xscale="log")
         ticks = [10, 20, 50, 100, 200, 500, 1000]
         axes.set_xticks(ticks, map(str, ticks))
 
     below = np.append(0, counts.cumsum())
-    median = np.interp(below[-1] / 2, below, _DQDX_EDGES)
+    median = np.interp(below[-1] / 2, below, edges)
     caption = (
         f"Measured charge on {below[-1]:,.0f} straight stretches of {dqdx.LENGTH:g} cm, without "
         f"corrections. The median is {median * 1000:,.0f} electrons per cm."
@@ -175,7 +147,9 @@ def light_charts(view: ResultView, totals: LightTotals) -> list[Chart]:
     with styled_figure(13, 3.4) as figure:
         figure.set_layout_engine("none")
         draw_light(figure, read_light(view.folder, event))
-        brightest = Chart(f"Light of event {event}", "The brightest.", _png(figure), wide=True)
+        brightest = Chart(
+            f"Light of event {event}", "The brightest event.", _png(figure), wide=True
+        )
     return [
         _chart(
             "Light of each event",
@@ -185,7 +159,7 @@ def light_charts(view: ResultView, totals: LightTotals) -> list[Chart]:
         _chart(
             "Light of each channel",
             "The mean over all events.",
-            _steps(per_event, edges, "channel", "mean photoelectrons", False),
+            _steps(per_event, edges, "channel", "mean photoelectrons", log=False),
         ),
         brightest,
     ]
@@ -215,7 +189,7 @@ def wire_charts(view: ResultView) -> list[Chart]:
     counts, edges = np.histogram(table["channel"], 120, weights=occupancy)
     charts = [
         _chart("ADC", "Samples in regions with signal.", adc_spectra),
-        _chart("Occupancy of channels", "", _steps(counts, edges, "channel", "regions", False)),
+        _chart("Occupancy of channels", "", _steps(counts, edges, "channel", "regions", log=False)),
     ]
     for event in np.sort(frames.events, order="regions")["event_id"][::-1][:_MOST_WIRE_EVENTS]:
         with styled_figure(11, 6.5) as figure:
@@ -239,6 +213,8 @@ def _png(figure: Figure) -> str:
 def _steps(
     counts: NDArray[np.number], edges: NDArray[np.number], x: str, y: str, log: bool = True
 ) -> Callable[[Figure], None]:
+    """A function that draws a histogram, with the labels `x` and `y`."""
+
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         axes.stairs(counts, edges, fill=True)
@@ -248,11 +224,10 @@ def _steps(
     return draw
 
 
-def _density(
-    figure: Figure, counts: NDArray[np.float64], edges: list[NDArray[np.float64]], x: str, y: str
-) -> None:
+def _density(figure: Figure, hits: Histogram, x: str, y: str) -> None:
+    """Draw a histogram of two axes, which are labelled `x` and `y`, as colours."""
     axes = figure.subplots()
-    mesh = axes.pcolormesh(*edges, counts.T, norm=LogNorm(1, max(10, counts.max())))
+    mesh = axes.pcolormesh(*hits.edges, hits.counts.T, norm=LogNorm(1, max(10, hits.counts.max())))
     axes.set(xlabel=x, ylabel=y)
     axes.grid(False)
     figure.colorbar(mesh, label="hits")
