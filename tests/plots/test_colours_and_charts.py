@@ -10,6 +10,7 @@ from tred_stages import read_hits
 from tred_stages.plots.event import draw_event
 from tred_stages.plots.particles import particle_colours
 from tred_stages.plots.report.dqdx import dqdx
+from tred_stages.plots.report.histograms import HitHistograms
 from tred_stages.plots.scene import ResultView
 from tred_stages.results.pixels.calibration import POINT
 
@@ -73,12 +74,22 @@ def test_electrons_share_a_colour_and_so_do_the_smallest_of_many_particles():
 
 
 def test_qpix_hits_show_the_charge_near_them(tmp_path):
-    (scene,) = view_of(tmp_path, {"readout.scheme": "qpix"}).scenes([0])
+    view = view_of(tmp_path, {"readout.scheme": "qpix"})
+    (scene,) = view.scenes([0])
     hits = read_hits(tmp_path / "a")
     near = np.abs(hits["t"][:, None] - hits["t"]) <= 1.5
     near &= (hits["iy"][:, None] == hits["iy"]) & (hits["iz"][:, None] == hits["iz"])
     assert scene.charge == approx(6250 * near.sum(1))
     assert len(set(scene.charge)) > 3
+    spectrum = HitHistograms(view).charge.counts  # with one bin for each number of quanta
+    assert spectrum.tolist() == np.bincount(near.sum(1), minlength=len(spectrum)).tolist()
+
+
+def test_a_result_that_moved_together_with_its_input_keeps_its_true_segments(tmp_path):
+    (tmp_path / "first").mkdir()
+    view_of(tmp_path / "first")
+    view = ResultView((tmp_path / "first").rename(tmp_path / "second") / "a")
+    assert (len(view.scenes([0])[0].segments), view.notes) == (2, [])
 
 
 def test_true_energy_is_what_lies_within_the_tpcs(view):

@@ -16,12 +16,13 @@ from scipy.spatial import KDTree
 from tred_stages.errors import InputError
 from tred_stages.files.digests import FileDigests
 from tred_stages.formats.hits.table import start_times
-from tred_stages.formats.segments import SegmentArrays, SegmentFile
+from tred_stages.formats.segments import SegmentArrays
 from tred_stages.resolve import resolve
 from tred_stages.results.folder import recorded_detector, result_folder
 from tred_stages.results.hits import event_hits, hits_file
 from tred_stages.results.light import LIGHT_FILE
 from tred_stages.results.points import Record
+from tred_stages.results.source import simulated_input
 from tred_stages.results.summary import read_summary
 from tred_stages.settings.load import load_settings
 
@@ -53,10 +54,8 @@ class ResultView:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.summary = result_folder(folder), read_summary(folder)
-        self.settings, self.wires = (
-            load_settings(self.summary["settings"]),
-            "regions" in self.summary,
-        )
+        self.settings = load_settings(self.summary["settings"])
+        self.wires = "regions" in self.summary
         recorded = recorded_detector(self.folder / ("frames.h5" if self.wires else "hits.h5"))
         self.detector = recorded or resolve(self.settings).detector
         tpcs, speed = self.detector.tpcs, self.settings.transport.drift_speed
@@ -176,10 +175,7 @@ class ResultView:
     def _input(self) -> Iterator[SegmentArrays]:
         """The input's rows; none, with a note, if it is no longer the file that was simulated."""
         try:
-            file = SegmentFile(Path(self.summary["input"])).selected(self.settings)
-            digest = self._digests(file.path)
-            if self.summary.get("input_digest", digest) != digest:
-                raise InputError(f"{file.path}: has changed since the run")
+            file = simulated_input(self.folder, self.settings, self._digests)
         except InputError as error:
             self._note(f"{error}. True segments are left out.")
         else:

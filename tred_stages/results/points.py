@@ -1,7 +1,6 @@
 """The hits of a result folder as calibrated points. No torch here."""
 
 import json
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,6 +20,7 @@ from tred_stages.results.folder import recorded_detector, result_folder
 from tred_stages.results.hits import hit_slices, hits_file, read_truth
 from tred_stages.results.pixels.calibration import Calibration
 from tred_stages.results.pixels.labels import hit_labels
+from tred_stages.results.source import simulated_input
 from tred_stages.results.summary import read_summary
 from tred_stages.results.timing import START, earliest, event_starts, response_delays
 from tred_stages.settings.load import Source, load_settings
@@ -109,29 +109,15 @@ class Record:
 
     @cached_property
     def _input(self) -> SegmentFile | None:
-        """The file that was simulated: where it was, or moved together with the results."""
+        """The file that was simulated; None, with a note, if that file is gone or has changed."""
         try:
-            summary = read_summary(self.folder)
-            source = Path(summary["input"])
-            if not source.is_file():
-                source = self._moved(source, summary["settings"].get("output"))
-            file = SegmentFile(source).selected(self.settings)
-            if (digest := summary.get("input_digest")) and digest != FileDigests()(source):
-                raise InputError(f"{source}: has changed since the run")
+            return simulated_input(self.folder, self.settings, FileDigests())
         except InputError as error:
             self.notes.append(
                 f"{error}. This result of an earlier release needs its input for labels and "
                 "starts, so points have no labels, and events start at 0 µs or with their spill."
             )
             return None
-        return file
-
-    def _moved(self, source: Path, output: str | None) -> Path:
-        """Where the input `source` is, if it was moved together with the output folder."""
-        for folder in self.folder.resolve().parents[:2] if output else ():  # two, for a scan
-            if (moved := folder / os.path.relpath(source, output)).is_file():
-                return moved
-        return source
 
     def _usual_starts(self) -> Table:
         """The starts that the hits alone suggest: those of spills, or else none."""
