@@ -57,8 +57,15 @@ def test_the_report_of_a_study_draws_and_prints_its_shifts(study, capsys):
     assert (gain.hits.value, gain.hits.error) == (0, 0)
     assert str(gain.energy) in said
     assert "=$dirty_$" in said
+    assert "note:" not in said
     assert (folder / "variations.png").stat().st_size > 20_000
     assert (folder / "variations.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_report_points_out_a_variation_that_changes_nothing(study, tmp_path, capsys):
+    settings = study[0] | {"output": tmp_path, "cache.dir": study[0]["output"] / "cache"}
+    run(settings | {"variations": {"own_gain": {"readout.gain": 4.0}}})
+    assert "note: own_gain equals nominal" in command(capsys, "report", tmp_path)
 
 
 @pytest.mark.parametrize("read", [read_points, read_summary])

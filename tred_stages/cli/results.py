@@ -81,7 +81,7 @@ def report(
 
 def _report_variations(table: Path) -> None:
     """Print the shifts of the points in a `scan.csv`, and draw them beside that file."""
-    from tred_stages.cli.display import show_table
+    from tred_stages.cli.display import show_notices, show_table
     from tred_stages.plots.variations import MOST_DRAWN, write_variations
     from tred_stages.results.variations import read_contrasts
 
@@ -90,6 +90,9 @@ def _report_variations(table: Path) -> None:
     write_variations(contrasts, paths)
     rows = [[c.sample.label, c.reference.label, str(c.energy), str(c.hits)] for c in contrasts]
     show_table(["point", "against", "energy", "hits"], rows)
+    advice = "its settings may have the same values, or may be unused in this simulation"
+    unchanged = [each for each in contrasts if each.unchanged]
+    show_notices([f"{c.sample.label} equals {c.reference.label}: {advice}" for c in unchanged])
     if len(contrasts) > MOST_DRAWN:
         print(f"note: the figure has the first {MOST_DRAWN} of these {len(contrasts):,} rows")
     for path in paths:

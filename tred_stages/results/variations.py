@@ -89,6 +89,12 @@ class Contrast:
         """The shift of the number of hits."""
         return _paired(self.sample.hits, self.reference.hits)
 
+    @property
+    def unchanged(self) -> bool:
+        """Whether every event has exactly the energy and the number of hits of the reference."""
+        same_energy = self.sample.energy == self.reference.energy
+        return same_energy and self.sample.hits == self.reference.hits
+
 
 def _paired(varied: dict[tuple[str, int], float], reference: dict[tuple[str, int], float]) -> Shift:
     events = sorted(varied.keys() | reference.keys())
