@@ -91,10 +91,7 @@ class Simulation:
         """Each of `settings` is a config file or a mapping, and overlays the ones before it."""
         self.setup = resolve(load_settings(*settings))
         self.settings = self.setup.settings
-        if self.settings.scan:
-            raise InputError("scan: only the workflow scans; make one Simulation for each point")
-        if self.settings.variations:
-            raise InputError("variations: only the workflow runs them; give `run` each change")
+        _refuse_points(self.settings)
         self.device = choose_device(self.settings.device)
         self._take(Chain.of(self.setup, self.device))
 
@@ -206,6 +203,7 @@ class Simulation:
     def _chain_with(self, sources: Iterable[Source]) -> Chain:
         """The chain of other settings, if this simulation's responses serve for them."""
         wanted = load_settings(self.settings, *sources)
+        _refuse_points(wanted)
         own = self.settings.model_dump(mode="json")
         refuse_changes(own, wanted, _BUILT_IN, "this Simulation", "make another one")
         setup = resolve(wanted)
@@ -259,6 +257,14 @@ class Simulation:
                 yield pieces, currents
 
         return _Induced(settings, stem, notices, ledger, portions(), every_slice)
+
+
+def _refuse_points(settings: Settings) -> None:
+    """Refuse a scan and variations, since a `Result` holds only one point."""
+    if settings.scan:
+        raise InputError("scan: only the workflow scans; make one Simulation for each point")
+    if settings.variations:
+        raise InputError("variations: only the workflow runs them; give `run` each change")
 
 
 def _slices(segments: Segments) -> list[SegmentArrays]:

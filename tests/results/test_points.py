@@ -212,6 +212,10 @@ def test_a_call_has_settings_of_its_own_and_solves_no_response(monkeypatch):
     for name, value in (("transport.field", 0.4), ("response.pad", 0.6), ("detector.name", "2x2")):
         with pytest.raises(InputError, match=f"{name}: .* make another"):
             sim.run(segments, {name: value})
+    with pytest.raises(InputError, match="made with the default, not 89"):
+        sim.run(segments, {"transport.temperature": 89})
+    with pytest.raises(InputError, match="variations: only the workflow"):
+        sim.run(segments, {"variations.other.seed": 1})
     nothing = replace(segments, energy=segments.energy * 0)
     assert sim.run(nothing, {"export.truth": True}).points()["purity"].shape == (0,)
 

@@ -28,7 +28,7 @@ from tred_stages.generate.tracks import Tracks
 
 _LOWEST_ENERGY = 1e-3  # MeV
 _MOST_EVENTS = 10**8
-_USE_EDEP_SIM = "simulate that with edep-sim (Geant4), whose files tred-stages reads"
+_USE_EDEP_SIM = "use edep-sim (Geant4), whose files tred-stages reads"
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,14 @@ class Gun:
         direction: ArrayLike | None,
     ) -> None:
         if not isinstance(kind, str) or kind not in KINDS:
-            raise InputError(f"the gun makes {', '.join(KINDS)}, but not {kind!r}; {_USE_EDEP_SIM}")
+            raise InputError(
+                f"the gun's kinds are {', '.join(KINDS)}, and not {kind!r}; "
+                f"for other particles, {_USE_EDEP_SIM}"
+            )
         if not isinstance(events, int | np.integer) or not 1 <= events <= _MOST_EVENTS:
-            raise InputError(f"events: must be a whole number from 1 to {_MOST_EVENTS:,}")
+            raise InputError(
+                f"events: must be an integer from 1 to {_MOST_EVENTS:,}, not {events!r}"
+            )
         self.detector, self.box = detector, Box.around(detector.tpcs)
         self.name, self.kind, self.events = kind, KINDS[kind], int(events)
         self.energies = self.kind.energies if energy is None else self._checked_energies(energy)

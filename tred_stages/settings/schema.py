@@ -86,6 +86,7 @@ def refuse_changes(
         stage = ACTS_IN.get(name, name.partition(".")[0])
         if now[name] != value and (name in among or stage in among):
             usual = f"run {stage} again" if "." in name and stage in among else "make it again"
+            before, after = ("the default" if v is None else v for v in (value, now[name]))
             raise InputError(
-                f"{name}: {made} was made with {value}, not {now[name]}; {advice or usual}"
+                f"{name}: {made} was made with {before}, not {after}; {advice or usual}"
             )
