@@ -9,7 +9,7 @@ from itertools import pairwise
 import typer.main
 import yaml
 
-from tests.support import run_in_process, segment, write_segments
+from tests.support import QUICK, run_in_process, segment, write_segments
 from tred_stages import read_hits
 from tred_stages.cli.main import app
 from tred_stages.settings.schema import all_settings, flatten
@@ -54,6 +54,10 @@ def run_python(page, tmp_path, monkeypatch):
         name, output, detector, rows = PREPARED[page.name]
         write_segments(tmp_path / name, rows)
         run_in_process({"inputs": [name], "output": output, "detector.name": detector})
+    if page.name == "points.md":  # Its training set needs the gun's own tables.
+        gun = ["generate", "proton", "--events=3", "--detector=singlecube", "-o", "protons.h5"]
+        app(gun, standalone_mode=False)
+        run_in_process(QUICK, {"inputs": ["protons.h5"], "output": "train"})
     exec("".join(blocks(page, ("python",))), {})
 
 
