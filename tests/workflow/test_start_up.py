@@ -42,3 +42,19 @@ def test_one_job_compiles_a_kernel_and_the_terminal_says_so(finished, tmp_path, 
 def test_the_warm_process_has_the_kernels_and_no_thread_that_a_fork_would_lose(original):
     said = subprocess.check_output([sys.executable, "-c", WARM], text=True)
     assert said.split() == ["1", "True"]
+
+
+# Prints which of the slow libraries a run has imported when it starts its warm process.
+EARLY = """
+import sys
+from tred_stages.cli.main import main
+from tred_stages.workflow.run import warm
+
+warm.warm_process = lambda: sys.exit(str({"numpy", "pydantic", "h5py"} & sys.modules.keys()))
+main()
+"""
+
+
+def test_a_local_run_starts_the_warm_process_before_its_own_imports(tmp_path):
+    command = [sys.executable, "-c", EARLY, "run", "-o", tmp_path]
+    assert subprocess.run(command, capture_output=True, text=True).stderr == "set()\n"

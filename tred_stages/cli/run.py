@@ -74,47 +74,46 @@ def run(
 
     The results of NAME.h5 go to DIR/NAME. Arguments after -- go to Snakemake.
     """
-    from tred_stages.cli import display
-    from tred_stages.files.locks import BusyError
-    from tred_stages.settings.load import load_settings
-    from tred_stages.workflow.plan.planner import make_plan
-    from tred_stages.workflow.run.launch import launch, look
-    from tred_stages.workflow.run.profiles import forced_stages, machine_of
-    from tred_stages.workflow.run.running import running
     from tred_stages.workflow.run.warm import warm_process
 
     more = context.meta[_SNAKEMAKE_ARGUMENTS]
-    machine, arguments = machine_of(profiles or [], cores, more)
-    given = {name: value for name, value in (("inputs", inputs), ("output", output)) if value}
-    settings = load_settings(*setting_sources(config, detector, assignments), given)
-    forced = forced_stages(arguments)
-    if dry_run:
-        with TemporaryDirectory() as scratch:
-            display.show_dry_run(make_plan(settings, Path(scratch), forced))
-        return
-    try:
-        with _interruptible(), ExitStack() as stack:
-            # A new folder surely has work to do, so torch may as well load while we plan.
-            if early := not (machine.cluster or settings.output_dir.exists()):
-                stack.enter_context(warm_process())
-            plan = make_plan(settings, forced=forced)
-            display.show_notices(plan.notices)
-            try:
-                pending = stack.enter_context(running(plan, machine))
-            except BusyError:
-                if not machine.looks:
-                    raise
-                look(plan, machine, arguments)
-                return
-            if pending and not (machine.cluster or machine.looks or early):
-                stack.enter_context(warm_process())
-            if pending or more:
-                display.show_warnings(plan.warnings)
-                with display.watching(plan, [] if verbose else pending) as watch:
-                    launch(plan, arguments, verbose or not pending or machine.looks, watch)
-    except KeyboardInterrupt:
-        print("Interrupted. The same command resumes from the finished shards.", file=sys.stderr)
-        raise typer.Exit(128 + signal.SIGINT) from None
+    with _interruptible(), ExitStack() as stack:
+        # The first job waits for torch. So a plain local run has it imported from the very start,
+        # beside the imports that follow here, and stops that if there proves to be no work.
+        if early := not (dry_run or more) and set(profiles or ()) <= {"workstation"}:
+            stack.enter_context(warm_process())
+
+        from tred_stages.cli import display
+        from tred_stages.files.locks import BusyError
+        from tred_stages.settings.load import load_settings
+        from tred_stages.workflow.plan.planner import make_plan
+        from tred_stages.workflow.run.launch import launch, look
+        from tred_stages.workflow.run.profiles import forced_stages, machine_of
+        from tred_stages.workflow.run.running import running
+
+        machine, arguments = machine_of(profiles or [], cores, more)
+        given = {name: value for name, value in (("inputs", inputs), ("output", output)) if value}
+        settings = load_settings(*setting_sources(config, detector, assignments), given)
+        forced = forced_stages(arguments)
+        if dry_run:
+            scratch = Path(stack.enter_context(TemporaryDirectory()))
+            display.show_dry_run(make_plan(settings, scratch, forced))
+            return
+        plan = make_plan(settings, forced=forced)
+        display.show_notices(plan.notices)
+        try:
+            pending = stack.enter_context(running(plan, machine))
+        except BusyError:
+            if not machine.looks:
+                raise
+            look(plan, machine, arguments)
+            return
+        if pending and not (machine.cluster or machine.looks or early):
+            stack.enter_context(warm_process())
+        if pending or more:
+            display.show_warnings(plan.warnings)
+            with display.watching(plan, [] if verbose else pending) as watch:
+                launch(plan, arguments, verbose or not pending or machine.looks, watch)
     display.show_results(plan, pending)
 
 
@@ -127,11 +126,14 @@ def job(name: str, threads: int = 1) -> None:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Make `kill` act like Ctrl-C. Both must also work when a script started us with `&`."""
+    """End with a message on Ctrl-C or `kill`, even if a script started us with `&`."""
     numbers = (signal.SIGINT, signal.SIGTERM)
     earlier = [signal.signal(number, signal.default_int_handler) for number in numbers]
     try:
         yield
+    except KeyboardInterrupt:
+        print("Interrupted. The same command resumes from the finished shards.", file=sys.stderr)
+        raise typer.Exit(128 + signal.SIGINT) from None
     finally:
         for number, handler in zip(numbers, earlier, strict=True):
             signal.signal(number, handler)

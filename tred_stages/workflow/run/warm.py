@@ -27,11 +27,8 @@ from importlib import import_module
 from tempfile import TemporaryDirectory
 
 from tred_stages.errors import InputError, WorkflowError
-from tred_stages.store.stages import STORE_STAGES
 from tred_stages.workflow.run.client import ADDRESS, by_short_name
 from tred_stages.workflow.run.watch import when_false
-
-_IMPORTED = [f"stages.{name}" for name in ("driver", *STORE_STAGES, "collect")]
 
 
 @contextmanager
@@ -87,12 +84,15 @@ def _serve(listener: socket.socket, folder: str) -> None:
 
 
 def _import() -> None:
+    """Import all that a job needs. A run imports this module first of all, so not at its top."""
+    gc.disable()
     from tred_stages.files.digests import imported_modules
+    from tred_stages.store.stages import STORE_STAGES
     from tred_stages.workflow.run.execute import let_threads_sleep
 
     let_threads_sleep()
-    gc.disable()
-    modules = [f"tred_stages.{name}" for name in (*_IMPORTED, "workflow.run.worker")]
+    modules = [f"tred_stages.stages.{name}" for name in ("driver", *STORE_STAGES, "collect")]
+    modules.append("tred_stages.workflow.run.worker")
     for name in modules:
         import_module(name)
     imported_modules(*modules)  # which remembers their source, for the jobs' checks of their keys
