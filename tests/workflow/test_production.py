@@ -1,13 +1,14 @@
 """A production's needs: forced jobs, looks at a run under way, and many inputs."""
 
 import cProfile
+import json
 import pstats
 import shutil
 
 import numpy as np
 import pytest
 
-from tests.support import ROOT
+from tests.support import QUICK, ROOT
 from tests.workflow.support import command, options, plan_of, run, small, snakemake, snapshot
 from tests.workflow.test_internals import config_of
 from tred_stages import read_hits, read_summary
@@ -93,3 +94,41 @@ def test_the_work_for_one_more_input_does_not_grow_with_their_number(tmp_path):
 
     few, many = calls(2), calls(40)
     assert many < few * 1.02
+
+
+# Makes three inputs one after another, and notes each time that Snakemake asks what a job reads.
+ARRIVALS = """
+import json, tred_stages
+from tred_stages.workflow.run.rules import Rules
+
+segments = Rules.segments
+
+def noted(rules, stage):
+    def files(wildcards):
+        print(wildcards.job, file=open("asked", "a"))
+        return segments(rules, stage)(wildcards)
+    return files
+
+Rules.segments = noted
+
+rule generate:
+    output: "made/{run}.h5"
+    shell: "cp a.h5 {output}"
+
+module tred:
+    snakefile: str(tred_stages.snakefile())
+    config: json.load(open("settings.json"))
+
+use rule * from tred as tred_*
+"""
+
+
+def test_an_inputs_jobs_are_not_worked_out_again_as_other_inputs_arrive(tmp_path):
+    small(tmp_path)
+    settings = QUICK | {"inputs": [f"made/{n}.h5" for n in range(3)], "device": "cpu"}
+    settings["cache.keep"] = ["response"]
+    (tmp_path / "settings.json").write_text(json.dumps(settings))
+    (tmp_path / "Snakefile").write_text(ARRIVALS)
+    assert "tred_collect" in snakemake(tmp_path, "tred_all")
+    asked = (tmp_path / "asked").read_text().split()
+    assert sorted(asked) == sorted("012" * 2)  # before its input is there, and after

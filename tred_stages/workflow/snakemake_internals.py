@@ -251,6 +251,24 @@ def waiting_for_checkpoint() -> type[Exception]:
     return IncompleteCheckpointException  # type: ignore[no-any-return,unused-ignore]
 
 
+def never_waiting(files: Callable[[Any], list[str]]) -> Callable[[Any], list[str]]:
+    """The input function `files`, made to give no file where it would wait for a checkpoint.
+
+    If a job's last input function waits, Snakemake works the job out anew after every checkpoint,
+    at a cost that grows as the square of their number. If only an earlier function waits,
+    Snakemake comes back just once, after the job's own checkpoint.
+    Test: test_an_inputs_jobs_are_not_worked_out_again_as_other_inputs_arrive.
+    """
+
+    def known_files(wildcards: Any) -> list[str]:
+        try:
+            return files(wildcards)
+        except waiting_for_checkpoint():
+            return []
+
+    return known_files
+
+
 def is_in_storage(name: Any) -> bool:
     """Whether a file's name comes from Snakemake's `storage()`.
 

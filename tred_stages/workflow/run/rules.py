@@ -36,6 +36,7 @@ from tred_stages.workflow.run.watch import when_false
 from tred_stages.workflow.snakemake_internals import (
     Internals,
     is_in_storage,
+    never_waiting,
     waiting_for_checkpoint,
 )
 from tred_stages.workflow.state import STATE, STUDY_SETTINGS
@@ -129,7 +130,10 @@ class Rules:
         return files
 
     def ticket(self, stage: str) -> Files:
-        """A file that is new exactly if a job's results are not those of the settings."""
+        """A file that is new exactly if a job's results are not those of the settings.
+
+        List it last among a rule's inputs: see `snakemake_internals.never_waiting`.
+        """
 
         def files(wildcards: Any) -> list[str]:
             if self._session is None or self.layout.private:
@@ -137,7 +141,7 @@ class Rules:
             self._step(stage, wildcards)  # which may have to plan it first
             return [self.layout.ticket(f"{stage}/{wildcards.job}")]
 
-        return files
+        return never_waiting(files)
 
     def made_input(self, wildcards: Any) -> list[str]:
         """For the checkpoint: the file that another rule makes."""
