@@ -2,14 +2,13 @@
 
 import re
 import shlex
-import subprocess
-import sys
+from contextlib import chdir
 from itertools import pairwise
 
 import typer.main
 import yaml
 
-from tests.support import QUICK, run_in_process, segment, write_segments
+from tests.support import QUICK, cli, run_in_process, segment, write_segments
 from tred_stages import read_hits
 from tred_stages.cli.main import app
 from tred_stages.settings.schema import all_settings, flatten
@@ -34,13 +33,17 @@ def commands(page):
     return [shlex.split(line, comments=True) for line in lines if line.startswith("tred-stages ")]
 
 
-def run_readme(page, tmp_path):
+def run_without_complaint(*arguments):
+    """Run `tred-stages` as a user does, and insist that it has nothing to warn of."""
+    complaints = re.sub(r"note: compiling the CPU kernels.*\n", "", cli(*arguments).stderr)
+    assert complaints == "", arguments
+
+
+def run_readme(page, tmp_path, run=run_without_complaint):
     write_segments(tmp_path / "segments.h5", IN_THE_2X2)
-    for _, *arguments in commands(page):
-        command = [sys.executable, "-m", "tred_stages", *arguments]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
-        complaints = re.sub(r"note: compiling the CPU kernels.*\n", "", done.stderr)
-        assert (done.returncode, complaints) == (0, ""), arguments
+    with chdir(tmp_path):
+        for _, *arguments in commands(page):
+            run(*arguments)
     assert len(read_hits(tmp_path / "out/segments")) > 5
     assert len(list(tmp_path.glob("out/*/segments/hits.h5"))) == 2
     for name in ("event.png", "out/segments/report.html", "studies/response.png"):

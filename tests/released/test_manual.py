@@ -1,6 +1,7 @@
 """What a released manual showed goes on working. Never edit the copies beside this file."""
 
 import re
+from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -10,7 +11,7 @@ from pytest import approx
 import tred_stages
 from tests.manual import blocks, check_names, commands, run_python, run_readme
 from tests.support import run_in_process, segment, write_segments
-from tests.workflow.support import snakemake
+from tests.workflow.support import command, snakemake
 from tred_stages.store.reader import Store
 
 HERE = Path(__file__).parent
@@ -48,7 +49,7 @@ def test_the_documented_import_paths_are_there():
         assert callable(resolve_name(path))
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, ("snakemake",))], ids=named)
+@pytest.mark.parametrize("page", distinct(PAGES, lambda p: blocks(p, ("snakemake",))), ids=named)
 def test_a_users_snakefile_runs(page, tmp_path):
     (text,) = blocks(page, ("snakemake",))
     (tmp_path / "Snakefile").write_text(text)
@@ -58,8 +59,8 @@ def test_a_users_snakefile_runs(page, tmp_path):
 
 
 @pytest.mark.parametrize("page", distinct(HERE.glob("version*/README.md"), commands), ids=named)
-def test_the_readmes_commands_run(page, tmp_path):
-    run_readme(page, tmp_path)
+def test_the_readmes_commands_run(page, tmp_path, capfd):
+    run_readme(page, tmp_path, partial(command, capfd))
 
 
 @pytest.mark.parametrize("page", distinct(PAGES, lambda p: blocks(p, ("python",))), ids=named)

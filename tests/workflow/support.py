@@ -1,12 +1,14 @@
 """The workflow without its start-up costs: the same plan, lock, workers and commands."""
 
 import atexit
+import json
 import os
 import re
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import cache
+from tempfile import NamedTemporaryFile
 
 import pytest
 
@@ -25,11 +27,31 @@ CHAIN = ["transport", "rasterize", "convolve", "readout", "collect"]
 
 # Snakemake, with the tests' one warm process in place of its own. In test_kills.py and
 # test_run.py it is the plain `python -m snakemake`.
-_SNAKEMAKE = f"""
+_SHARE_WARM_PROCESS = """
 import contextlib, tred_stages.workflow.run.warm as warm
 warm.warm_process = contextlib.nullcontext
-{LAUNCHER}
 """
+# Imports Snakemake once, which takes longer than most of its runs here. For each line of its input
+# it forks a copy, which leaves this script for the launcher, and it prints the copy's exit status.
+_FORK_ON_REQUEST = """
+import gc, json, os, sys
+gc.disable()
+import snakemake.cli, snakemake.workflow, tred_stages.workflow.run.rules
+gc.freeze()
+
+while (line := sys.stdin.readline()) and (copy := os.fork()):
+    print(os.waitstatus_to_exitcode(os.waitpid(copy, 0)[1]), flush=True)
+if not line:
+    os._exit(0)
+folder, sys.argv[1:], variables, log = json.loads(line)
+os.chdir(folder)
+os.environ.clear()
+os.environ.update(variables)
+os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+os.dup2(os.open(log, os.O_WRONLY), 1)
+os.dup2(1, 2)
+"""
+_PYTHON_PATH = os.environ.get("PYTHONPATH")  # before any test has changed it
 
 
 def onwards(stage):
@@ -77,6 +99,10 @@ def command(capsys, *arguments, status=0):
     capsys.readouterr()
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as ended:
         patch.setattr(sys, "argv", ["tred-stages", *map(str, arguments)])
+        if arguments[0] == "run":
+            patch.setattr("tred_stages.workflow.run.warm.warm_process", nullcontext)
+            for name, value in _warm_address().items():
+                patch.setenv(name, value)
         main()
     printed = "".join(capsys.readouterr())
     assert ended.value.code == status, printed
@@ -85,10 +111,15 @@ def command(capsys, *arguments, status=0):
 
 def snakemake_output(folder, *arguments, python=sys.executable):
     """The exit status of Snakemake in `folder`, and what it said."""
-    words = [python, "-c", _SNAKEMAKE, *map(str, arguments)]
-    variables = os.environ | _warm_address()
-    done = subprocess.run(words, cwd=folder, env=variables, capture_output=True, text=True)
-    return done.returncode, done.stdout + done.stderr
+    arguments, variables = list(map(str, arguments)), os.environ | _warm_address()
+    if python != sys.executable or variables.get("PYTHONPATH") != _PYTHON_PATH:
+        words = [python, "-c", _SHARE_WARM_PROCESS + LAUNCHER, *arguments]
+        done = subprocess.run(words, cwd=folder, env=variables, capture_output=True, text=True)
+        return done.returncode, done.stdout + done.stderr
+    with NamedTemporaryFile("r") as log:
+        request = [os.path.abspath(folder), arguments, variables, log.name]
+        print(json.dumps(request), file=_forker().stdin, flush=True)
+        return int(_forker().stdout.readline()), log.read()
 
 
 def snakemake(folder, *arguments, status=0, python=sys.executable, killed=None):
@@ -100,6 +131,16 @@ def snakemake(folder, *arguments, status=0, python=sys.executable, killed=None):
     assert "Traceback" not in said, said
     ran = re.findall(r"^ *(?:local)?(?:rule|checkpoint) (\w+):$", said, re.MULTILINE)
     return said if status else set(ran) - {"all"}
+
+
+@cache
+def _forker():
+    """The process that forks Snakemakes, which lasts as long as the tests."""
+    words = [sys.executable, "-c", _SHARE_WARM_PROCESS + _FORK_ON_REQUEST + LAUNCHER]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    process = subprocess.Popen(words, cwd=ROOT, text=True, **pipes)
+    atexit.register(process.communicate)
+    return process
 
 
 @cache

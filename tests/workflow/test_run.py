@@ -92,11 +92,11 @@ def test_plain_snakemake_gives_bit_identical_hits_for_several_inputs(folder, tmp
     assert len(read_hits(tmp_path / "out/outside")) == 0
 
 
-def test_a_scan_of_the_threshold_reruns_only_the_readout(folder, tmp_path):
+def test_a_scan_of_the_threshold_reruns_only_the_readout(folder, tmp_path, capsys):
     out = shutil.copytree(folder / "out", tmp_path / "out")
     scan = {"shards": 2, "scan.readout.threshold": "7000,12000", "cache.keep": "convolve"}
-    done = cli("run", folder / "a.h5", "-o", out, *set_options(scan), *OPTIONS)
-    assert done.stdout.splitlines()[:2] == ["readout:   2 jobs done", "collect:   2 jobs done"]
+    said = command(capsys, "run", folder / "a.h5", "-o", out, *set_options(scan), *OPTIONS)
+    assert said.splitlines()[:2] == ["readout:   2 jobs done", "collect:   2 jobs done"]
     before, after = read_summary(out / "a"), read_summary(out / "readout.threshold=12000/a")
     rerun = [stage for stage, entry in after["stages"].items() if entry != before["stages"][stage]]
     assert rerun == ["readout"]

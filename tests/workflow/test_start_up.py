@@ -44,13 +44,13 @@ def test_the_warm_process_has_the_kernels_and_no_thread_that_a_fork_would_lose(o
     assert said.split() == ["1", "True"]
 
 
-# Prints which of the slow libraries a run has imported when it starts its warm process.
+# Prints which of the slow modules a run has imported when it starts its warm process.
 EARLY = """
 import sys
 from tred_stages.cli.main import main
 from tred_stages.workflow.run import warm
 
-warm.warm_process = lambda: sys.exit(str({"numpy", "pydantic", "h5py"} & sys.modules.keys()))
+warm.warm_process = lambda: sys.exit(str({"numpy", "tred_stages.settings"} & sys.modules.keys()))
 main()
 """
 
