@@ -306,7 +306,8 @@ class PixelChain(Chain):
         if origin and self.settings.response.far_field:
             field = self.far_field(group, origin.anodes())
             currents = field.for_readout(currents, origin.pieces, readout.floor)
-        return readout.stream(currents)
+        for hits, ledger in readout.stream(currents):
+            yield hits, ledger | {"tipped_hits": int(hits.tipped.sum())}
 
     def truth(self, pieces: Sequence[Iterable[Pieces]], hits: Hits) -> Sources:
         """The segments that made `hits`, among each group's slices of whole events."""

@@ -17,7 +17,7 @@ LOSSES = {
     "bad_channel": "on bad channels",
     "outside_window": "outside readout.window",
 }
-_COUNTS = ("events", "segments", "skipped_segments", "pieces_outside_map", "hits")
+_COUNTS = ("events", "segments", "skipped_segments", "pieces_outside_map", "hits", "tipped_hits")
 _ELECTRONS = (
     *("ionized", "recombined", "outside", "attached", "arrived"),
     *("rasterized", "induced", "in_hits"),
@@ -25,6 +25,8 @@ _ELECTRONS = (
 # Sums of bipolar signals. Where nothing is collected, a response's tails can net below zero.
 _SIGNED = ("induced", "in_hits")
 _ROUNDING = 1e-9
+# Tipped hits get a notice if they are at least this share of all hits, and this many.
+_TIPPED_SHARE, _TIPPED_COUNT = 0.05, 10
 
 
 def totals(ledgers: Sequence[Mapping[str, float]]) -> dict[str, Any]:
@@ -47,11 +49,20 @@ def totals(ledgers: Sequence[Mapping[str, float]]) -> dict[str, Any]:
 
 
 def loss_notices(summary: Mapping[str, Any]) -> list[str]:
-    """A sentence for each cause by which hits were lost, and for charge that a map missed."""
+    """A sentence for each cause by which hits were lost, for charge that a map missed, and for
+    hits that depend on `readout.live_window`.
+    """
     lost = summary.get("lost_hits", {})
     notices = [f"hits lost {where}: {lost[c]:,}" for c, where in LOSSES.items() if lost.get(c)]
     if count := summary.get("pieces_outside_map"):
         notices.append(f"pieces outside the distortion map, given its nearest value: {count:,}")
+    tipped = summary.get("tipped_hits", 0)
+    if tipped >= _TIPPED_COUNT and tipped >= _TIPPED_SHARE * summary["hits"]:
+        notices.append(
+            f"{tipped:,} of {summary['hits']:,} hits came from noise that tipped a pixel over its "
+            "threshold after its signal had ended; their number depends on readout.live_window, "
+            "which is a numerical setting (see docs/readouts.md)"
+        )
     return notices
 
 

@@ -12,6 +12,7 @@ from tests.support import (
     few_tracks,
     run_in_process,
     segment,
+    segments,
     simulation,
     write_segments,
 )
@@ -162,6 +163,23 @@ def test_switching_scheme_reruns_only_the_readout_and_naming_the_default_nothing
     hits = read_hits(tmp_path / "a")
     assert len(hits) > 20
     assert set(hits["charge"]) == {6250}
+
+
+def test_the_summary_counts_the_hits_that_depend_on_the_live_window():
+    """Each blip leaves about 0.7 quanta on one pad, which only noise can turn into a timestamp."""
+    blips = [segment((-10, 0.2217, 0.2217), energy=0.15, event=n) for n in range(200)]
+    sim = simulation(QUICK)
+    current = sim.current(segments(*blips))
+
+    def summary(**readout):
+        return sim.read_out(current, {"readout": {"scheme": "qpix"} | readout}).summary
+
+    short, quiet = summary(live_window=1), summary(noise=False)
+    with pytest.warns(UserWarning, match="readout.live_window"):
+        long = summary(live_window=200)
+    assert long["tipped_hits"] == long["hits"] - short["hits"] > 20
+    assert quiet["hits"] == quiet["tipped_hits"] == short["tipped_hits"] == 0
+    assert not short["notices"]
 
 
 def test_a_setting_that_the_scheme_does_not_use_gets_a_notice():
