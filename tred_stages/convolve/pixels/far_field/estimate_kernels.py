@@ -17,6 +17,7 @@ Y, Z, ARRIVAL, BIRTH, ELECTRONS = range(5)
 GAP, DEPTH, DIPOLE, PEAK = range(4)
 BOUND_PLACES, SIGNAL_PLACES = 256, 32
 _FULL = 3e4  # electrons in a cube; more than this makes no more pads fire
+_OFF_EDGE = 0.25  # pitches from a charge to the nearer edge of its pixel, on average
 _EMPTY = -1
 
 
@@ -48,9 +49,10 @@ def estimate_all(
         bound = max(bound, _bound(anode, cubes, dense, room))
 
         # The worst pad lies just beside the table of a dense place. Its signal peaks when the
-        # charge there is at a height of gap / √2.
+        # charge there is at a height of its distance / √2.
+        aside = anode[GAP] + _OFF_EDGE
         places = _choose_highest(room.dense, room.bounds, dense, room.places)
-        _signals(anode, cubes, places, anode[GAP] / math.sqrt(2), anode[GAP], room)
+        _signals(anode, cubes, places, aside / math.sqrt(2), aside, room)
         for place in range(places):
             largest = max(largest, room.signals[place])
 
