@@ -1,1 +1,1 @@
-"""Fit the constants of transport to reference waveforms."""
+"""Fit a detector's constants: to reference waveforms here, and to measured hits in `hits`."""

@@ -16,7 +16,10 @@ _CHUNK = 4096
 
 @dataclass(frozen=True)
 class Reference:
-    """Unique, sorted blocks of electrons per tick, and which of their samples were recorded."""
+    """The reference waveforms of one event, and which of their samples were recorded.
+
+    `signal` holds electrons per tick, in blocks that are unique and sorted.
+    """
 
     signal: Blocks
     recorded: Tensor  # [blocks, ticks] bool
@@ -35,8 +38,9 @@ class Reference:
 
 
 def blurred(signal: Blocks, width: int) -> Blocks:
-    """Charge shared linearly among points `width` ticks apart, which keeps its mean time.
+    """`signal` on a coarse grid of times, whose points are `width` ticks apart.
 
+    Each tick's charge is shared linearly between the two nearest points, which keeps its mean time.
     `width` is a multiple of the blocks' length.
     """
     start = signal.corners[:, -1:]
@@ -78,7 +82,10 @@ def compare(
 
 
 def _where_recorded(reference: Reference, parts: Iterable[Blocks]) -> tuple[Tensor, float]:
-    """A signal on the reference's samples [blocks, ticks], and the sum of squares of the rest."""
+    """Split a signal into what the reference has samples for, and the rest.
+
+    Returns the first part as [blocks, ticks] like the reference, and the rest's sum of squares.
+    """
     corners, values = reference.signal.corners, torch.zeros_like(reference.signal.flat)
     rest = 0.0
     for part in parts:

@@ -16,7 +16,7 @@ from tred_stages.transport.tables import Segments
 
 
 class Differentiated:
-    """A simulation at given values of some constants."""
+    """A simulation's signal, and its derivatives, at given values of some constants."""
 
     def __init__(self, simulation: Simulation, values: Mapping[str, float], stem: str = "") -> None:
         self._branches, self._values = simulation.chain.in_torch.branches, values

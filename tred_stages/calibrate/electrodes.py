@@ -1,4 +1,4 @@
-"""The names that a waveform file gives to electrodes, beside those of the simulation."""
+"""Translate between the numbers of electrodes in a waveform file and in the simulation."""
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from tred_stages.sparse import Blocks
 
 
 class Pixels:
-    """A file names pixels as the simulation does."""
+    """The pixels of a waveform file, which numbers them as the simulation does."""
 
     columns: tuple[str, ...] = ("tpc", "iy", "iz")
 
@@ -30,7 +30,7 @@ class Pixels:
 
 
 class Wires:
-    """A file names a wire by its channel, which may join several."""
+    """The channels of a waveform file. The simulation has wires, and a channel may join several."""
 
     columns: tuple[str, ...] = ("tpc", "plane", "channel")
 

@@ -1,6 +1,7 @@
 """From the sums of a least-squares fit to its next step, its errors and its degeneracies.
 
-Everything is in the logarithms of the constants, so errors are relative.
+Everything is in the logarithms of the constants, so errors are relative. In shapes, p is the number
+of constants.
 """
 
 from dataclasses import dataclass
@@ -12,9 +13,10 @@ from scipy.optimize import lsq_linear
 Array = NDArray[np.float64]
 # A constant whose derivative is this much smaller than the signal is lost in float32's rounding.
 _NO_EFFECT = 1e-7
-# A combination that changes the waveforms this much less than its members do changes nothing.
+# A combination of constants is flat, and so undetermined, if its effect on the waveforms is below
+# this share of the effect of each constant alone.
 _FLAT = 1e-5
-# A constant takes part in such a combination if its share of the unit vector exceeds this.
+# A constant belongs to a flat combination if its component of that unit vector exceeds this.
 _MEMBER = 1e-3
 _LEAST_VARIANCE = 1e-30  # electrons², where the residuals are exactly zero
 
@@ -28,7 +30,7 @@ class Sums:
     fourths: float  # r²·r²
     gradient: Array  # [p] J·r, which points downhill
     curvature: Array  # [p, p] J·J
-    scatter: Array  # [p, p] each electrode's own J·r, times itself
+    scatter: Array  # [p, p] the sum over electrodes of the outer product of each one's J·r
     reference: float  # the reference's sum of squares
     simulated: float  # the simulation's sum of squares, where the reference has samples
     uncompared: float  # the simulation's sum of squares, where the reference has none
@@ -67,19 +69,21 @@ class Estimate:
         self._strengths, self._directions = strengths[seen], directions[:, seen]
         self._flat = directions[:, ~seen] @ directions[:, ~seen].T
 
-        # In these units white noise scatters every direction alike. What the electrodes really
-        # scatter is measured too, and the larger counts: few electrodes would understate it.
+        # `white` has axes along which white noise would scatter the fit alike. The real scatter
+        # between electrodes is measured along those axes too. The larger of the two counts, because
+        # a few electrodes would understate the scatter.
         white = self._scale[:, None] * directions[:, seen] / np.sqrt(strengths[seen])
-        # [p] each error over what it would be with the other constants held.
+        # [p] each constant's error, relative to its error if the other constants were held fixed.
         self.entanglement = np.linalg.norm(white, axis=1) * size
         measured, axes = np.linalg.eigh(white.T @ sums.scatter @ white)
         least = max(sums.variance, _LEAST_VARIANCE)
-        # A small excess is mostly chance, and so counts in proportion to its share.
+        # A small excess over white noise is mostly chance, so it is weighted by its share of the
+        # total.
         excess = np.maximum(measured - least, 0)
         variances = least + excess**2 / (least + excess)
         self._errors = white @ axes * np.sqrt(variances)  # [p, seen] independent displacements
         self._pulls = (white @ axes).T @ sums.curvature / np.sqrt(variances)[:, None]
-        # By how much residuals that run together widen the errors, at most.
+        # The largest factor by which correlated residuals widen an error, relative to white noise.
         self.widening = float(np.sqrt(variances.max(initial=0) / (sums.variance or np.inf)))
 
     @property

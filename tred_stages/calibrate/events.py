@@ -29,7 +29,7 @@ class Event:
 
 
 class EventFiles:
-    """An input, and a waveform file for some of its events. All are checked at once."""
+    """An input file, and a waveform file for each of some events. Building it checks them all."""
 
     def __init__(
         self, segments: Path, references: Sequence[Path], setup: Setup, device: torch.device

@@ -94,7 +94,11 @@ class _Passes:
     def run(
         self, values: dict[str, float], names: Sequence[str] = (), blur: int = 0
     ) -> tuple[Sums, float]:
-        """One pass: the sums with derivatives in `names`, and squared residuals after a `blur`."""
+        """Simulate all events once, with the constants `values`.
+
+        Returns the least-squares sums, with derivatives in `names`. Also returns the squared
+        residuals after a blur over `blur` ticks, or 0 without a blur.
+        """
         model = Differentiated(self._simulation, values, self._stem)
         total, squares, self.unseen = Sums.zero(len(names)), 0.0, []
         for event in self._events:

@@ -9,9 +9,11 @@ from tred_stages.calibrate.estimate import Array, Estimate, Sums
 
 # No step changes a constant by more than e to this power.
 _LONGEST_STEP = 1.0
-# The fit has converged when its next step is this many standard errors, or this relative change.
+# The fit has converged once its next step is below this many standard errors, or changes no
+# constant by more than this share.
 _SMALL_DISTANCE, _SMALL_CHANGE = 0.1, 1e-6
-# Where rounding keeps the loss from falling further, this many times as much will do.
+# If rounding keeps the loss from falling further, a step this many times as large still counts as
+# converged.
 _ROUNDING_SLACK = 10
 
 

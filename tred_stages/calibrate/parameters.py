@@ -12,8 +12,8 @@ from tred_stages.transport.recombination import CONSTANTS, check_constant
 
 # The range for a setting that has no limit of its own.
 _LEAST, _MOST = 1e-30, 1e30
-# Far beyond any argon. A fit to the wrong reference would else blur its charge without end, and
-# the cost of a step grows with the blur.
+# These limits are far beyond any real argon. Without them, a fit to the wrong reference would
+# spread its charge without end, and the cost of a step grows with that spread.
 _RANGES = {
     "longitudinal_diffusion": (_LEAST, 100.0),
     "transverse_diffusion": (_LEAST, 100.0),
@@ -22,9 +22,10 @@ _RANGES = {
 
 
 def named(texts: Iterable[str], sections: Mapping[str, str]) -> list[str]:
-    """The names in the options, each once. A text may list several, with commas.
+    """The constants that the values `texts` of `--fit` name, each once.
 
-    `sections` says where in the settings each known constant is.
+    One text may list several names, with commas. `sections` gives each known constant's section in
+    the settings.
     """
     dotted = {f"{section}.{name}": name for name, section in sections.items()}
     words = (word for text in texts for word in text.lower().replace(",", " ").split())

@@ -21,7 +21,7 @@ FRAGMENT, NUMBERS, FIGURE = (f"calibration.{suffix}" for suffix in ("yaml", "jso
 
 
 def check_folder(folder: Path) -> None:
-    """Make a folder, so that one that cannot be written to shows now, and not after a fit."""
+    """Make the output folder and try to write to it, so that a failure comes before the fit."""
     folder.mkdir(parents=True, exist_ok=True)
     (probe := temporary_name(folder / FRAGMENT)).touch()
     probe.unlink()

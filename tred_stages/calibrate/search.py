@@ -1,7 +1,7 @@
 """Find the drift speed roughly, without derivatives.
 
-A pulse is a few ticks long, so at a wrong speed it meets nothing of its reference, and no gradient
-leads there. Waveforms that are blurred in time do overlap.
+A pulse is only a few ticks long. At a wrong speed it does not overlap its reference at all, so no
+gradient leads to the right speed. Waveforms that are blurred in time do overlap.
 """
 
 import math
@@ -42,6 +42,10 @@ def search_speed(loss: Callable[[float, int], float], speed: float, setup: Setup
 
 
 def _lever(setup: Setup) -> float:
-    """The longest way to a response plane, over the tick, in cm/µs."""
+    """The longest distance to a response plane, divided by the tick, in cm/µs.
+
+    Divided by the drift speed, this is the ticks by which a pulse can move per relative change of
+    that speed.
+    """
     depth = max(tpc.high[0] - tpc.low[0] for tpc in setup.detector.tpcs)
     return max(max(g.grid.plane, depth - g.grid.plane) / g.grid.tick for g in setup.groups)

@@ -12,8 +12,9 @@ from tred_stages.calibrate.fit import Fit
 from tred_stages.calibrate.parameters import limits
 from tred_stages.transport.recombination import CONSTANTS
 
-_NEARLY_DEGENERATE = 10.0  # times the error that a constant would have if fitted alone
-_PARTNER = 0.5  # a correlation from which two such constants are named together
+# A constant is nearly degenerate if its error is this many times what it would be if fitted alone.
+_NEARLY_DEGENERATE = 10.0
+_PARTNER = 0.5  # a constant with this correlation to such a one is named with it
 _LOOSE = 0.5  # a relative error beyond which the loss is no parabola
 _WIDENED = 2.0  # times the errors that independent noise would give
 _ROUNDING = 1e-3  # residuals below this fraction of the reference are no misfit
@@ -110,7 +111,10 @@ def _of_the_fit(fit: Fit, estimate: Estimate) -> Iterator[str]:
 
 
 def _astray(sums: Sums) -> bool:
-    """Whether the simulated pulses, or most of the reference's, have no counterpart."""
+    """Whether the fit has failed to match the simulation to the reference.
+
+    That is so if much of the simulated signal, or of the reference's pulses, has no counterpart.
+    """
     # Noise adds to both sums alike, so their difference is the signal that the two share.
     shared = sums.reference - sums.squares
     leftover = sums.kurtosis > _PULSED and shared < _EXPLAINED * sums.reference

@@ -7,7 +7,8 @@ from typer.core import TyperCommand
 
 # Typer follows an argument's name with its Python type, such as `<list[Path]>`.
 _PYTHON_TYPE = re.compile(r" <.*>")
-# A stage's `--trace` also answers to `--profile`, which is something else to `run`.
+# A stage's `--trace` is also accepted as `--profile`. Help hides that name, because `run` uses it
+# for Snakemake's profiles.
 _FORMER_NAME = re.compile(r"(?<=--trace), --profile")
 
 

@@ -65,7 +65,10 @@ def progress_bars() -> Progress:
 
 @contextmanager
 def watching(plan: Plan, pending: Sequence[str]) -> Iterator[Callable[[], None]]:
-    """A function that updates one bar per stage. Outside a terminal it prints a line per stage."""
+    """Show a run's progress. Yields a function that the caller calls to update the display.
+
+    A terminal gets one bar for each stage. Other output gets a line as each stage ends.
+    """
     folder, stages = plan.settings.output_dir, plan.by_stage(set(pending) - plan.in_memory)
     said = time.monotonic()
     with progress_bars() as bars:
@@ -92,7 +95,7 @@ def watching(plan: Plan, pending: Sequence[str]) -> Iterator[Callable[[], None]]
 
 
 def show_results(plan: Plan, ran: Collection[str]) -> None:
-    """The closing summary."""
+    """Print the end of a run: its results or the table of its points, then notices and warnings."""
     folder, results = plan.settings.output_dir, list(plan.collected())
     if rows := scan_rows(plan):
         print()
@@ -181,7 +184,7 @@ def _flow_notices(plan: Plan, results: Sequence[Result]) -> list[str]:
 
 
 def _result_notices(plan: Plan, results: Sequence[Result]) -> list[str]:
-    """What was lost on the way to the results, or left out of them: once for each input."""
+    """The results' notices about lost hits, the far field and packets: once for each input."""
     summaries = [read_summary(result.folder) for result in results]
     scans: dict[Path, list[dict[str, Any]]] = defaultdict(list)
     for result, summary in zip(results, summaries, strict=True):

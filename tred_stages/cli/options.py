@@ -14,10 +14,12 @@ Config = Annotated[
         "--config",
         "-c",
         metavar="FILE",
-        help="A YAML file of settings. Give several, and later files overlay earlier ones.",
+        help="A YAML file of settings, or the name of one of ours, such as paper. "
+        "Give several, and later files overlay earlier ones.",
     ),
 ]
-# The presets are spelt out, because their module would load NumPy. A test keeps the list whole.
+# The presets are spelt out, because importing them would load NumPy and slow `--help` down. A test
+# checks that none is missing.
 DetectorName = Annotated[
     str | None,
     typer.Option(
@@ -49,7 +51,7 @@ Event = Annotated[
 def setting_sources(
     config: Config, detector: DetectorName, assignments: Assignments
 ) -> list[Source]:
-    """What the options say, in the order in which they overlay each other."""
+    """The settings that `-c`, `--detector` and `--set` give. Later ones overlay earlier ones."""
     from tred_stages.settings.load import parse_assignments
 
     named = {"detector.name": detector} if detector else {}

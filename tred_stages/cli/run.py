@@ -24,7 +24,10 @@ WHERE_SETTINGS_ARE = (
 
 
 class RunCommand(Command):
-    """Keeps what follows `--` for Snakemake; otherwise it would be taken for input files."""
+    """The command `run`, which keeps the arguments after `--` for Snakemake.
+
+    Typer alone would take those arguments for input files.
+    """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Split the arguments at `--`."""
@@ -126,7 +129,7 @@ def job(name: str, threads: int = 1) -> None:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """End with a message on Ctrl-C or `kill`, even if a script started us with `&`."""
+    """Make `kill` act like Ctrl-C, and heed both even in a run that a script started with `&`."""
     numbers = (signal.SIGINT, signal.SIGTERM)
     earlier = [signal.signal(number, signal.default_int_handler) for number in numbers]
     try:

@@ -1,5 +1,6 @@
 """Particles to segments: the gun, the demo's sample, and the events of fits and studies.
 
-All of them follow particles with `tracks.Tracks`. `species`, `collisions` and `directions` hold the
-physics, and `legs` joins it into steps.
+Each of these sources follows its particles with `tracks.Tracks`. The physics is in `species` (mean
+energy loss), `collisions` (its fluctuations) and `directions` (scattering), and `legs` joins those
+three into steps.
 """

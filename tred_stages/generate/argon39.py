@@ -17,5 +17,5 @@ def beta_energies(count: int, random: np.random.Generator) -> Array:
     sommerfeld = 2 * np.pi * _COULOMB / ELECTRON.beta(energy)
     fermi = sommerfeld / -np.expm1(-sommerfeld) * momentum ** (2 * np.sqrt(1 - _COULOMB**2) - 2)
     forbidden = momentum**2 + neutrino**2
-    below = np.append(0, np.cumsum(phase_space * fermi * forbidden))
-    return np.interp(1 - random.random(count), below / below[-1], _EDGES)
+    cumulative = np.append(0, np.cumsum(phase_space * fermi * forbidden))
+    return np.interp(1 - random.random(count), cumulative / cumulative[-1], _EDGES)

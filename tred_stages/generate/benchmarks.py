@@ -17,12 +17,13 @@ _SUPERNOVA_ENERGIES = (5.0, 50.0)  # MeV
 
 
 def supernova_electrons(detector: Detector, count: int, window: float) -> Rows:
-    """Electrons anywhere in the TPCs within `window` µs. Only their times depend on the window."""
+    """The segments of `count` electrons, born anywhere in the TPCs within `window` µs.
+
+    Another window gives the same electrons at other times.
+    """
     random = generator(FIXED_SEED)
-    energy, position = (
-        random.uniform(*_SUPERNOVA_ENERGIES, count),
-        places(detector.tpcs, count, random),
-    )
+    energy = random.uniform(*_SUPERNOVA_ENERGIES, count)
+    position = places(detector.tpcs, count, random)
     electrons = primaries(ELECTRON.pdg, energy, position, isotropic(count, random))
     electrons["event"], electrons["time"] = 0, window * random.random(count)
     tracks = Tracks(Box.around(detector.tpcs), random)
@@ -31,7 +32,7 @@ def supernova_electrons(detector: Detector, count: int, window: float) -> Rows:
 
 
 def contained_shower(detector: Detector, energy: float) -> Rows:
-    """What an electron of `energy` MeV leaves in the first TPC, along its anode's longer side."""
+    """The segments of a shower of `energy` MeV in the first TPC, along its anode's longer side."""
     box = Box.around(detector.tpcs[:1])
     along = np.eye(3)[1 + box.size[1:].argmax()]
     middle_of_face = box.low + box.size * (1 - along) / 2
@@ -41,7 +42,7 @@ def contained_shower(detector: Detector, energy: float) -> Rows:
 
 
 def surface_cosmics(detector: Detector, start: float, stop: float) -> Rows:
-    """The cosmic muons that cross a detector at sea level between two times, in µs."""
+    """Segments of the cosmic muons that cross a detector at sea level between two times in µs."""
     tracks = Tracks(Box.around(detector.tpcs), generator(FIXED_SEED))
     tracks.shoot(cosmic_window(tracks.box, start, stop, tracks.random))
     return Tables.of(tracks).segments

@@ -28,9 +28,10 @@ class Box:
         return self.high - self.low
 
     def crossing(self, points: Array, directions: Array) -> tuple[Array, Array]:
-        """How far rays go until they are in the box, and until they leave it.
+        """For straight rays from `points`, the distance into the box and the distance out of it.
 
-        The second distance is not above the first for a ray that misses the box.
+        The first distance is 0 for a point inside. For a ray that misses the box, the second
+        distance is not above the first.
         """
         slope = np.where(np.abs(directions) < 1e-30, 1e-30, directions)
         to_low, to_high = (self.low - points) / slope, (self.high - points) / slope

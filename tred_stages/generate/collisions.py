@@ -13,19 +13,19 @@ from numpy.typing import NDArray
 from tred_stages.generate.species import CRITICAL_ENERGY, ELECTRON, EXCITATION, Array, Species
 
 DELTA_RAY = 0.35  # MeV; a slower electron goes under 1 mm, and counts with its parent's step
-_DRAWN = 10  # collisions in a step
+_DRAWN = 10  # the mean number of hard collisions that are drawn in a step
 
 
 @dataclass(frozen=True)
 class Losses:
-    """What steps lose, in MeV."""
+    """The energy that steps lose, in MeV: on the steps themselves, and to delta rays."""
 
-    local: Array  # for each step, what stays on it
+    local: Array  # for each step, the energy that is deposited on it
     ray_step: NDArray[np.intp]  # for each delta ray, the step that it leaves
     ray_energy: Array
 
     def whole(self) -> Array:
-        """For each step, what it loses with its delta rays."""
+        """Each step's whole loss, its delta rays included."""
         return self.local + np.bincount(self.ray_step, self.ray_energy, len(self.local))
 
 
@@ -46,7 +46,8 @@ def draw_losses(
 
     soft_mean = mean - xi * (np.log(hardest / softest) - slope * (hardest - softest))
     soft_variance = xi * softest * (1 - slope * softest / 2)
-    soft_variance = np.minimum(soft_variance, soft_mean**2 / 4)  # It fails in the last few keV.
+    # The formula for the variance fails in a track's last few keV, so the variance is capped.
+    soft_variance = np.minimum(soft_variance, soft_mean**2 / 4)
     soft = random.gamma(soft_mean**2 / soft_variance, soft_variance / soft_mean)
     local = soft + np.bincount(step, transfer * ~leaves, len(xi))
     return Losses(local, step[leaves], transfer[leaves])

@@ -16,17 +16,20 @@ from tred_stages.generate.tracks import Tracks
 _FLUX = 1 / 60e6  # muons per cm² and µs through a level surface
 _KNEE = 4300.0  # MeV; the spectrum (energy + knee)⁻³ has the mean of 4 GeV
 _POSITIVE_SHARE = 0.56
-# The inward normals of a box's faces, and the flux through each over that through the top.
+# The inward normals of a box's six faces, and each face's flux relative to the top face's.
 _NORMALS = np.concatenate([np.eye(3), -np.eye(3)])
 _FACE_FLUX = np.array([0.25, 0, 0.25, 0.25, 1, 0.25])
 _TOP = 4
-_SPARE_RANGE = 50.0  # cm that a crossing muon could still go, so that it shows no Bragg peak
+_SPARE_RANGE = 50.0  # cm of range that a crossing muon has left, so that it shows no Bragg peak
 
 
 def cosmic_muons(
     box: Box, count: int, random: np.random.Generator, direction: Array | None = None
 ) -> Rows:
-    """Muons where they enter the box, one for each event; if a `direction` is given, along it."""
+    """One muon for each event, at the place where it enters the box.
+
+    The muons come from the whole sky, or else all along `direction`.
+    """
     flux = _FACE_FLUX if direction is None else (_NORMALS @ direction).clip(0)
     rates = flux * _face_areas(box)
     normal = _NORMALS[random.choice(len(rates), count, p=rates / rates.sum())]
@@ -65,7 +68,8 @@ def crossing_muons(start: Array, end: Array, random: np.random.Generator) -> dic
     reached = tracks.shoot(muons)["position"]
     columns = segment_columns(Tables.of(tracks).segments)
 
-    # Scattering has taken each muon past its second point. A slight shear brings the event back.
+    # Scattering has made each muon miss its second point. Shear the event slightly, so that it
+    # hits.
     shear = (end - reached) / ((reached - start) * aim).sum(1, keepdims=True)
     event = columns["event"]
     for points in (columns["start"], columns["end"]):

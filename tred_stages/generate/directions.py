@@ -21,7 +21,7 @@ def isotropic(count: int, random: np.random.Generator) -> Array:
 
 
 def turned(directions: Array, spread: float, random: np.random.Generator) -> Array:
-    """Unit vectors about `spread` radians, on each axis, from `directions`."""
+    """`directions`, each turned at random by about `spread` radians on each axis."""
     return unit(directions + random.normal(0, spread, directions.shape))
 
 
@@ -69,7 +69,11 @@ def knocked_on(
 
 
 def _about(axis: Array, along: Array, across: NDArray[np.complex128]) -> Array:
-    """Vectors with the part `along` on `axis`, and with `across` in the plane normal to it."""
+    """Unit vectors from their components relative to `axis` [n, 3].
+
+    `along` is the component parallel to the axis. The real and imaginary parts of `across` are the
+    two components normal to the axis.
+    """
     # A mirror takes the z axis, or its opposite if that is farther away, onto `axis`.
     side = np.where(axis[:, 2] > 0, -1.0, 1.0)
     vectors = np.column_stack([across.real, across.imag, along * side])

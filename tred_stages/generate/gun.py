@@ -36,7 +36,7 @@ class _Kind:
     species: Species
     energies: tuple[float, float] | None  # MeV, if none is given; None for a natural spectrum
     highest_energy: float = HIGHEST_ENERGY
-    beyond: str = "radiates"  # what a faster particle does, and the gun does not
+    beyond: str = "radiates"  # why higher energies are refused, for the error message
     batch: int = 100  # events that are made at once
 
 
@@ -51,7 +51,10 @@ KINDS = {
 
 
 class Gun:
-    """A checked request for events. `notices` is complete once `batches` has been gone through."""
+    """The particle gun, loaded with a request for events that has been checked.
+
+    `batches` makes the events. `notices` is complete once all batches have been made.
+    """
 
     def __init__(
         self,

@@ -1,9 +1,10 @@
-"""One leg of many particles' tracks, with all its steps made at once.
+"""Move many particles along one leg of their tracks, with all steps made at once.
 
-A leg's steps are laid out as if the particle always lost the mean, so no step waits for the one
-before it. Each step then draws its loss. A leg on which the particle stops is stretched, lengths
-and losses alike, until the losses add up to the particle's energy: dE/dx stays as it was drawn,
-and the range straggles.
+A leg is a stretch of track that usually reaches to the particle's stop, or out of the argon. Its
+steps are laid out as if the particle always lost the mean energy, so no step waits for the one
+before it. Each step then draws its real loss. A leg on which the particle stops is stretched,
+lengths and losses alike, until the losses add up to the particle's energy: dE/dx stays as it was
+drawn, and the range straggles.
 """
 
 from dataclasses import dataclass
@@ -34,7 +35,7 @@ class Leg:
 
 
 class _Layout:
-    """The steps of some tracks, which lie end to end in one array."""
+    """Tells which track each step belongs to, when the steps of many tracks are in one array."""
 
     def __init__(self, counts: Rows) -> None:
         self.track = np.repeat(np.arange(len(counts)), counts)
@@ -57,9 +58,12 @@ def next_leg(species: Species, particles: Rows, box: Box, random: np.random.Gene
     way_out = box.crossing(particles["position"], particles["direction"])[1]
     reach = np.minimum(particles["path_left"], _DETOUR * way_out.clip(0) + _SPARE)
     stops = reach > _MOST_OF_RANGE * whole_range
-    layout, upper, lower = _residual_ranges(species, whole_range, (whole_range - reach) * ~stops)
-    track, length, energy = layout.track, upper - lower, species.energy((upper + lower) / 2)
+    final_range = np.where(stops, 0, whole_range - reach)
+    layout, upper, lower = _residual_ranges(species, whole_range, final_range)
+    track, length = layout.track, upper - lower
+    energy = species.energy((upper + lower) / 2)  # in the middle of each step
 
+    # Draw each step's loss, and stretch the tracks that stop.
     mean = species.energy(upper) - species.energy(lower)
     losses = draw_losses(species, energy, length, mean, random)
     stops |= layout.total(losses.whole()) >= particles["energy"]
@@ -68,6 +72,7 @@ def next_leg(species: Species, particles: Rows, box: Box, random: np.random.Gene
     )
     length = length * stretch
 
+    # Scatter the steps, and join them end to end in space and time.
     variance = highland_variance(species, energy, length)
     direction = scattered(particles["direction"][track], variance, layout.position, random)
     start = particles["position"][track] + layout.before(direction * length[:, None])
@@ -88,6 +93,7 @@ def next_leg(species: Species, particles: Rows, box: Box, random: np.random.Gene
     steps["start_time"], steps["end_time"] = time, time + duration * share
     steps["energy"] = losses.local * stretch * share
 
+    # A delta ray is born anywhere along its step, unless that part of the step was cut off.
     along = random.random(len(losses.ray_step))
     made = along < share[losses.ray_step]
     at, along = losses.ray_step[made], along[made]
@@ -98,6 +104,7 @@ def next_leg(species: Species, particles: Rows, box: Box, random: np.random.Gene
     rays["direction"] = knocked_on(direction[at], beta[at], rays["energy"], random)
     rays["time"] = time[at] + duration[at] * along
 
+    # Each particle ends the leg where its last step ends.
     last = layout.first + layout.total(reached.astype(np.int64)) - 1
     lost = layout.total(steps["energy"]) + np.bincount(track[at], rays["energy"], len(particles))
     ends = particles.copy()
@@ -110,10 +117,11 @@ def next_leg(species: Species, particles: Rows, box: Box, random: np.random.Gene
 
 
 def _stretch(layout: _Layout, loss: Array, energy: Array, initial: Array) -> Array:
-    """For each step, a factor with which each track's losses add up to its `initial` energy.
+    """For each step, a factor that makes its track's losses add up to the `initial` energy.
 
-    Most of the stretching is where the `energy` is high, since the hard collisions were there.
-    That gives the range its straggling, and leaves the Bragg peak as it is.
+    `energy` is the particle's energy at each step. Steps at high energy are stretched most, since
+    the hard collisions were there. This gives the range its straggling, and leaves the Bragg peak
+    as it is.
     """
     track = layout.track
     rough = (initial / layout.total(loss))[track] ** (2 * energy / initial[track])
@@ -121,8 +129,9 @@ def _stretch(layout: _Layout, loss: Array, energy: Array, initial: Array) -> Arr
 
 
 def _residual_ranges(species: Species, first: Array, last: Array) -> tuple[_Layout, Array, Array]:
-    """Steps from the residual ranges `first` to `last`, with those at each step's two ends.
+    """Divide each track into steps, from the residual range `first` down to `last`, in cm.
 
+    Returns the steps' layout, and the residual range at the start and at the end of each step.
     Steps shorten towards the stop, where the loss and the direction change fastest.
     """
     ranges = species.table_ranges

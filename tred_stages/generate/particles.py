@@ -26,12 +26,12 @@ PARTICLE = np.dtype(
 )
 STEP = np.dtype(
     [
-        ("particle", "i8"),  # its number
+        ("particle", "i8"),  # the particle's number
         ("start", "f8", 3),
         ("end", "f8", 3),
         ("start_time", "f8"),
         ("end_time", "f8"),
-        ("energy", "f8"),  # what stays on the step, without its delta rays
+        ("energy", "f8"),  # deposited on the step, without that of its delta rays
     ]
 )
 

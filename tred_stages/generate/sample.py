@@ -31,9 +31,10 @@ def write_sample(path: Path, detector: Detector) -> Path:
 
 
 def sample(detector: Detector) -> Tables:
-    """Four events that fit the detector. They are the same every time.
+    """The sample's four events, placed to fit the detector. They are the same every time.
 
-    A wire detector is read for milliseconds, so its last event also has the cosmic muons of those.
+    A wire detector is read out for milliseconds, so there the last event also has the cosmic muons
+    that arrive in that time.
     """
     box, random = Box.around(detector.tpcs), generator(FIXED_SEED)
 

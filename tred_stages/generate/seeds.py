@@ -6,5 +6,5 @@ FIXED_SEED = 2026  # of the sample and the studies' events, which no setting cha
 
 
 def generator(seed: int) -> np.random.Generator:
-    """A new generator. The setting may be negative, which NumPy alone would refuse."""
+    """A new generator of random numbers. `seed` may be negative, which NumPy would refuse."""
     return np.random.default_rng(seed % 2**64)

@@ -1,7 +1,7 @@
 """A rough electromagnetic cascade, for the sample and for studies that need a crowd of tracks.
 
-Its electrons are followed like any others. How they radiate is a sketch that was compared with
-nothing, which is why the gun does not offer it.
+The cascade's electrons ionise and scatter like any others. The way in which they radiate is a
+sketch that was compared with nothing, which is why the gun offers no showers.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""An input file as raw material for composed events and for studies: its rows with their pieces."""
+"""Read an input file together with its transported pieces, for studies and composed spills."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ class Slice:
 
 
 def transported(setup: Setup, path: Path, device: torch.device) -> Iterator[Slice]:
-    """An input, slice by slice. One that leaves no charge in the detector is refused."""
+    """An input's rows and their pieces, slice by slice. An input with no charge is refused."""
     transport, found = Chain.of(setup, device).transport(path.stem), 0
     for arrays in SegmentFile(path).selected(setup.settings).slices():
         segments = Segments.from_numpy(arrays, device)

@@ -27,9 +27,10 @@ Rows = NDArray[Any]
 
 
 def interactions(setup: Setup, path: Path, segments: int) -> list[Rows]:
-    """An input's first `segments` with charge, by event and TPC; a short input is repeated.
+    """The first `segments` rows of an input that leave charge, as one table per event and TPC.
 
-    In these rows, x is the distance from the anode, and time begins with the interaction.
+    A short input is repeated. In these rows, x is the distance from the anode, and time begins with
+    the interaction.
     """
     found: list[Rows] = []
     for rows in cycle(_by_event_and_tpc(setup, path)):
@@ -40,9 +41,10 @@ def interactions(setup: Setup, path: Path, segments: int) -> list[Rows]:
 
 
 def placed(parts: list[Rows], detector: Detector, crowded: int, seed: int) -> Rows:
-    """Interactions as events of their own, anywhere over the anodes, and born during a spill.
+    """Move the interactions `parts` to random places over the anodes, and times in a spill.
 
-    The first `crowded` rows are in one TPC. Each row keeps its distance from the anode.
+    Each interaction becomes an event of its own. The first `crowded` rows all go to one TPC. Each
+    row keeps its distance from the anode.
     """
     random = generator(seed)
     busy, *others = np.roll(np.arange(len(detector.tpcs)), len(detector.tpcs) // 2)

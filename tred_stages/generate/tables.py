@@ -23,7 +23,10 @@ _CHUNK_ROWS = 512
 
 @dataclass(frozen=True)
 class Tables:
-    """Whole events in ascending order. In each, `traj_id` counts from 0, primaries first."""
+    """edep-sim's three tables, for whole events in ascending order.
+
+    Within each event, `traj_id` counts from 0, and the primary particles come first.
+    """
 
     segments: Rows
     trajectories: Rows
@@ -31,7 +34,11 @@ class Tables:
 
     @classmethod
     def of(cls, tracks: Tracks, segments_before: int = 0, tracks_before: int = 0) -> Tables:
-        """The tables of `tracks`, for a file that already has so many segments and trajectories."""
+        """The tables of `tracks`.
+
+        `segments_before` and `tracks_before` count the rows that the file already has, from which
+        `segment_id` and `file_traj_id` go on.
+        """
         births, steps = tracks.births, tracks.steps()
         order = np.lexsort((births["parent"] >= 0, births["event"]))
         row_of = np.argsort(order)  # by a particle's number, its row of the trajectories
@@ -94,7 +101,7 @@ def _segments(steps: Rows) -> Rows:
 
 
 def _trajectories(births: Rows, ends: Rows, row_of: Rows) -> Rows:
-    """`births` and `ends` are in the table's order."""
+    """The table `trajectories`, from each particle's birth and end in the table's order."""
     rows = np.zeros(len(births), root_tables.TRAJECTORY)
     rows["event_id"], rows["pdg_id"] = births["event"], births["pdg"]
     rows["vertex_id"] = rows["file_vertex_id"] = births["vertex"]

@@ -1,4 +1,4 @@
-"""Follows particles and their delta rays through the argon, and keeps what they did."""
+"""Follow particles and their delta rays through the argon, and record their steps."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _SHORTEST_CROSSING = 1e-9  # cm; a particle with less argon before it misses the
 
 
 class Tracks:
-    """The particles of some events. `births` and `ends` have a row for each, by its number."""
+    """The tracks of some events. Row n of `births` and of `ends` is the particle numbered n."""
 
     def __init__(self, box: Box, random: np.random.Generator) -> None:
         self.box, self.random = box, random
@@ -19,7 +19,7 @@ class Tracks:
         self._steps = [np.zeros(0, STEP)]
 
     def steps(self) -> Rows:
-        """All steps so far. Those of one particle are in the order in which it took them."""
+        """All steps so far. Each particle's steps are in the order in which it took them."""
         return np.concatenate(self._steps)
 
     def add(self, particles: Rows) -> Rows:

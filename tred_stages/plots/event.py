@@ -18,14 +18,15 @@ from tred_stages.plots.scene import Array, Scene
 from tred_stages.plots.style import TRUE_COLOUR
 
 _LABELS = ("x, drift (cm)", "y, up (cm)", "z, beam (cm)")
-# By the axis along which an event is longest: the two axes of each projection. The first two
-# projections show the longest axis, and get the long panels.
+# The horizontal and vertical axis of each of the three projections, by the axis along which the
+# event is longest. The first two projections show that longest axis, and get the long panels.
 _VIEWS = {0: ([0, 1], [0, 2], [2, 1]), 1: ([2, 1], [0, 1], [2, 0]), 2: ([2, 1], [2, 0], [0, 1])}
 _TRUE: dict[str, Any] = {"color": TRUE_COLOUR, "linewidth": 0.8, "zorder": 2}
 _OUTLINE: dict[str, Any] = {"color": "0.75", "linewidth": 0.6, "zorder": 1}
 _MARGIN = 2.0  # cm
-_FLATTEST = 0.35  # the shortest side of the frame in three dimensions, over the longest
-_DOT_LENGTH, _DOT_POINTS = 0.5, (2.5, 7.0)  # cm that a hit covers; its least and most diameter
+_FLATTEST = 0.35  # the least ratio of the 3D frame's shortest side to its longest
+_DOT_LENGTH = 0.5  # cm that a hit's dot covers
+_DOT_POINTS = (2.5, 7.0)  # the least and the greatest diameter of a dot, in typographic points
 
 
 def charge_range(charge: Array) -> tuple[float, float]:
@@ -69,8 +70,8 @@ def draw_event(figure: Figure | SubFigure, scene: Scene, by_particle: bool = Fal
 def _panels(
     figure: Figure | SubFigure, size: Array, views: Sequence[list[int]]
 ) -> tuple[Any, list[Axes]]:
-    """The panel in three dimensions, and one for each view of an event of this `size`."""
-    # Places are fixed, since Matplotlib's own layout misjudges the labels of three dimensions.
+    """Make the 3D panel, and a panel for each projection of an event of this `size` in cm."""
+    # The panels' places are fixed, since Matplotlib's own layout misjudges the labels of 3D axes.
     figure.figure.set_layout_engine("none")
     space = figure.add_axes((0.02, 0.47, 0.32, 0.49), projection="3d")
     end_on = figure.add_axes((0.06, 0.14, 0.3, 0.26))

@@ -30,7 +30,7 @@ def draw_light(figure: FigureBase, light: Light) -> None:
 
 
 def _draw_sipms(axes: Axes, light: Light, tpcs: NDArray[np.intp]) -> None:
-    """Each TPC has a column of SiPMs for its wall at low z, and one for its wall at high z."""
+    """Draw the SiPMs of `tpcs`: for each TPC, a column for its wall at low z and one at high z."""
     means = light.photoelectrons[0]
     scale = LogNorm(means.max() * _FAINTEST, means.max())
     for place, tpc in enumerate(tpcs):
@@ -46,7 +46,7 @@ def _draw_sipms(axes: Axes, light: Light, tpcs: NDArray[np.intp]) -> None:
 
 
 def _draw_waveforms(axes: Axes, light: Light, tpcs: NDArray[np.intp]) -> None:
-    """The sum of each TPC's channels, in the record where that sum has its largest pulse."""
+    """Draw the summed waveform of each of `tpcs`, from the trigger with its largest pulse."""
     if not len(light.triggers):
         axes.set_axis_off()
         axes.text(0.5, 0.5, "No trigger, so no waveform was recorded.", ha="center")

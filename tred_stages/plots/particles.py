@@ -15,11 +15,11 @@ _OWN_COLOURS = [COLOURS[n] for n in (0, 2, 3, 6, 5, 1)]
 def particle_colours(
     particles: NDArray[np.int64],
 ) -> tuple[list[tuple[str, str]], NDArray[np.intp]]:
-    """A legend of names and colours, and each hit's entry in it.
+    """A legend of names and colours, and each hit's entry in that legend.
 
     `particles` [hits, 3] has each hit's `vertex_id`, `traj_id` and PDG code. Electrons and photons
-    are too many to tell apart, and share a colour. Of the others, those with the most hits have
-    their own.
+    are too many to tell apart, and share a colour. The other particles with the most hits get a
+    colour each, and the rest are grey.
     """
     distinct, which, hits = np.unique(particles, axis=0, return_inverse=True, return_counts=True)
     electromagnetic = np.isin(distinct[:, 2], _ELECTROMAGNETIC)

@@ -20,13 +20,13 @@ _FAINT = 0.03
 
 @dataclass(frozen=True)
 class Window:
-    """Where an event has most of its signal."""
+    """The anode, time and channels in which an event of wires has most of its signal."""
 
     anode: int
     start: float  # µs
     stop: float
     channels: NDArray[np.int64]  # that have signal there
-    whole: bool  # whether that is all of the event's clear signal
+    whole: bool  # whether the window holds all of the event's clear signal
 
 
 def busiest_window(frames: Frames, event: int) -> Window:
@@ -53,7 +53,7 @@ def busiest_window(frames: Frames, event: int) -> Window:
 
 
 def draw_planes(figure: Figure, frames: Frames, event: int) -> str:
-    """U, V and W as channel against time. Returns what part of the event that is."""
+    """Draw the planes U, V and W as channel against time. Returns a caption for the part shown."""
     from tred_stages.results.window import read_frame
 
     window = busiest_window(frames, event)
@@ -88,7 +88,7 @@ def draw_planes(figure: Figure, frames: Frames, event: int) -> str:
 
 
 def _thinned(counts: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Fewer columns, each the sample furthest from the baseline, so that no pulse is lost."""
+    """An image with fewer columns. Each keeps its extreme sample, so that no pulse is lost."""
     factor = -(-counts.shape[1] // _MOST_COLUMNS)
     groups = np.pad(counts, ((0, 0), (0, -counts.shape[1] % factor))).reshape(
         len(counts), -1, factor

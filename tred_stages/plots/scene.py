@@ -32,7 +32,7 @@ _CORNERS = np.array(list(product((0, 1), repeat=3)))
 _EDGES = np.array([pair for pair in combinations(_CORNERS, 2) if np.ptp(pair, 0).sum() == 1])
 _MOST_EVENTS_NAMED = 8
 _PARTICLE = ("vertex_id", "traj_id", "pdg")
-_QPIX_WINDOW = 1.5  # µs to either side; together about what one LArPix hit spans
+_QPIX_WINDOW = 1.5  # µs before and after a Q-Pix hit; together about the span of one LArPix hit
 _SAMPLING = 0.3  # cm between the places on a segment that are compared with hits
 
 
@@ -97,7 +97,7 @@ class ResultView:
 
     @property
     def charge_name(self) -> str:
-        """What `charges` gives."""
+        """The name of the quantity that `charges` returns, for the label of an axis."""
         qpix = self.settings.readout.scheme == "qpix"
         return f"pixel's charge within ±{_QPIX_WINDOW} µs" if qpix else "hit charge"
 
@@ -184,7 +184,7 @@ class ResultView:
 
 
 def _of_nearest(places: Array, segments: Array, particles: NDArray[np.int64]) -> NDArray[np.int64]:
-    """For each of `places`, the row of `particles` of the nearest segment."""
+    """For each of `places`, the particle of the segment that is nearest to that place."""
     if not len(segments):
         return np.tile([-1, -1, 0], (len(places), 1))
     start, stride = segments[:, 0], segments[:, 1] - segments[:, 0]

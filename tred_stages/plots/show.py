@@ -34,7 +34,7 @@ def show_event(
         if view.wires:
             about = draw_planes(figure, read_frames(folder), event)
         elif pixel:
-            from tred_stages.plots.pixel import draw_pixel  # which needs torch
+            from tred_stages.plots.pixel import draw_pixel  # Imported late, because it loads torch.
 
             draw_pixel(figure, view, event, pixel)
             about = "TPC {}, pixel iy {}, iz {}".format(*pixel)

@@ -14,7 +14,7 @@ from tred_stages.files.writing import replacing
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
-# So do these scales: one for amounts, one for values of either sign.
+# Two colour scales that suit colour-blind readers too: for amounts, and for values of either sign.
 SEQUENTIAL, DIVERGING = "viridis", "PuOr_r"
 TRUE_COLOUR = "#E8A08C"  # of true segments: pale, so that hits stand out over them
 

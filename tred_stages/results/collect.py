@@ -61,7 +61,7 @@ def _labels(store: Store, hits: int, source: SegmentFile) -> NDArray[np.void]:
 
 
 def _columns(store: Store, table: str, names: Iterable[str]) -> dict[str, NDArray[Any]]:
-    fresh = Store(store.path)  # which keeps no chunk in memory afterwards
+    fresh = Store(store.path)  # a new Store, so that the chunks that it caches are freed afterwards
     return {name: fresh.read(f"{table}/{name}") for name in names}
 
 
@@ -87,7 +87,7 @@ def _frames(
 def _by_event(
     store: Store, groups: int, table: str, dtype: np.dtype[np.void]
 ) -> Iterator[NDArray[np.void]]:
-    """A store keeps a table of wires group by group. Here its rows come event by event."""
+    """The rows of a store's `table` of wires, event by event. The store has them by group."""
     names = [f"{n}/{table}" for n in range(groups) if store.rows(f"{n}/{table}/event_id")]
     spans = [_event_spans(store, name) for name in names]
     for event in sorted(set[int]().union(*spans)):

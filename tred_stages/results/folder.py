@@ -18,7 +18,7 @@ from tred_stages.errors import InputError, refuse_newer
 from tred_stages.store.stages import STAGES
 
 RESULT_FILES = tuple(name for stage in STAGES.values() for name in stage.files)
-# These can change while the file stays as it is, so only the summary records them.
+# These settings can change while a result file stays as it is, so only the summary records them.
 _OF_THE_RUN = ("output", "memory_gb", "device", "scan", "variations", "export")
 _OF_THE_DRIFT = ("drift_speeds", "drift_delays")  # each a list with one value per TPC
 PACKETS_VERSION = 1  # of what we add to the LArPix format
@@ -26,7 +26,7 @@ PACKETS_VERSION = 1  # of what we add to the LArPix format
 
 
 def result_folder(path: Path | str) -> Path:
-    """A result folder, given itself or one of its files."""
+    """The result folder that `path` means: the folder itself, or one of its result files."""
     path = Path(path)
     return path.parent if path.name in RESULT_FILES and path.is_file() else path
 
@@ -52,7 +52,7 @@ def recorded_key(path: Path) -> str | None:
 
 
 def provenance(summary: Mapping[str, Any]) -> dict[str, str]:
-    """The attributes that tell how a result was made."""
+    """The HDF5 attributes that tell how a result file was made, from the run's summary."""
     settings = {name: v for name, v in summary["settings"].items() if name not in _OF_THE_RUN}
     if "cache" in settings:
         settings["cache"] = {"step": settings["cache"]["step"]}
@@ -94,7 +94,7 @@ def packet_advice(folder: Path) -> list[str]:
 
 @contextmanager
 def opened(path: Path, newest: int) -> Iterator[h5py.File]:
-    """`hits.h5` or `frames.h5`, if it is whole and its format is no later than `newest`."""
+    """Open `hits.h5` or `frames.h5`. A damaged file, or a format after `newest`, is refused."""
     try:
         with h5py.File(path, "r") as file:
             refuse_newer(path, file.attrs["format_version"], newest)

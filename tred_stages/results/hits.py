@@ -37,7 +37,8 @@ HIT = np.dtype(
 )
 UNITS = {"y": "cm", "z": "cm", "t": "µs", "charge": "electrons", "adc": "counts"}
 
-# One row per hit and segment that made it: `hit` is a row of the hits, `row` one of the input.
+# The table `truth` has a row for each pair of a hit and a segment that contributed to it. `hit` is
+# a row of the hits, and `row` is a row of the input.
 SOURCE = np.dtype(
     [("hit", "i8"), ("row", "i8"), ("segment_id", "i8"), ("electrons", "f4"), ("fraction", "f4")]
 )
@@ -57,7 +58,7 @@ def hit_table(columns: Mapping[str, NDArray[Any]], detector: Detector) -> NDArra
 
 
 def truth_table(columns: Mapping[str, NDArray[Any]], first_hit: int) -> NDArray[np.void]:
-    """The sources of hits that begin at row `first_hit` of the whole table."""
+    """A shard's columns of truth as a table. `first_hit` is the row of the shard's first hit."""
     table = np.zeros(len(columns["hit"]), SOURCE)
     for name, values in columns.items():
         table[name] = values

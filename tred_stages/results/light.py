@@ -25,7 +25,7 @@ TRIGGER = np.dtype([("event_id", "i8"), ("t", "f8"), ("module", "i4"), ("first_c
 _CHUNK_BYTES = 2**19
 _SLICE_EVENTS = 512
 
-# Some rows of the arrays in a store of the light stage, by their names there.
+# A part is some rows of each array in a store of the light stage, by the array's name.
 Part = dict[str, NDArray[Any]]
 
 
@@ -91,7 +91,7 @@ def light_totals(folder: Path) -> LightTotals:
 
 
 def gathered(system: LightSystem, parts: Iterable[Part]) -> Light:
-    """What `light.h5` would hold of these parts."""
+    """The `Light` that `light.h5` would hold if these parts were written to it."""
     rows = defaultdict(list, {name: [empty] for name, empty in _empty(system).items()})
     for part in parts:
         for name, values in _datasets(system, part).items():

@@ -19,8 +19,9 @@ from tred_stages.results.packets.schedule import Schedule, Triggers
 LIGHT_DAT = np.dtype([("segment_id", "u4"), ("n_photons_det", "f4"), ("t0_det", "f4")])
 _CHUNK_ROWS = 128
 _SLICE_BYTES = 2**25
-# Past this many channels, as in ND-LAr, the cells of a module that a block of segments leaves dark
-# are not stored. They read as zeros, and so does their `segment_id`.
+# With more channels than this, as in ND-LAr, `light_dat` is stored sparsely: where a block of
+# segments gives a module no light, nothing is written. Those cells read as zeros, and so does their
+# `segment_id`.
 _MOST_DENSE_CHANNELS = 512
 
 
@@ -41,7 +42,10 @@ class PacketLight:
         self._times = self._triggers["t"] + np.rint(shift / clock) * clock
 
     def trigger_packets(self, channels: ChannelMap) -> Triggers | None:
-        """A threshold trigger goes to each io group of its module. The beam's is there already."""
+        """The packets of threshold triggers: one for each io group of the triggered module.
+
+        Returns None with the beam trigger, whose packets the stream has already.
+        """
         if self._system.thresholds is None:
             return None
         modules = self._system.modules
@@ -63,7 +67,10 @@ class PacketLight:
             yield with_fields(own, {"n_photons": photons.astype(np.float32)})
 
     def write(self, file: h5py.File, source: SegmentFile, lead_seconds: int) -> None:
-        """Add the three datasets. `lead_seconds` is what all packets' times are moved by."""
+        """Add the light's three datasets to `packets.h5`.
+
+        `lead_seconds` is the time by which all packets in the file have been delayed.
+        """
         width = self._system.record_channels
         kind = [("op_channel", "i4", (width,)), ("ts_s", "f8"), ("ts_sync", "u8")]
         triggers = np.zeros(len(self._triggers), kind)
@@ -80,7 +87,10 @@ class PacketLight:
         return np.floor(self._times / self._clock + 1e-3).astype(np.int64)
 
     def _entries(self, rows: NDArray[np.int64]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """The entries of `segments` for some ascending `rows`, and the place of each among them."""
+        """Find some ascending `rows` of the input in the file's table `segments`.
+
+        Returns the positions in that table, ascending, and for each position its index in `rows`.
+        """
         if not len(rows):
             return np.zeros(0, np.intp), np.zeros(0, np.intp)
         first, stop = np.searchsorted(self._rows, [rows[0], rows[-1] + 1])

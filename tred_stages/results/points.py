@@ -50,7 +50,7 @@ def point_slices(folder: Path, *settings: Source) -> Iterator[Table]:
 
 
 class Record:
-    """What a result folder tells about its hits.
+    """What a result folder records about its hits: the constants, starts and labels for points.
 
     The files of earlier releases lack starts and labels, which then come from the run's input.
     """
@@ -86,7 +86,7 @@ class Record:
 
     @cached_property
     def starts(self) -> Table:
-        """When each event starts."""
+        """The time at which each event starts, as a table of `START`."""
         if "starts" in self._names:
             return self._read("starts")
         if self._input is None:
@@ -120,7 +120,11 @@ class Record:
             return None
 
     def _usual_starts(self) -> Table:
-        """The starts that the hits alone suggest: those of spills, or else none."""
+        """The events' starts as guessed from the hits alone, when the input is gone.
+
+        If the events look like beam spills, each starts with its spill. Otherwise the table is
+        empty, which stands for starts at 0 µs.
+        """
         hits = self._read("hits")
         starts = earliest(hits["event_id"], hits["t"])
         unused = np.zeros(len(starts), np.int64)

@@ -22,7 +22,7 @@ _ELECTRONS = (
     *("ionized", "recombined", "outside", "attached", "arrived"),
     *("rasterized", "induced", "in_hits"),
 )
-# Sums of bipolar signals. Where nothing is collected, a response's tails can net below zero.
+# These entries sum bipolar signals, so they may be below zero where no charge is collected.
 _SIGNED = ("induced", "in_hits")
 _ROUNDING = 1e-9
 # Tipped hits get a notice if they are at least this share of all hits, and this many.
@@ -67,7 +67,7 @@ def loss_notices(summary: Mapping[str, Any]) -> list[str]:
 
 
 def stage_totals(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """One stage's entry, from the records of its stores."""
+    """One stage's entry in the summary, from the records of its stores."""
     return {
         "key": records[0]["key"],
         "device": "+".join(sorted({r.get("device", "unknown") for r in records})),

@@ -1,4 +1,4 @@
-"""What turns a time into a place: each event's start, and the response's delay. No torch here."""
+"""The times needed to place a hit along the drift: event starts and delays. No torch here."""
 
 from collections.abc import Collection, Iterable
 
@@ -20,8 +20,8 @@ def event_starts(
 ) -> NDArray[np.void]:
     """The time of each event's first simulated deposit within the box around all TPCs.
 
-    A perfect light trigger would tell that time. Events with no such deposit are left out. The
-    others are in ascending order.
+    A perfect light trigger would tell that time. The table is sorted by event, and leaves out
+    events with no such deposit.
     """
     low = np.min([tpc.low for tpc in detector.tpcs], 0)
     high = np.max([tpc.high for tpc in detector.tpcs], 0)
@@ -50,9 +50,10 @@ def earliest(event: NDArray[np.int64], t: NDArray[np.float64]) -> NDArray[np.voi
 
 
 def response_delays(setup: Setup) -> list[float]:
-    """For each TPC, how much later electrons arrive than its drift speed says, in µs.
+    """For each TPC, how much later electrons arrive than the TPC's drift speed says, in µs.
 
-    From its plane onwards a response has a speed of its own, which may be another.
+    Between the response plane and the anode, electrons move at the speed for which the field
+    response was made. That speed may differ from the run's.
     """
     delays, speeds = [0.0] * len(setup.detector.tpcs), setup.drift_speeds
     for group, source in zip(setup.groups, setup.sources, strict=True):

@@ -34,9 +34,10 @@ class Shift:
 
     @classmethod
     def of(cls, varied: NDArray[np.float64], reference: NDArray[np.float64]) -> Shift:
-        """The shift between two values of each event.
+        """The change from the sum of `reference` to that of `varied`.
 
-        The error is that of a ratio of paired sums, so what both values share cancels in it.
+        Both arrays have one value for each event. The error is that of a ratio of paired sums, so
+        the scatter that both arrays share cancels.
         """
         total, events = float(reference.sum()), len(reference)
         if total == 0:
@@ -55,7 +56,11 @@ class Shift:
 
 
 class Sample:
-    """The events of all inputs at one point. An event is its input's name and its number."""
+    """The reconstructed energy and the hits of each event, at one point of a study.
+
+    `folders` has the point's result folder for each input. An event is known by its input's name
+    and its number.
+    """
 
     def __init__(self, label: str, folders: Sequence[Path]) -> None:
         self.label = label
@@ -74,7 +79,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Contrast:
-    """One point against its reference."""
+    """One point of a study, set against the point that is its reference."""
 
     sample: Sample
     reference: Sample

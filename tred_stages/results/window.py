@@ -44,7 +44,8 @@ class Frame:
     particles: NDArray[np.void] | None = None  # `traj_id`, `vertex_id`, `pdg`; row 0 is for none
 
     def __post_init__(self) -> None:
-        # `vars` of a frame are the arrays of its file, so absent truth is left to the defaults.
+        # `vars(frame)` is written as the frame's file. So fields that are None are removed from it,
+        # and read as the class's defaults.
         for name in [name for name, value in vars(self).items() if value is None]:
             del vars(self)[name]
 
@@ -191,7 +192,10 @@ def _background(
 
 
 class _Tails:
-    """What the droop leaves between an event's regions. No window is needed to know it."""
+    """The tails that the amplifier's droop leaves on a channel after each region of an event.
+
+    The tails follow from the regions alone, and so are the same in any window.
+    """
 
     def __init__(self, frames: Frames, event: int) -> None:
         self.digitiser, fields = frames.digitiser, ["channel", "sample0", "sag"]
@@ -204,7 +208,8 @@ class _Tails:
     def __call__(self, rows: NDArray[np.intp], first: int, count: int) -> NDArray[np.float32]:
         """The droop's tail [rows, samples], in counts above the baseline."""
         signal = np.zeros((len(rows), count), np.float32)
-        latest = first - REGION_SAMPLES + np.arange(count)  # start of a region that is over by then
+        # For each sample, the latest start of a region that has ended by then.
+        latest = first - REGION_SAMPLES + np.arange(count)
         for tail, row in zip(signal, rows.tolist(), strict=True):
             if (ends := self.ends.get(row)) is not None:
                 last = np.searchsorted(ends["sample0"], latest, "right") - 1

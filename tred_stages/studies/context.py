@@ -1,4 +1,4 @@
-"""What a study is given, and the settings that it makes of that. No torch here."""
+"""The user's choices for a study, and the settings that follow from them. No torch here."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from tred_stages.settings import Settings
 from tred_stages.settings.load import load_settings
 from tred_stages.workflow import snakefile
 
-# What a user's settings for pixels still say about a study of wires.
+# The settings that a study of wires keeps, when the user's own detector has pixels.
 _GENERAL = {"seed", "device", "memory_gb", "rasterize", "convolve"}
 FAST_METHODS = {"rasterize.method": "modal", "convolve.method": "low_rank"}
 

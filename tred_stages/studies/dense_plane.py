@@ -28,7 +28,8 @@ class DensePlane(nn.Module):
     ) -> None:
         super().__init__()
         self.wires, self.first, self.reach = wires, first, response.reach
-        # Charge beyond `reach` of the outermost wires is not seen. Twice that keeps ends apart.
+        # Charge counts up to `reach` wires beyond either end of the plane. Padding by twice the
+        # reach keeps the FFT from wrapping one end onto the other.
         self.padded = (
             _padded(wires + 2 * self.reach, 16),
             _padded(ticks + response.table.shape[-1], 64),

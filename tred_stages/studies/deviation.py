@@ -8,9 +8,10 @@ from tred_stages.sparse.index import Groups
 
 
 def deviations(found: Blocks, reference: Blocks, every: int = 1) -> Tensor:
-    """For each electrode, the largest difference of accumulated charge, looked at `every` ticks.
+    """For each electrode, the largest difference in accumulated charge between two signals.
 
-    Both signals are blocks of one shape, whose last axis is time and whose others are one long.
+    The difference is taken at every `every`-th tick. Both signals are blocks of one shape: the last
+    axis is time, and the other axes have length 1.
     """
     electrode, accumulated, count = _looks(found, reference, every)
     return accumulated.new_zeros(count).scatter_reduce(0, electrode, accumulated.abs(), "amax")
@@ -30,7 +31,10 @@ def largest_charge(signal: Blocks) -> float:
 
 
 def _looks(found: Blocks, reference: Blocks, every: int) -> tuple[Tensor, Tensor, int]:
-    """Each look's electrode and accumulated difference, in order; and how many electrodes."""
+    """The difference in accumulated charge at every `every`-th tick, by electrode and time.
+
+    Returns each value's electrode, the values, and the number of electrodes.
+    """
     both = Blocks.cat([_double(found, 1), _double(reference, -1)]).reduce()
     electrodes, running = Groups.of(both.corners[:, :-1]), both.flat.cumsum(1)
     before, labels = running[:, -1].cumsum(0) - running[:, -1], electrodes.labels

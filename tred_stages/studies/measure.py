@@ -78,7 +78,10 @@ def peak_mb(work: Callable[[], object], device: torch.device) -> float:
 
 
 def usage(work: Callable[[], object], repeats: int, device: torch.device) -> Usage:
-    """Time and peak memory of work in large operations, which counting memory does not slow."""
+    """The time and the peak memory of a call, measured together.
+
+    Counting memory slows each operation a little, so this suits only work in large operations.
+    """
     times: list[float] = []
     peak = max(peak_mb(lambda: times.append(seconds(work)), device) for _ in range(repeats))
     return {"seconds": spread(times), "peak_mb": peak}

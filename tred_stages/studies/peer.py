@@ -1,4 +1,4 @@
-"""WireCell/tred, the authors' code, on our pieces and with our response."""
+"""Run the peer, WireCell/tred (the code of the paper's authors), on our pieces and response."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +22,7 @@ KEEP_FREED_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**4
 
 @dataclass(frozen=True)
 class PeerRun:
-    """What the peer took in each repeat, and what it made."""
+    """The seconds that the peer took in each repeat, and the signal that it made."""
 
     wall_s: list[float]
     processor_s: list[float]
@@ -58,11 +58,12 @@ def run_peer(
     speed = float(simulation.transport().drift_speed[tpc])
 
     def in_space(points: np.ndarray) -> np.ndarray:
-        """The distance from the anode, then the place above it."""
+        """A piece's end in the peer's coordinates: the distance from the anode, then y and z."""
         distance = (points[:, -1] - arrays["birth"]) * speed + grid.plane
         return np.column_stack([distance, points[:, :-1]])
 
-    # The peer mirrors its whole output, so that has no spare pixels; and cuts it into whole blocks.
+    # The sizes to which the peer pads its FFTs. It mirrors its whole output, so there must be no
+    # spare pixels. It also cuts the output into blocks, so the ticks must fill whole blocks.
     width, ticks = peer_driver.BLOCK_PIXELS + 2 * response.reach, peer_driver.BLOCK_TICKS
     blocks = -(-(ticks + response.table.shape[-1] - 1) // ticks)
     length = ticks * next_fast_len(blocks, real=True)

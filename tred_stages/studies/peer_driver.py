@@ -18,7 +18,7 @@ from tred_stages.studies.measure import clock
 RASTER_BATCH, CONVOLUTION_BATCH = 100, 50
 BLOCK_PIXELS, BLOCK_TICKS = 4, 32
 
-# The pieces' electrons are those that arrive.
+# Our pieces hold the electrons that arrive, so the peer must not attach any more of them.
 _NO_ATTACHMENT = 1e30  # µs
 
 

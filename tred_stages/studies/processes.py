@@ -46,13 +46,16 @@ def run_module(
 
 
 def settings_file(path: Path, settings: Settings) -> Path:
-    """A config file with all of `settings` but the places, so that a run with it starts cold."""
+    """Write `settings` as a config file without their paths, so that a run with it starts cold."""
     write_text(path, settings.model_dump_json(exclude=PLACES))
     return path
 
 
 def run_stages(config: Path, segments: Path, response: Path) -> dict[str, Any]:
-    """The `stages` and `ledger` of one shard, from a process whose peak memory is then theirs."""
+    """Run transport to readout on one shard, in a new process, to measure their memory alone.
+
+    Returns the attributes of the readout's store, among them `stages` and `ledger`.
+    """
     if not response.exists():
         execute(*standalone_job("response", response, [config]))
     with tempfile.TemporaryDirectory(dir=response.parent) as folder:

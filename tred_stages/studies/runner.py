@@ -97,7 +97,10 @@ def _takes_input(name: str) -> bool:
 
 
 def _record(name: str, context: Context) -> dict[str, Any]:
-    """What a result was measured on, and its key: the digest of that and of the code."""
+    """The input, settings and machine of a study, with its cache key.
+
+    The key is the digest of those three and of the code.
+    """
     digests = FileDigests()
     source = context.input if _takes_input(name) else None
     record = {
@@ -111,7 +114,7 @@ def _record(name: str, context: Context) -> dict[str, Any]:
         "versions": versions(),
         "settings": context.settings.model_dump(mode="json", exclude=PLACES),
     }
-    # A study may run the stages in other processes, which no import shows.
+    # A study may run the stages in other processes, so their code is named here for the key.
     modules = [
         module_name(name),
         __name__,

@@ -19,12 +19,15 @@ from tred_stages.transport.tables import Pieces, Segments
 # A study needs no more of an input than this, which bounds its time and memory.
 MOST_PIECES = 200_000
 _CUBE_CM = 8.0
-_LEAST_CM = 0.25  # what a shorter row counts for, since even a point has its cost
+_LEAST_CM = 0.25  # a shorter row counts as this long, since even a point takes time
 
 
 @dataclass(frozen=True)
 class Workload:
-    """The beginning of an input, as the pieces of the group of planes that has the most."""
+    """The pieces of the first rows of an input, for a study to work on.
+
+    If the detector has several groups of planes, only the group with the most pieces is kept.
+    """
 
     simulation: Simulation
     group: int
@@ -53,7 +56,7 @@ class Workload:
         return (self.pieces[rows] for rows in groups.order.split(groups.counts.tolist()))
 
     def hot_spot(self, count: int, among: Pieces | None = None) -> Pieces:
-        """In the plane and event with the most pieces, the `count` nearest to the most charged."""
+        """In the busiest plane and event, the `count` pieces around the one with most charge."""
         pieces = self.pieces if among is None else among
         groups = Groups.of(torch.stack([pieces.event, pieces.plane], 1))
         charge = pieces.electrons * (groups.labels == groups.counts.argmax())
@@ -71,7 +74,7 @@ class Workload:
         return float(self._in_cm(pieces, pieces.end - pieces.start).norm(dim=1).sum())
 
     def describe(self, pieces: Pieces) -> dict[str, float]:
-        """The size of a piece of work."""
+        """The numbers of pieces and of segments in `pieces`, and their length of track."""
         segments = len(pieces.row.unique())
         return {"pieces": len(pieces), "segments": segments, "track_cm": self.track_cm(pieces)}
 
@@ -101,7 +104,10 @@ def require_tracks(track_cm: float, path: Path) -> None:
 
 
 def excerpts(simulation: Simulation, path: Path, cm: float, count: int) -> list[Segments]:
-    """Up to `count` evenly spaced runs of rows that leave charge, about `cm` long together."""
+    """Up to `count` evenly spaced excerpts of an input, with about `cm` of track in all.
+
+    An excerpt is consecutive rows, of those that leave charge in the detector.
+    """
     tables = (
         part.segments[torch.isin(part.segments.row, torch.cat([p.row for p in part.moved.pieces]))]
         for part in transported(simulation.setup, path, simulation.device)

@@ -1,4 +1,4 @@
-"""A detector's pixels as arrays, and the table of hits that both samples are brought into."""
+"""A detector's pixels as arrays, and the table that holds measured and simulated hits alike."""
 
 from dataclasses import replace
 from typing import Any
@@ -32,7 +32,7 @@ class Anodes:
         self.depth = np.array([tpc.high[0] - tpc.low[0] for tpc in tpcs])
         self.speed = np.array([tpc.medium.speed(settings.transport.drift_speed) for tpc in tpcs])
         self.electronics = [tpc.electronics for tpc in tpcs]
-        # `readout.gain` is what the amplifiers really have. Charge is decoded with the design's.
+        # `readout.gain` is the amplifiers' real gain, but charge is decoded with the designed gain.
         designed = build_detector(settings.detector, settings.cache_dir).tpcs
         self.nominal_gain = np.array([tpc.electronics.gain for tpc in designed])
         self.gain_ratio = np.array([front.gain for front in self.electronics]) / self.nominal_gain

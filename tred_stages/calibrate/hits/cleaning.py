@@ -16,9 +16,10 @@ _OFF_CENTRE = 0.3  # pitches
 _LEAST_CHARGE, _MOST_CHARGE = 100.0, 1e6  # electrons; a median beyond these is in another unit
 _INSTANT = 0.002  # full drifts; times that all lie this near to zero are in another unit
 _EARLIEST, _LATEST = -10.0, 1.2  # the earliest time of a hit in µs, and the latest in full drifts
-# A pixel is hot with this many times its neighbours' hits, plus some.
+# A pixel is hot if it has more than _HOT_FACTOR times its neighbours' hits, plus _HOT_EXCESS.
 _HOT_FACTOR, _HOT_EXCESS = 4, 40
-# Squares of pixels that may be dead together, and the tracks that should have crossed one.
+# Dead pixels are sought in squares with these sides, in pixels. A square without hits is dead if at
+# least _DEAD_EXPECTED tracks should have crossed it.
 _DEAD_SIDES, _DEAD_EXPECTED = (1, 2, 4, 7), 5.0
 _RIM = 4  # pixels; a track that begins this near to an edge or a hole may have come from there
 _MOSTLY_LIVE = 0.9
@@ -50,7 +51,8 @@ def clean(file: HitFile, anodes: Anodes) -> Cleaned:
     elif file.gain is not None:
         hits["charge"] *= file.gain / anodes.nominal_gain[hits["tpc"]]
     if file.simulated and anodes.rounding == "floor":
-        # Flow decodes a count to its lower edge. Only a measured pedestal makes up for that.
+        # ndlar_flow decodes an ADC count to its lower edge. In real data the measured pedestal
+        # makes up for that; simulated hits need half a count more.
         hits["charge"] += anodes.adc_step[hits["tpc"]] / 2
     if not _LEAST_CHARGE <= (usual := np.median(hits["charge"])) <= _MOST_CHARGE:
         raise InputError(f"{file.path}: the median charge is {usual:.3g}; it must be in electrons")

@@ -18,7 +18,7 @@ from tred_stages.formats.hits.table import HitFile
 from tred_stages.resolve import PixelSetup, Setup
 
 _LEAST_TRACKS, _LEAST_TO_FIT = 5, 20
-# Hits in which tracks are first sought; doubled until there are enough tracks.
+# Tracks are first sought in this many hits. The number is doubled until there are enough tracks.
 _FIRST_HITS = 300_000
 _COMPARED = 30_000.0  # cm of simulated track, at least
 _TRADING = 0.8  # a correlation from which two constants are named together

@@ -79,7 +79,11 @@ def chosen(texts: Iterable[str], setup: Setup) -> list[str]:
 
 
 class Space:
-    """Positions [constants] of a fit, and the settings that they stand for."""
+    """The constants of a fit, as coordinates of one space.
+
+    A *position* has one coordinate for each constant, in that constant's strides. `changes` turns a
+    position into settings.
+    """
 
     def __init__(self, names: Sequence[str], setup: Setup, least_gap: int) -> None:
         """Hits on a pixel are at least `least_gap` cycles apart, which a fitted hold must keep."""

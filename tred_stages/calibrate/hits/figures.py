@@ -1,4 +1,8 @@
-"""The numbers and curves that describe a sample, for many weightings of its stretches at once."""
+"""The numbers and curves that describe a sample of muon stretches, such as hits per cm.
+
+Each is computed for many weightings of the stretches at once. Those weightings are the resamples of
+a bootstrap, which give the statistical errors.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,15 +15,18 @@ from tred_stages.generate.seeds import generator
 
 RESAMPLES = 200
 _EARLY = 0.35  # cm ahead of the line: a hit that charge induced before it arrived
-_FINE_BINS = 128  # between which a quantile is interpolated
+_FINE_BINS = 128  # the bins of the histogram from which a quantile is interpolated
 _CELLS_PER_BIN, _MOST_BINS = 60, 6
 # Quantiles of dQ/dx that delta rays hardly touch. Their mean is steadier than the median.
 _LOW_FLANK = np.linspace(0.1, 0.5, 9)
-_RARE = 0.02  # a share of the gaps that does not set the least one
+_RARE = 0.02  # the least gap between hits is this quantile of the gaps, to ignore outliers
 
 
 def resampled(tracks: Array, seed: int) -> Array:
-    """Weights [1 + RESAMPLES, stretches]: all ones, then whole tracks drawn with replacement."""
+    """A bootstrap's weights [1 + RESAMPLES, stretches], given each stretch's track in `tracks`.
+
+    The first row is all ones. Each further row draws whole tracks with replacement.
+    """
     numbers, track = np.unique(tracks, return_inverse=True)
     count = len(numbers)
     drawn = generator(seed).multinomial(count, np.ones(count) / count, RESAMPLES)
@@ -27,7 +34,10 @@ def resampled(tracks: Array, seed: int) -> Array:
 
 
 def twin_weights(twins: Sample, copies: int, weights: Array) -> Array:
-    """Each measured stretch's weight, shared among those of its twins that were selected."""
+    """The weights of simulated stretches, from the `weights` of the measured ones.
+
+    A measured stretch's weight is shared among those of its twins that passed the selection.
+    """
     source = np.unique(twins.stretches["event"]) // copies
     survivors = np.bincount(source, minlength=weights.shape[1]).clip(1)
     return (weights / survivors)[:, twins.stretches["event"] // copies]
@@ -75,12 +85,8 @@ class Figures:
     """
 
     def __init__(self, sample: Sample, weights: Array, bins: Bins) -> None:
-        self._hits, self._cells, self._weights, self._bins = (
-            sample.hits,
-            sample.cells,
-            weights,
-            bins,
-        )
+        self._hits, self._cells = sample.hits, sample.cells
+        self._weights, self._bins = weights, bins
         self._first = sample.hits["core"] & sample.hits["first"]
         self._later = sample.hits["core"] & ~sample.hits["first"]
         self._dqdx = sample.cells["charge"] / sample.cells["length"]
@@ -102,16 +108,15 @@ class Figures:
         }
 
     def details(self) -> dict[str, Array]:
-        """The further figures [rows, k] that a fit matches: spectra's flanks, and trends with
-        drift.
-        """
+        """The further figures [rows, k] that a fit matches: quantiles, and trends with drift."""
         hits, times = self._hits, self._slices("time", "dqdx_by_time")
         trends = {
             "dqdx_by_time": self._dqdx_in(times, *_LOW_FLANK),
             "hits_by_time": self._ratios(times, "hits", "length"),
             "pixels_by_time": self._ratios(times, "pixels", "length"),
         }
-        # Only their shapes count. Their levels are among `numbers`, and would else count again.
+        # Only the trends' shapes count. Their levels are among `numbers`, and would else count
+        # twice.
         shapes = {name: divided(v, v.mean(1, keepdims=True)) for name, v in trends.items()}
         return shapes | {
             "first_hit_quantiles": self._quantiles(
@@ -188,5 +193,5 @@ def divided(above: Array, below: Array) -> Array:
 
 
 def spread(rows: Array) -> Array:
-    """The standard deviation over the resamples, which follow the first row."""
+    """The standard deviation over a bootstrap's resamples, which are all rows but the first."""
     return np.ma.masked_invalid(rows[1:]).std(0, keepdims=True).filled(np.nan)[0]

@@ -1,8 +1,9 @@
-"""Fit constants so that the twins' figures match the measured ones: simulated moments.
+"""Fit constants, so that simulated muons give the same figures as the measured ones.
 
-A simulation is dear, and hits have no derivative. But the figures are nearly linear in the
-constants, so Gauss-Newton steps on differences need few simulations, and most of them small. The
-same linear model refits every resample of the tracks at no cost.
+This is the method of simulated moments. A simulation is slow, and hits have no derivative. But the
+figures, such as hits per cm, are nearly linear in the constants. So Gauss-Newton steps on finite
+differences need few simulations, and most of them small. The same linear model refits every
+resample of the tracks at no cost.
 """
 
 from collections.abc import Callable
@@ -18,13 +19,16 @@ from tred_stages.calibrate.hits.tracks import Sample, lengths
 from tred_stages.calibrate.hits.twins import Simulator, copies_for
 from tred_stages.generate.seeds import generator
 
-# cm of simulated track: for the first steps, for the slopes that stay, and at least for the rest.
+# The cm of track that are simulated: for each rough step, for the slopes that all fine steps share,
+# and at least for each fine step.
 _ROUGH, _SLOPES, _FINE = 2000.0, 8000.0, 24_000.0
 _ROUGH_STEPS, _FINE_STEPS = 8, 5
-# In strides: the longest step, and those that end the rough and the fine steps.
+# In strides (see `Constant`): the longest step allowed, and the sizes of step below which the rough
+# steps and the fine steps end.
 _LONGEST, _NEAR, _SETTLED = 4.0, 1.0, 0.3
-_DAMPING = 0.1  # a stride costs as much as a figure that is this many errors off
-_SIGNIFICANT = 2.0  # errors by which the hold must differ from that which the least gap implies
+_DAMPING = 0.1  # keeps steps short: a stride costs as much as a figure this many errors off
+# The hold leaves its starting value only if the fit moves it by this many errors.
+_SIGNIFICANT = 2.0
 # How closely the model can be trusted to give each figure. This adds to its statistical error,
 # so that no large sample lets one detail outweigh the rest. The first five figures count alike.
 _TRUST = {
@@ -103,9 +107,8 @@ def _step(
         hold, free = space.constants[n], np.arange(len(step)) != n
         best = position[n] + step[n]
         clear = errors is None or abs(best - space.start[n]) > _SIGNIFICANT * errors[n]
-        step[n] = (hold.position(round(hold.value(best))) if clear else space.start[n]) - position[
-            n
-        ]
+        target = hold.position(round(hold.value(best))) if clear else space.start[n]
+        step[n] = target - position[n]
         if free.any():
             rest = slopes[:, free], wanted - slopes[:, n] * step[n], (low[free], high[free])
             step[free] = lsq_linear(*rest, "bvls").x
@@ -113,7 +116,10 @@ def _step(
 
 
 class _Match:
-    """Logarithms of simulated over measured figures, in units of their errors."""
+    """Simulates twins of the measured stretches, and tells how far their figures are off.
+
+    A difference is the logarithm of a simulated over a measured figure, in units of its error.
+    """
 
     def __init__(self, measured: Sample, bins: Bins, space: Space, simulator: Simulator) -> None:
         self._measured, self._bins, self._space, self._simulator = measured, bins, space, simulator
@@ -162,9 +168,8 @@ class _Match:
         An empty figure is NaN.
         """
         figures = Figures(sample, weights, self._bins)
-        named = {
-            name: rows[:, None] for name, rows in figures.numbers().items()
-        } | figures.details()
+        named = {name: rows[:, None] for name, rows in figures.numbers().items()}
+        named |= figures.details()
         values = np.hstack([*named.values()])
         trust = np.concatenate([[_TRUST[name]] * rows.shape[1] for name, rows in named.items()])
         return np.log(np.where(values > 0, values, np.nan)), trust

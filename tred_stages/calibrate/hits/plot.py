@@ -12,7 +12,7 @@ from tred_stages.plots.style import COLOURS, figure_file
 
 _KE = 1e-3
 _DQDX, _ANGLE = "median dQ/dx, ke/cm", "angle to the anode, °"
-# Each curve's labels, the factors on its two axes, and the scale of the second.
+# For each curve: the labels of x and y, the factors on x and y, and the scale of the y axis.
 _PANELS = {
     "first_hit": ("a pixel's first hit, ke", "share", _KE, 1, "linear"),
     "later_hit": ("its later hits, ke", "share", _KE, 1, "linear"),

@@ -15,14 +15,18 @@ from scipy.spatial import KDTree
 
 from tred_stages.calibrate.hits.anodes import Anodes, Array
 
-_VOXEL, _LINK = 1.5, 3.1  # pitches; voxels between two hits of a cluster
-_STRETCH, _SHORTEST = 30.0, 8.0  # cm
+_VOXEL = 1.5  # pitches; hits are clustered in voxels of this side
+_LINK = 3.1  # voxels that lie within this many sides of each other are in one cluster
+_STRETCH, _SHORTEST = 30.0, 8.0  # cm: the usual length of a stretch, and the least
 _LEAST_HITS = 12
-_FOOTPRINT = 5.0  # pitches across the anode; a pixel that rings looks like a track along the drift
+# A stretch must span this many pitches across the anode, because one pixel that fires again and
+# again looks like a track along the drift.
+_FOOTPRINT = 5.0
 _CORE = 2.25  # pitches from the line, within which a hit is the muon's own
 _LEAST_CORE = 0.85  # of a stretch's hits
 _WIDEST = 0.8  # pitches: the r.m.s. distance of those hits from the line
-_HEAVY = 1.5  # times the charge per cm that is usual at that depth: a proton, or two particles
+# A stretch with this many times the usual charge per cm at its depth is no single muon.
+_HEAVY = 1.5
 _TRIM, _CELL = 1.0, 3.0  # cm left out at each end; cm over which dQ/dx is taken
 _LAG = 1.0  # µs from the arrival of a hit's charge to its digitisation, roughly
 _BEYOND = 0.1  # of the full drift, by which a track may seem to lie behind the cathode
@@ -34,15 +38,21 @@ STRETCH = np.dtype(
 
 @dataclass(frozen=True)
 class Sample:
-    """What is measured along stretches, as two tables of columns. Each has the column `stretch`."""
+    """Straight stretches of muon tracks, with their hits and their cells.
+
+    A cell is a few cm of a stretch, over which dQ/dx is taken. `hits` and `cells` are tables of
+    columns, and in both the column `stretch` is a row of `stretches`.
+    """
 
     stretches: Array  # of STRETCH
-    # charge; core; first on its pixel; gap since the one before, µs; and cm from the line:
-    # lateral, within the anode's plane, and late, across that and positive for later hits.
+    # `charge`; `core`: whether the hit is near the line; `first`: whether it is its pixel's first;
+    # `gap`: the µs since the pixel's previous hit; `lateral`: the cm from the line, within the
+    # anode's plane; `late`: the cm from the line at right angles to that, positive for later hits.
     hits: dict[str, Array]
-    # length; charge, hits and pixels in the core; drift time; angle to the anode, in degrees.
+    # `length`; the core's `charge`, `hits` and `pixels`; the drift `time`; and the `angle` to the
+    # anode, in degrees.
     cells: dict[str, Array]
-    counts: dict[str, int]  # of what was passed over
+    counts: dict[str, int]  # the hits and stretches that were rejected, by cause
 
     def of_tracks(self, tracks: Array) -> Sample:
         """The part of this sample that belongs to the given `tracks`."""
@@ -61,7 +71,7 @@ def points(hits: Array, anodes: Anodes) -> Array:
 
 
 def clusters(hits: Array, anodes: Anodes) -> Array:
-    """The number of each hit's cluster. Voxels bound the work in a shower."""
+    """The number of each hit's cluster. Hits are merged into voxels first, which is quicker."""
     group = np.unique(hits["event"], return_inverse=True)[1] * len(anodes) + hits["tpc"]
     scaled = points(hits, anodes) / (_VOXEL * anodes.pitch[hits["tpc"], None])
     voxels = np.column_stack([group * np.ceil(_LINK), np.floor(scaled)])

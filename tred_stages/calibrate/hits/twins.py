@@ -1,4 +1,4 @@
-"""Simulated twins of measured stretches of track."""
+"""Simulate twins: muons that follow the same lines as the measured stretches of track."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -19,7 +19,8 @@ Changes = Mapping[str, float]  # of settings, by their dotted names
 _BATCH = 3000.0  # cm of track whose current is held at one time
 _OVERHANG = 0.2  # cm by which a muon goes on beyond its last hits
 _KEPT_RESPONSES = 3
-_MOST_COPIES = 4  # with more, the measured tracks' own scatter would still decide the errors
+# More twins would not help, as the measured tracks' own scatter decides the errors.
+_MOST_COPIES = 4
 
 
 def copies_for(stretches: Array, length: float) -> int:

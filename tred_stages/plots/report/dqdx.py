@@ -1,4 +1,8 @@
-"""Charge per length of track, from points alone."""
+"""Measure dQ/dx, the charge per length of track, from points alone.
+
+The charge is summed in balls around some of the points. A ball counts only if its points form a
+thin line that goes through the whole ball.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,5 +38,6 @@ def dqdx(points: NDArray[np.void]) -> Array:
     variances, axes = np.linalg.eigh(moments - mean[:, :, None] * mean[:, None])
     thin = variances[:, :2].sum(1) < _WIDTH**2
     centred = np.abs((mean * axes[:, :, 2]).sum(1)) < _OFF_CENTRE
-    long = variances[:, 2] > 0.75 * LENGTH**2 / 12  # that of a line through the whole ball
+    # A line through the whole ball has the variance LENGTH² / 12.
+    long = variances[:, 2] > 0.75 * LENGTH**2 / 12
     return (total(points["electrons"][point]) / LENGTH)[thin & centred & long]

@@ -42,7 +42,10 @@ def trajectory_ids(file: SegmentFile) -> NDArray[np.int64]:
 def copy_tables(
     file: SegmentFile, segments: Iterable[NDArray[np.void]], target: h5py.File, schedule: Schedule
 ) -> None:
-    """Write the tables. Like larnd-sim, give vertices and interactions their event's time."""
+    """Write `segments` and the input's other tables of truth into the packet file `target`.
+
+    As in larnd-sim, vertices and interactions are given their event's time.
+    """
     _write(target, "segments", segments)
     target["segments"].attrs["zbeam"] = True
     times = event_times(file)

@@ -10,7 +10,10 @@ _KV_PER_MM = 0.1  # in one kV/cm
 
 
 def flow_advice(setup: Setup, channels: ChannelMap, form: Format) -> str:
-    """What to put into ndlar_flow's YAML files. With other values it errs in silence."""
+    """Advice on the constants for ndlar_flow's YAML files.
+
+    With other values, ndlar_flow gives wrong results and no warning.
+    """
     tpcs, readout = setup.detector.tpcs, setup.settings.readout
     adc = _by_tpc([_listed(adc_constants(tpc.electronics)) for tpc in tpcs])
     field = _by_tpc([f"e_field: {tpc.medium.field * _KV_PER_MM:.7g}" for tpc in tpcs])

@@ -19,13 +19,13 @@ from tred_stages.transport.drift import diffusion_variance, surviving_share
 from tred_stages.transport.recombination import escaping_share, recombining_dedx
 
 NO_PLANE = 0xBEEF  # larnd-sim's `pixel_plane` outside every TPC
-_MARGIN = 0.02  # cm, by which a midpoint may lie outside its TPC there
+_MARGIN = 0.02  # cm by which larnd-sim lets a midpoint lie outside its TPC
 
 
 def drifted_segments(
     file: SegmentFile, setup: Setup, schedule: Schedule
 ) -> Iterator[NDArray[np.void]]:
-    """The input's rows with those fields."""
+    """The input's rows in slices, with the fields that larnd-sim fills in as it drifts them."""
     for own, rows in zip(file.own_slices(), file.slices(), strict=True):
         t0, half = rows["t0"], rows["duration"] / 2
         # An old file's birth times stand in the fields that are about to be overwritten.
@@ -40,7 +40,8 @@ def _drifted(rows: SegmentArrays, setup: Setup, schedule: Schedule) -> dict[str,
     start, end = rows["start"], rows["end"]
     middle = (start + end) / 2
     holder = _first_touched(tpcs, middle, middle)
-    # larnd-sim passes over a segment whose midpoint is outside. Ours makes hits, which need a time.
+    # larnd-sim skips a segment whose midpoint is outside the TPCs. Here such a segment can make
+    # hits, so it needs a drift time too.
     tpc, stray = holder.copy(), holder < 0
     tpc[stray] = _first_touched(tpcs, np.minimum(start, end)[stray], np.maximum(start, end)[stray])
     active = ~(rows["skipped"] | np.isin(rows["pdg"], settings.skip_pdg))

@@ -51,7 +51,7 @@ class Triggers:
 def schedule(
     file: SegmentFile, vertices: NDArray[np.void] | None, settings: ExportSettings
 ) -> Schedule:
-    """The events of a file. `vertices` has the fields `event_id` and `t_event`."""
+    """When each event of an input happens. `vertices` has the fields `event_id` and `t_event`."""
     every = file.events
     chosen = file.takes(every.numbers) & np.isfinite(every.first)
     events = every.numbers[chosen]
@@ -67,7 +67,7 @@ def schedule(
         if file.table.drifted and ordered and np.isin(events, listed).all():
             return Schedule(True, listed, starts, starts)
         events = np.union1d(events, listed)
-    # The half keeps events off the clock's restarts, where ndlar_flow drops packets.
+    # Half a spacing keeps events away from the clock's restarts, where ndlar_flow drops packets.
     starts = (np.arange(len(events)) + 0.5) * settings.event_spacing
     return Schedule(True, events, starts, starts, invented=True)
 

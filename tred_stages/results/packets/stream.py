@@ -18,7 +18,8 @@ from tred_stages.settings import Settings
 SLICE_BYTES = 2**26
 _SLICE_ROWS = 2**20
 _TRUTH_ROW_BYTES = 160  # with the temporaries of sorting it
-# A silence that is longer than a file of a thousand spills gets one restart, not one a second.
+# The clock restarts every second. A gap between events that is longer than this (more than a file
+# of a thousand spills) gets only one restart.
 _LONGEST_SILENCE = 2000  # s
 # Some versions of ndlar_flow of 2026 search for a second in which an io group has over 30 timestamp
 # packets, and never return if one group has none. So each group opens the file with this many.
@@ -27,7 +28,7 @@ _OPENING_TIMESTAMPS = 31
 
 @dataclass(frozen=True)
 class Slice:
-    """Consecutive packets, with a row for each in the other two arrays."""
+    """Consecutive packets. `sources` and `hit_rows` have one row for each packet."""
 
     packets: NDArray[np.void]
     sources: NDArray[np.void]
@@ -99,7 +100,8 @@ class PacketStream:
             self._truth_starts[numbers + 1] += counts
         self.most_sources = int(self._truth_starts.max())
         self.cut_hits = int((self._truth_starts > width).sum())
-        self.cut_fraction = 0.0  # the most that a hit has lost, once all slices are made
+        # The largest share of a hit's truth that did not fit; final after the last slice.
+        self.cut_fraction = 0.0
         np.cumsum(self._truth_starts, out=self._truth_starts)
 
     def _new_messages(self, groups: NDArray[np.uint8]) -> NDArray[np.bool_]:

@@ -1,1 +1,1 @@
-"""What only the results of pixels have."""
+"""Results that only a detector with pixels has."""

@@ -41,23 +41,24 @@ CALIBRATED = (
 # One hit does not tell its dE/dx. This is a minimum-ionising muon's: 1.51 MeV cm²/g in argon,
 # by the Particle Data Group's table.
 ASSUMED_DEDX = 2.1  # MeV/cm
-# A pad's signal rises before the electrons land, so a threshold is crossed early, and a low one
-# the earlier. On average the charge is then _LEAD / threshold pitches away, and arrives _HOLD_SHARE
-# of the hold later still. Both were fitted to simulated muons in all directions in Module 0.
+# A pad's signal rises before the electrons land, so the pad triggers early, and earlier still with
+# a low threshold. At the trigger, the charge is on average _LEAD / threshold pitches from the pad.
+# It arrives after that drift, plus _HOLD_SHARE of the hold. Both constants were fitted to simulated
+# muons in all directions in Module 0.
 _LEAD = 1260.0  # electrons
 _HOLD_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """What an analyst assumes of a pixel detector."""
+    """The constants that an analyst assumes of a pixel detector, which turn hits into points."""
 
     settings: Settings
     detector: Detector  # with the argon and the electronics that the settings give
     delays: Sequence[float]  # as `response_delays` gives them
 
     def assuming(self, *sources: Source) -> Calibration:
-        """This calibration with other settings. A setting that is None takes the detector's."""
+        """This calibration with changed settings. None stands for the detector's own value."""
         if not sources:
             return self
         settings = load_settings(self.settings, *sources)
@@ -149,11 +150,15 @@ class Calibration:
         }
 
     def _later_samples(self, hits: Table) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """The rows of the hits that are not the first of their burst, and of those before them."""
+        """For the burst readout: the hits that follow another in their burst, and those others.
+
+        Returns two arrays of rows of `hits`: each later sample, and the sample just before it.
+        """
         readout, pixel = self.settings.readout, ("iz", "iy", "tpc", "event_id")
         order = np.lexsort([hits[name] for name in ("t", *pixel)])
         t, interval = hits["t"][order], readout.burst_cycles * readout.clock
-        # A run is a pixel's hits at the interval of samples. It may hold several bursts.
+        # A run is a series of hits on one pixel, each one sampling interval after the last. It may
+        # hold several bursts.
         continues = np.abs(np.diff(t, prepend=-np.inf) - interval) < readout.clock / 2
         for name in pixel:
             continues[1:] &= np.diff(hits[name][order]) == 0

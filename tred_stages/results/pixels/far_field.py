@@ -1,18 +1,19 @@
-"""What a summary says when the far field is left out. No torch here."""
+"""The estimate and the notice that a summary has when the far field is off. No torch here."""
 
 from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from typing import Any
 
 from tred_stages.resolve import PixelSetup, Setup
 
-# In a ledger, in electrons. These two are not sums, but the largest so far.
+# Two entries of a ledger, in electrons. Unlike its other entries, they are maxima and not sums.
 BOUND, _LARGEST = "far_field_bound", "far_field_largest"
-# Sums, whose ratio is the typical far signal on a pad that fires.
+# Two more entries of a ledger. Their ratio is the typical far signal on a pad that fires.
 _WEIGHTED, _WEIGHT = "far_field_weighted", "far_field_weight"
 ESTIMATE = "far_field_estimate"  # in a summary
 
-# Shares of the threshold. A bound is reported from the first on. From the second, pads that collect
-# nothing fire. From the third, about a tenth of the charge in hits changes: see docs/far-field.md.
+# Three shares of the pixels' threshold. The summary gives the bound once it passes the first. If
+# the largest far signal passes the second, pads that collect nothing fire. If the typical far
+# signal passes the third, about a tenth of the charge in hits changes: see docs/far-field.md.
 _NOTABLE_BOUND, _LARGEST_MATTERS, _TYPICAL_MATTERS = 0.5, 1.0, 0.1
 
 
@@ -27,7 +28,10 @@ def record(
 
 
 def left_out(ledgers: Sequence[Mapping[str, float]], setup: Setup) -> dict[str, Any]:
-    """The summary's entries: the bound if it is high, and the estimate if hits would change."""
+    """The summary's entries about a far field that is off.
+
+    They are its bound if that is high, and its estimate if it would change hits.
+    """
     if not isinstance(setup, PixelSetup):
         return {}
     threshold = min(tpc.electronics.threshold for tpc in setup.detector.tpcs)

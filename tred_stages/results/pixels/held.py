@@ -1,4 +1,4 @@
-"""What a result in memory keeps beside its hits, to make points of them. No torch here."""
+"""What a `Result` in memory keeps beside its hits, so that it can give points. No torch here."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass

@@ -1,6 +1,7 @@
-"""The truth of one window as dense arrays: the electrons, and the particle that gave the most.
+"""The truth of one window of a wire detector, as dense arrays like the frame's ADC values.
 
-Until the end, truth is held as blocks whose axes are the channel's row, the particle and time.
+The arrays are the true electrons, and the particle that gave most of them. While it is smeared, the
+truth is held as blocks whose axes are the channel's row, the particle and time.
 """
 
 import math

@@ -46,7 +46,7 @@ def _run(branch: Branch, pieces: Pieces) -> None:
 
 
 def draw(result: dict[str, Any], figure: Figure) -> None:
-    """Three times against the block length."""
+    """Draw the time of binning, and each method's whole time, against the block length."""
     panels = (
         ("binning_s", "binning charge (s)", "paper's method", "size"),
         ("total_s", "rasterize + convolve (s)", "paper's method", "size"),

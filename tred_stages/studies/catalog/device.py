@@ -28,10 +28,10 @@ from tred_stages.studies.workload import track_cm
 from tred_stages.transport.tables import Segments
 
 _TIMED_ROWS, _CHECKED_ROWS, _QUICK_ROWS = 100_000, 2000, 30
-_SIGNAL_ROWS = 300  # whose waveforms are held whole
+_SIGNAL_ROWS = 300  # rows whose whole waveforms are compared, and so held in memory
 # What the tests allow against a direct sum: electrons, and a share of the largest charge.
 _ELECTRONS, _SHARE = 20.0, 2e-4
-_TIPPED = 0.01  # of the hits or samples
+_TIPPED = 0.01  # the share of hits or samples that rounding may change
 
 
 def measure(context: Context) -> dict[str, Any]:

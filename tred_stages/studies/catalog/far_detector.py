@@ -57,7 +57,8 @@ def measure(context: Context) -> dict[str, Any]:
     branches = simulation.chain.branches
     with torch.inference_mode():
         groups = _cosmics(context, simulation, window)
-        # This first pass also plans the sparse method's products, as the baseline's does its FFTs.
+        # This untimed pass lets the sparse method plan its products, as the baseline plans its
+        # FFTs.
         currents = [
             list(branch.induced(pieces)) for branch, pieces in zip(branches, groups, strict=True)
         ]

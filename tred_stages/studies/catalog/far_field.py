@@ -53,7 +53,8 @@ def measure(context: Context) -> dict[str, Any]:
     event, tpc = min(places, key=lambda place: (-places[place], place))
     return {
         "hits": {name: len(hits) for name, hits in results.items()},
-        # On pads that fire only with it, and only without it. It also moves resets on the others.
+        # These two count hits on pads that fire only with the far field, and only without it. On
+        # other pads the far field moves the resets, which changes their hits too.
         "added_hits": sum(after[pad] for pad in added),
         "removed_hits": sum(before[pad] for pad in before.keys() - after.keys()),
         "pads": {"without": len(before), "with": len(after)},

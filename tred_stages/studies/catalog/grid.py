@@ -13,15 +13,16 @@ from tred_stages.studies.deviation import deviations
 from tred_stages.studies.measure import drain, timed
 from tred_stages.studies.workload import Workload, require_pixels
 
-# Grids differ near the pads only, so a short response shows it all, and lets the finest one fit.
+# Grids differ only near the pads. So a short response shows their whole error, and lets the finest
+# grid fit in memory.
 _COMMON = {
     "response": {"file": None, "bin_size": None, "plane": 1.5, "pixels": 3, "edges": None},
     "convolve.method": "low_rank",
 }
 # The outermost graded cells are about this much narrower than equal ones.
 _GRADING = 0.5
-# The response is so steep at a border that even the first reference is off there. The second shows
-# by how much.
+# The response is so steep at a pixel's border that even the first reference grid is off there. A
+# second reference, with this stronger grading, shows by how much.
 _STEEP_GRADING = 0.9
 _KINDS = ("uniform", "uniform, boundary-aware", "graded", "graded, boundary-aware", "modal")
 

@@ -37,8 +37,8 @@ from tred_stages.transport.tables import Segments
 _TIME_BINS = np.linspace(-5.05, 5.05, 102)  # µs
 _ELECTRON_BINS = np.linspace(-3, 3, 61)
 _OUTER = " (outer bins hold the rest)"
-_PAIRS = 3000  # drawn, at most
-_RUNS = 5  # of ours for each of a reference's, so that our noise adds little to the error
+_PAIRS = 3000  # the most pairs of channels that the figure shows
+_RUNS = 5  # our runs for each run of the reference, so that our noise adds little to the error
 _PHYSICS = ("detector.", "response.", "transport.", "readout.")
 _COLLECTING = 5000.0  # electrons on a pixel, above which its net charge is compared
 

@@ -25,7 +25,8 @@ _THRESHOLDS = (2000, 3000, 4000, 5000, 6250, 7500, 10_000, 12_500, 15_000)  # el
 # A pixel collects if its net charge is above this; induction alone leaves far less.
 _COLLECTING = 1000.0  # electrons
 _PIECES, _QUICK_PIECES = 20_000, 200
-# The drawn track runs along the drift, with this energy per electron of threshold.
+# The track in the figure runs along the drift: its length, its MeV for each electron of the
+# threshold, and its dE/dx.
 _TRACK_CM, _TRACK_MEV, _TRACK_DEDX = 1.3, 2e-4, 2.1
 
 

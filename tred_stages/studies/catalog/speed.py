@@ -38,7 +38,7 @@ _LABELS = {
 
 
 def measure(context: Context) -> dict[str, Any]:
-    """The baseline on the first pieces, and these settings on those and on the whole input."""
+    """Time the baseline and the user's settings on the first pieces, then the latter on all."""
     workload = Workload.of(Simulation(context.settings), context.input)
     require_pixels(workload.simulation.setup, "speed")
     first = workload.pieces[: 2 if context.quick else 100]
@@ -85,7 +85,8 @@ def _peer(
 ) -> dict[str, Any]:
     """The peer's times, and how its signal compares with ours: both must do the same work."""
     check_peer(checkout, workload)
-    # The peer cuts what precedes a birth, and what lies off the anode, only after these steps.
+    # The peer removes signal from before a piece's birth, and off the anode, only after the steps
+    # that are timed. So compare without the birth cut, and on the anode alone.
     on_grid = branch.using(load_settings(context.settings, {"rasterize.method": "separable"}))
     ours = on_grid.signal(replace(pieces, birth=pieces.birth - _LONG_AGO))
     cases = {}

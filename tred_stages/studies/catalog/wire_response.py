@@ -59,7 +59,10 @@ def _currents(setup: Setup) -> NDArray[np.float64]:
 def _best_delay(
     solved: NDArray[np.float64], given: NDArray[np.float64], tick: float
 ) -> tuple[float, float]:
-    """The least that two views differ by, over the peak, and the delay in µs that it takes."""
+    """Delay the `solved` currents until they best match the `given` ones.
+
+    Returns the largest difference that remains, relative to the peak, and the delay in µs.
+    """
 
     def deviation(delay: float) -> float:
         ticks = np.arange(given.shape[1]) - delay / tick
