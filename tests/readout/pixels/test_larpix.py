@@ -88,6 +88,12 @@ def test_a_pixel_is_live_for_20_microseconds_after_its_charge_moved():
     assert 19 < hits["t"].max() <= 20 + 1.8 + 1e-9
 
 
+def test_noise_resets_a_slow_current_before_it_can_give_a_hit():
+    slow = pulses([1.0] * 50_000, pixels=5)  # seven thresholds in 5 ms
+    assert len(read_out(slow, noise=False)) == 5 * (50_000 // 7020)
+    assert len(read_out(slow)) < 3
+
+
 def test_noise_depends_on_seed_stem_and_event_but_not_on_other_pixels():
     def charges(pixels=50, event=0, **options):
         return read_out(pulses([50_000.0], 0, pixels, event), rise_time=0, **options)["charge"]
