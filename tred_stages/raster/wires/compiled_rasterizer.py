@@ -23,9 +23,9 @@ from tred_stages.sparse.kernels import suits_kernels
 from tred_stages.sparse.ticks import RUN_TICKS
 from tred_stages.transport.tables import Pieces
 
-# The bytes of the blocks that are filled at a time. They are still in the CPU's cache when the
-# convolver takes them.
-_POOL_BYTES = 2**22
+# The bytes of the blocks that are filled at a time: about one batch of the convolver's, which
+# would have to join smaller parts.
+_POOL_BYTES = 2**24
 _FURTHEST = 2.0**50  # pitches or ticks; beyond this, float64 hardly tells them apart
 
 

@@ -30,7 +30,6 @@ from tred_stages.transport.tables import Pieces
 TAKES_INPUT = False
 
 _WINDOW, _QUICK_WINDOW = 3000.0, 100.0  # µs
-_WIRE_CELL_TICK = 0.5  # µs
 _BASELINE = (
     "ours, not Wire-Cell itself: each whole plane rasterized, then convolved by FFT, "
     "in the same torch and precision"
@@ -50,11 +49,8 @@ class _Comparison:
 def measure(context: Context) -> dict[str, Any]:
     """Time both ways over one readout window, and compare their signals."""
     settings, window = wire_settings(context), _QUICK_WINDOW if context.quick else _WINDOW
-    # Wire-Cell rasterizes at the ADC's period, so that is the tick of both, unless one is set.
-    given = settings.get("response", {}).get("tick")
-    tick = given or min(_WIRE_CELL_TICK, context.settings.continuous.period)
-    simulation = Simulation(settings, {"response.tick": tick, "rasterize.block_pixels": 1})
-    branches = simulation.chain.branches
+    simulation = Simulation(settings, {"rasterize.block_pixels": 1})
+    branches, tick = simulation.chain.branches, simulation.setup.groups[0].grid.tick
     with torch.inference_mode():
         groups = _cosmics(context, simulation, window)
         # This untimed pass lets the sparse method plan its products, as the baseline plans its
