@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
@@ -39,13 +41,16 @@ def test_blocks_at_and_beyond_both_ends_of_a_plane_match_a_dense_convolution(sim
     assert found.corners[:, 2].max() < wires
     half = sim.responses[0].table.numpy()
     response = np.concatenate([half[::-1], half])[::-1]
-    for event, plane in {tuple(row) for row in charge.corners[:, :2].tolist()}:
+    # Only the 30 wires at either end are in reach.
+    assert not ((found.corners[:, 2] >= 30) & (found.corners[:, 2] < wires - 30)).any()
+    places = {tuple(row) for row in charge.corners[:, :2].tolist()}
+    for (event, plane), first in product(places, (0, wires - 30)):
         dense = charge.to_dense(
-            [event, plane, -200, -320, NO_BIRTH], [1, 1, 10 * wires + 400, 900, 1]
+            [event, plane, 10 * first - 200, -320, NO_BIRTH], [1, 1, 700, 900, 1]
         )
-        # Wire 0 sees the sub-cells up to 109, which is row 309.
-        expected = fftconvolve(dense.squeeze().double().numpy(), response)[309::10][:wires, :900]
-        signal = found.to_dense([event, plane, 0, -320], [1, 1, wires, 900]).squeeze().numpy()
+        # The first wire sees the sub-cells up to 109 from its own, which is row 309.
+        expected = fftconvolve(dense.squeeze().double().numpy(), response)[309::10][:30, :900]
+        signal = found.to_dense([event, plane, first, -320], [1, 1, 30, 900]).squeeze().numpy()
         assert np.abs(signal - expected).max() < 1e-3 * found.data.abs().max()
 
 
@@ -67,9 +72,9 @@ def test_the_factors_keep_the_tolerance_though_far_neighbours_use_fewer_features
     for response in sim.responses:
         factors = response.shaping.factors
         waveforms = factors.waveforms.flatten(1)
-        product = torch.einsum("if,fnw,wt->int", factors.features, factors.amplitudes, waveforms)
+        found = torch.einsum("if,fnw,wt->int", factors.features, factors.amplitudes, waveforms)
         exact = run_operator(response.table, 10, waveforms.shape[1])
-        assert (product - exact).cumsum(-1).abs().max() < sim.settings.response.tolerance
+        assert (found - exact).cumsum(-1).abs().max() < sim.settings.response.tolerance
         used = factors.amplitudes.any(2).sum(0)
         assert max(used[0], used[-1]) < used[len(used) // 2]
 
