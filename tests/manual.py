@@ -19,7 +19,7 @@ IN_THE_2X2 = [segment((40, 0, 30), (42, 2, 31), energy=9.0)]
 PREPARED = {
     "python.md": ("segments.h5", "out", "2x2", IN_THE_2X2),
     "outputs.md": ("a.h5", "results", "2x2", IN_THE_2X2),
-    "wires.md": ("tracks.h5", "out", "protodune-sp", [segment((300, 300, 100), event=3)]),
+    "wire-frames.md": ("tracks.h5", "out", "protodune-sp", [segment((300, 300, 100), event=3)]),
 }
 
 
