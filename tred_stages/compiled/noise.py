@@ -41,14 +41,23 @@ def normal(key: int) -> float:
 
 
 @step
+def least_uniform(width: float, needed: float) -> float:
+    """A `uniform` number below which `width * normal` cannot be as much as `needed`.
+
+    Most draws fall far short, and erfc(x) ≤ exp(-x²) ≤ 1 / (1 + x² + x⁴/2 + x⁶/6) shows it cheaply.
+    """
+    if needed <= 0:
+        return -1.0
+    if width == 0:
+        return 1.0
+    square = needed * needed / (2 * width * width)
+    return 1 - 1 / (1 + square * (1 + square / 2 * (1 + square / 3)))
+
+
+@step
 def reaches(key: int, width: float, needed: float) -> bool:
     """Whether `width * normal(key)` is at least `needed`. This is quicker than drawing it."""
-    u = uniform(key)
     if width == 0:
         return needed <= 0
-    x = needed / (width * math.sqrt(2))
-    # Most draws fall far short, and erfc(x) ≤ exp(-x²) ≤ 1 / (1 + x² + x⁴/2 + x⁶/6) shows it.
-    square = x * x
-    if x > 0 and (1 - u) * (1 + square * (1 + square / 2 * (1 + square / 3))) > 1:
-        return False
-    return u >= math.erf(x)
+    u = uniform(key)
+    return u >= least_uniform(width, needed) and u >= math.erf(needed / (width * math.sqrt(2)))

@@ -12,7 +12,7 @@ from tred_stages.compiled.arrays import Floats2, aligned, aligned_empty
 from tred_stages.compiled.vector import LANES
 from tred_stages.convolve.current import Current
 from tred_stages.readout.pixels.hits import Hits
-from tred_stages.readout.pixels.level_kernels import Signal, list_pads
+from tred_stages.readout.pixels.level_kernels import Signal, is_binned, list_pads
 from tred_stages.readout.pixels.trigger_kernels import Found, Pads, Scheme, read_pads
 from tred_stages.sparse.kernels import suits_kernels
 from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, NEVER, SPAN, refine
@@ -33,7 +33,7 @@ def suits_trigger_kernels(current: Current) -> bool:
         suits_kernels(blocks.data)
         and blocks.data.dtype == torch.float32
         and blocks.shape == (1, 1, 1, 1, size)
-        and _is_binned(blocks.corners.numpy(), size)
+        and is_binned(blocks.corners.contiguous().numpy(), size)
         for blocks, size in ((current.fine, BLOCK_TICKS), (current.coarse, COARSE_BLOCK))
     )
 
@@ -78,14 +78,6 @@ def _found(signal: Signal, pads: Pads, scheme: Scheme) -> Found:
         if count <= hits and longest <= ticks:
             return Found(found.cycles[:count], found.charges[:count])
         hits, ticks = max(hits, count), max(ticks, 2 * longest)
-
-
-def _is_binned(corners: np.typing.NDArray[np.int64], size: int) -> bool:
-    """Whether times are multiples of `size`, and ascend within each pad."""
-    times = corners[:, -1]
-    back = np.flatnonzero(times[1:] <= times[:-1])
-    new_pad = (corners[back, :-1] != corners[back + 1, :-1]).any(1)
-    return bool(new_pad.all() and not (times & (size - 1)).any())
 
 
 def _signal(current: Current) -> Signal:

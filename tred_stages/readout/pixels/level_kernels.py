@@ -11,7 +11,18 @@ import numpy as np
 
 from tred_stages.compiled.arrays import Doubles1, Floats1, Floats2, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, rare_step, step
-from tred_stages.compiled.vector import LANES, filled, lane_sum, load, maximum, store
+from tred_stages.compiled.vector import (
+    LANES,
+    absolute,
+    add_to,
+    clear,
+    filled,
+    lane_max,
+    lane_sum,
+    load,
+    maximum,
+)
+from tred_stages.sparse.row_kernels import are_equal
 from tred_stages.sparse.tick_kernels import refine_span
 from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, COARSE_TICKS, NEVER, SPAN
 
@@ -61,6 +72,17 @@ def _gain(values: Floats1, rise: Floats1, fall: Floats1) -> float:
         charge = load(values, at)
         total += maximum(charge, 0.0) * load(rise, 0) + maximum(0.0 - charge, 0.0) * load(fall, 0)
     return lane_sum(total)
+
+
+@kernel
+def is_binned(corners: Ints2, size: int) -> bool:
+    """Whether the blocks' times are multiples of `size`, and ascend within each pad."""
+    is_bad = False
+    for block in range(len(corners)):
+        is_bad |= corners[block, _TIME] & (size - 1) != 0
+        if block and corners[block, _TIME] <= corners[block - 1, _TIME]:
+            is_bad |= are_equal(corners, block - 1, block, _TIME)
+    return not is_bad
 
 
 @kernel
@@ -140,15 +162,14 @@ def fill_ticks(
     `first` is the start of a span, and `ticks` reaches from there to the stretch's end.
     """
     earlier = 0.0
-    for at in range(0, len(ticks), LANES):
-        store(ticks, at, filled(0.0))
+    clear(ticks)
     for block in range(fine, stretch.fine_stop):
         to = signal.fine_corners[block, _TIME] - first
         if to < 0:
             earlier += _sum(signal.fine[block])
             continue
         for tick in range(0, BLOCK_TICKS, LANES):
-            store(ticks, to + tick, load(ticks, to + tick) + load(signal.fine, (block, tick)))
+            add_to(ticks, to + tick, load(signal.fine, (block, tick)))
     for block in range(coarse, stretch.coarse_stop):
         values, start = signal.coarse[block], signal.coarse_corners[block, _TIME] * COARSE_TICKS
         if start + _COARSE_BLOCK_TICKS <= first:
@@ -162,6 +183,15 @@ def fill_ticks(
                 for number in range(at, at + SPAN):
                     earlier += values[number]
     return earlier
+
+
+@step
+def without_silence(ticks: Floats1) -> int:
+    """The length of `ticks` without the vectors of zeros at their end."""
+    length = len(ticks)
+    while length and lane_max(absolute(load(ticks, length - LANES))) == 0:
+        length -= LANES
+    return length
 
 
 @rare_step
@@ -183,12 +213,16 @@ def integrate(
     shown, tick, cycle = arrived, 0, 0
     if ticks_per_cycle == _USUAL_RATIO and edge == 0:  # the same sums, without interpolation
         level[0] = shown
-        for cycle in range(1, len(ticks) // _USUAL_RATIO + 1):
-            at = np.uint64(_USUAL_RATIO * (cycle - 1))
-            arrived += np.float64(ticks[at]) + ticks[at + np.uint64(1)]
-            shown = memory * shown + (1 - memory) * arrived
-            level[np.uint64(cycle)] = shown
-        tick, cycle = len(ticks), cycle + 1
+        # Two cycles at a time, so that each step waits less for the one before.
+        for pair in range(len(ticks) // 4):
+            first = np.float64(ticks[4 * pair]) + ticks[4 * pair + 1]
+            second = np.float64(ticks[4 * pair + 2]) + ticks[4 * pair + 3]
+            early = (1 - memory) * (arrived + first)
+            arrived += first + second
+            level[2 * pair + 1] = memory * shown + early
+            shown = memory * memory * shown + (memory * early + (1 - memory) * arrived)
+            level[2 * pair + 2] = shown
+        tick, cycle = len(ticks), len(ticks) // _USUAL_RATIO + 1
     while tick < len(ticks):
         end = edge + cycle * ticks_per_cycle
         while tick < min(math.floor(end), len(ticks)):

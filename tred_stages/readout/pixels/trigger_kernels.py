@@ -7,7 +7,7 @@ import numpy as np
 
 from tred_stages.compiled.arrays import Doubles1, Doubles2, Floats1, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, rare_step, step
-from tred_stages.compiled.noise import derive, normal, reaches
+from tred_stages.compiled.noise import derive, least_uniform, normal, reaches, uniform
 from tred_stages.readout.pixels.draws import PURPOSES, Draw
 from tred_stages.readout.pixels.level_kernels import (
     FORGOTTEN,
@@ -16,8 +16,11 @@ from tred_stages.readout.pixels.level_kernels import (
     integrate,
     leak_away,
     next_stretch,
+    without_silence,
 )
 from tred_stages.sparse.ticks import BLOCK_TICKS, NEVER
+
+_GLANCE = 32  # cycles for which one bound shows whether, and by which draws, a pad can cross
 
 
 class Scheme(NamedTuple):
@@ -121,17 +124,24 @@ def _lost(reset: Reset, cycle: int, scheme: Scheme) -> float:
     return reset.arrived * _kept(cycle - reset.dated, scheme)
 
 
-@rare_step
+@step
 def _unshown(reset: Reset, cycle: int, scheme: Scheme) -> float:
     """The part of a reset's lag that the level has yet to show in a later `cycle`."""
-    return reset.lag * scheme.memory ** float(cycle - reset.cycle) if reset.lag else 0.0
+    age = cycle - reset.cycle
+    return reset.lag * scheme.memory ** float(age) if age <= scheme.settle else 0.0
+
+
+@step
+def _charge(levels: Levels, cycle: int, reset: Reset, scheme: Scheme) -> float:
+    """The noiseless charge since the last `reset` that the amplifier shows in a `cycle`."""
+    level = levels.values[cycle - levels.first]
+    return level - _lost(reset, cycle, scheme) + _unshown(reset, cycle, scheme)
 
 
 @rare_step
 def _held(levels: Levels, cycle: int, reset: Reset, scheme: Scheme) -> float:
     """The amplifier's output in a `cycle`, with no noise but what the last `reset` left."""
-    held = levels.values[cycle - levels.first] - _lost(reset, cycle, scheme) + reset.value
-    return held + _unshown(reset, cycle, scheme)
+    return _charge(levels, cycle, reset, scheme) + reset.value
 
 
 @rare_step
@@ -161,6 +171,18 @@ def _record(found: Found, hit: int, cycles: tuple[int, ...], charge: float, read
 
 
 @step
+def _most_charge(levels: Levels, start: int, stop: int, reset: Reset, scheme: Scheme) -> float:
+    """A bound on `_charge` in the cycles from `start` up to `stop`."""
+    values, first, last = levels.values, start - levels.first, stop - 1 - levels.first
+    early = late = -math.inf
+    for inward in range((stop - start + 1) // 2):  # from both ends, so that two maxima overlap
+        early = max(early, values[np.uint64(first + inward)])
+        late = max(late, values[np.uint64(last - inward)])
+    lost = min(_lost(reset, start, scheme), _lost(reset, stop, scheme))
+    return max(early, late) - lost + max(0.0, _unshown(reset, start, scheme))
+
+
+@step
 def _crossing(
     levels: Levels,
     begin: int,
@@ -174,17 +196,18 @@ def _crossing(
     """The first live cycle from `begin` on in which charge + noise ≥ threshold, or else `end`."""
     width = math.hypot(pads.charge_noise[pad], pads.threshold_noise[pad])
     floor, threshold = pads.floor[pad], pads.threshold[pad] - reset.value
-    lost, unshown = _lost(reset, begin, scheme), _unshown(reset, begin, scheme)
-    kept = _kept(1, scheme)
-    for cycle in range(begin, end):
-        charge = levels.values[np.uint64(cycle - levels.first)] - lost + unshown
-        if unshown or scheme.leak:
-            unshown = unshown * scheme.memory if abs(unshown) > FORGOTTEN else 0.0
-            lost = lost * kept if abs(lost) > FORGOTTEN else 0.0
-        if charge > floor and _has_moved(levels, cycle, scheme.window, scheme):
+    for start in range(begin, end, _GLANCE):
+        stop = min(start + _GLANCE, end)
+        most = _most_charge(levels, start, stop, reset, scheme)
+        if most <= floor:
+            continue
+        least = least_uniform(width, threshold - most)
+        for cycle in range(start, stop):
             draw = derive(key, cycle * PURPOSES + Draw.COMPARISON.value)
-            if reaches(draw, width, threshold - charge):
-                return cycle
+            if uniform(draw) >= least and _has_moved(levels, cycle, scheme.window, scheme):
+                charge = _charge(levels, cycle, reset, scheme)
+                if charge > floor and reaches(draw, width, threshold - charge):
+                    return cycle
     return end
 
 
@@ -293,14 +316,17 @@ def read_pads(
             first_tick = max(stretch.start, onset - math.ceil((quiet + period) * ratio))
             first_tick = stretch.start if scheme.leak else first_tick - first_tick % BLOCK_TICKS
             first = math.floor(first_tick / ratio) - 1
-            end = math.ceil(stretch.end / ratio) + quiet
-            length, cycles = stretch.end - first_tick, end + scheme.margin + 1 - first
+            length = stretch.end - first_tick
+            cycles = math.ceil(stretch.end / ratio) + quiet + scheme.margin + 1 - first
             longest = max(longest, length)
             if length > len(ticks) or cycles > level.shape[1]:
                 longest = max(longest, math.ceil(cycles * ratio))
                 fine, coarse = stretch.fine_stop, stretch.coarse_stop
                 continue
             arrived += fill_ticks(signal, fine, coarse, stretch, first_tick, ticks[:length])
+            length = without_silence(ticks[:length])
+            end = math.ceil((first_tick + length) / ratio) + quiet
+            cycles = end + scheme.margin + 1 - first
             edge = (first + 1) * ratio - first_tick
             values = unleaked = level[0, :cycles]
             arrived = integrate(ticks[:length], edge, ratio, arrived, scheme.memory, unleaked)
