@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,9 @@ class Chain(ABC):
         self.setup, self.settings, self.device = setup, setup.settings, device
         self.response_of = responses or self.solved
         self.branches = [Branch(self, number) for number in range(len(setup.groups))]
+        # Building these modules takes longer than simulating a short track with them.
+        self._transport = lru_cache(1)(self.transport)
+        self._readout: Callable[[int, str], Any] = lru_cache(2 * len(self.branches))(self.readout)
 
     @staticmethod
     def of(
@@ -109,11 +112,11 @@ class Chain(ABC):
         self, slices: Iterable[SegmentArrays], events: tuple[int, int], stem: str, ledger: Ledger
     ) -> list[Pieces]:
         """Each group's pieces of the events from `events[0]` to `events[1]`, sorted by event."""
-        transport = self.transport(stem)
+        transport = self._transport(stem)
         parts, seen = [], []
         for arrays in slices:
             segments = Segments.from_numpy(arrays, self.device)
-            segments = segments[(segments.event >= events[0]) & (segments.event <= events[1])]
+            segments = segments.where((segments.event >= events[0]) & (segments.event <= events[1]))
             moved: Transported = transport(segments)
             ledger.update(moved.ledger)
             parts.append(moved.pieces)
@@ -272,7 +275,7 @@ class PixelChain(Chain):
 
     def floor(self, group: int) -> Floor | None:
         """The readout's live floor, unless the far field may yet lift a pad above it."""
-        return None if self.settings.response.far_field else self.readout(group, "").floor
+        return None if self.settings.response.far_field else self._kept_readout(group, "").floor
 
     def readout(self, group: int, stem: str) -> PixelReadout:
         """The readout of the scheme that the settings choose."""
@@ -288,6 +291,11 @@ class PixelChain(Chain):
         )
         return module.to(self.device)
 
+    def _kept_readout(self, group: int, stem: str) -> PixelReadout:
+        readout: PixelReadout = self._readout(group, stem)
+        readout.batch_bytes = self.budget  # On a card, it follows what is free now.
+        return readout
+
     def anodes(self, group: int, speeds: torch.Tensor | None = None) -> dict[int, Anode]:
         """All planes of a group, since every pad has a far field."""
         setup, branch = self.setup, self.branches[group]
@@ -302,7 +310,7 @@ class PixelChain(Chain):
         self, group: int, currents: Iterable[Current], stem: str, origin: Origin | None
     ) -> Readings:
         """Read out a current, with the far field of its `origin` if the settings ask for it."""
-        readout = self.readout(group, stem)
+        readout = self._kept_readout(group, stem)
         if origin and self.settings.response.far_field:
             field = self.far_field(group, origin.anodes())
             currents = field.for_readout(currents, origin.pieces, readout.floor)

@@ -68,7 +68,8 @@ class Census:
         weight = part["energy"] + electrons * IONIZATION_ENERGY
         if weight.any():
             row, fraction = _evenly(weight)
-            self._samples.append((weight.sum(), start[row] + fraction[:, None] * step[row]))
+            points = start.take(row, 0) + fraction[:, None] * step.take(row, 0)
+            self._samples.append((weight.sum(), points))
 
     def _count_dedx(self, part: SegmentArrays, length: NDArray[np.float64]) -> None:
         energy, dedx = part["energy"], part["dedx"]
@@ -137,6 +138,8 @@ class Census:
         if not self._samples:
             return np.zeros((0, 3))
         weights, samples = zip(*self._samples, strict=True)
+        if len(samples) == 1:
+            return samples[0]
         sample, fraction = _evenly(np.array(weights))
         return np.stack(samples)[sample, (fraction * _POINTS).astype(np.int64) % _POINTS]
 
@@ -154,7 +157,8 @@ def _evenly(weights: NDArray[np.float64]) -> tuple[NDArray[np.int64], NDArray[np
 
 def share_inside(points: NDArray[np.float64], detector: Detector) -> float:
     """The fraction of `points` that lie in a TPC."""
-    inside = np.zeros(len(points), bool)
+    inside, (x, y, z) = np.zeros(len(points), bool), points.T.copy()
     for tpc in detector.tpcs:
-        inside |= ((points >= tpc.low) & (points <= tpc.high)).all(1)
+        (x0, y0, z0), (x1, y1, z1) = tpc.low, tpc.high
+        inside |= (x >= x0) & (x <= x1) & (y >= y0) & (y <= y1) & (z >= z0) & (z <= z1)
     return float(inside.mean()) if len(points) else 0.0

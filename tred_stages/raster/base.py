@@ -118,11 +118,16 @@ class Rasterizer(nn.Module, ABC):
         last = ((torch.maximum(start, end).detach() + reach) / self.periods).floor().long()
         return first, last - first + 1
 
-    def birth_ticks(self, pieces: Pieces) -> Tensor:
-        """The tick before which each piece induces nothing, or NO_BIRTH if it could not anyway."""
+    def birth_ticks(self, pieces: Pieces, lowest: Tensor | None = None) -> Tensor:
+        """The tick before which each piece induces nothing, or NO_BIRTH if it could not anyway.
+
+        A caller that has the pieces' `lowest` blocks from `block_range` can give them.
+        """
+        if lowest is None:
+            lowest = self.block_range(*self.in_grid_units(pieces))[0]
         # A birth on a tick's edge belongs to that tick, whichever way the division rounds.
         birth = (pieces.birth.detach() / self.grid.tick + 1e-5).floor().long()
-        first = self.block_range(*self.in_grid_units(pieces))[0][:, -1] * self.settings.block_ticks
+        first = lowest[:, -1] * self.settings.block_ticks
         return birth.masked_fill(first - first % BLOCK_TICKS >= birth, NO_BIRTH)
 
     def grouped(

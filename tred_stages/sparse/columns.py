@@ -16,7 +16,7 @@ class Columns:
     """Base of the dataclasses whose fields are tensors with one row per item."""
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return next(iter(vars(self).values())).shape[0]
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
         columns = vars(self).items()
@@ -24,6 +24,10 @@ class Columns:
             return type(self)(**{name: column[rows] for name, column in columns})
         index = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
         return type(self)(**{name: pick(column, index) for name, column in columns})
+
+    def where(self, mask: Tensor) -> Self:
+        """The rows of a `mask`. If that is all of them, they are not copied."""
+        return self if bool(mask.all()) else self[mask]
 
     @classmethod
     def cat(cls, parts: Sequence[Self]) -> Self:

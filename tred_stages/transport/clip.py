@@ -34,7 +34,7 @@ def clip(start: Tensor, end: Tensor, low: Tensor, high: Tensor) -> Spans:
     doubtful = on_top.any(1).nonzero()[:, 0]
     taken = (above[box[doubtful]] & on_top[doubtful, None]).any(-1) & near[segment[doubtful]]
     keep = (leave > enter).index_put((doubtful[taken.any(1)],), still.new_zeros(()))
-    return Spans(segment, box, enter, leave)[keep]
+    return Spans(segment, box, enter, leave).where(keep)
 
 
 def inside(start: Tensor, end: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -51,7 +51,7 @@ class Ionization:
     times: Tensor  # [n, 2] µs, when the particle passed the ends
     liberated: Tensor  # electrons before recombination
     free: Tensor  # electrons after it
-    key: Tensor  # of the piece's random numbers
+    key: Tensor | None  # of the piece's random numbers
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ class Transport(nn.Module):
     def forward(self, segments: Segments) -> Transported:
         """Transport a batch of segments."""
         skipped = self._skipped(segments)
-        active = segments[~skipped]
+        active = segments.where(~skipped)
         spans = clip(active.start, active.end, self.low, self.high)
         born = self._ionize(active, spans)
         source, tpc, free = born.source, born.tpc, born.free
@@ -191,7 +191,7 @@ class Transport(nn.Module):
         if self.gaps is not None:
             pieces = self.gaps(pieces)
         group = self.plane_group[pieces.plane].masked_fill(pieces.electrons <= 0, -1)
-        return Transported([pieces[group == n] for n in range(self.groups)], ledger)
+        return Transported([pieces.where(group == n) for n in range(self.groups)], ledger)
 
     def ionization(self, segments: Segments) -> Ionization:
         """The pieces of `forward` before they drift, with the same random draws."""
@@ -215,7 +215,9 @@ class Transport(nn.Module):
         if self.distortion is not None:
             field = self.distortion.field_at(ends.mean(1), field)
         liberated = _ion_pairs(source) * share
-        key = noise.derive(self.key, source.event, source.segment_id, tpc, number)
+        key = None
+        if self.settings.fluctuations:
+            key = noise.derive(self.key, source.event, source.segment_id, tpc, number)
         free = self._thin(liberated, self._escape(source, field), key, 0)
         return Ionization(source, tpc, share, ends, times, liberated, free, key)
 
@@ -244,14 +246,14 @@ class Transport(nn.Module):
         chance = escaping_share(self.settings.recombination, self, dedx, field)
         return torch.where(segments.electrons.isnan(), chance, 1)
 
-    def _thin(self, electrons: Tensor, chance: Tensor, key: Tensor, draw: int) -> Tensor:
+    def _thin(self, electrons: Tensor, chance: Tensor, key: Tensor | None, draw: int) -> Tensor:
         """How many of `electrons` survive with this `chance`.
 
-        With fluctuations, the number is drawn from the normal approximation to its binomial law;
-        otherwise it is the mean.
+        With a `key` for fluctuations, the number is drawn from the normal approximation to its
+        binomial law. Otherwise it is the mean.
         """
         mean = electrons * chance
-        if not self.settings.fluctuations:
+        if key is None:
             return mean
         width = (mean * (1 - chance)).clamp(min=1e-30).sqrt()
         scatter = width * noise.normal(noise.derive(draw, key))

@@ -23,7 +23,6 @@ from tred_stages.raster.pixels.charge_kernels import (
     sum_terms,
 )
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import column_keys
 from tred_stages.sparse.kernels import suits_kernels
 from tred_stages.sparse.row_kernels import equal_rows
 from tred_stages.sparse.ticks import RUN_TICKS
@@ -47,7 +46,7 @@ class _Sweep:
     """Pieces in the order of their lowest row of pixels. Rows count on from plane to plane."""
 
     lines: Lines
-    labels: Ints2  # [2, n] event and plane
+    labels: Ints2  # [n, 2] event and plane
     lowest: Ints1  # [n] ascending
     highest: Ints1  # [n] the highest row that this piece or an earlier one reaches
     room: Doubles2  # [3, n] the most terms, rows across and rows along that each piece can have
@@ -120,28 +119,26 @@ class CompiledRasterizer(Separable):
         start, end, sigma = self.in_grid_units(pieces)
         if not float(torch.cat([start, end, sigma]).abs().max()) < _FURTHEST:
             raise InputError("a piece's position, time or width is too large, or is not a number")
-        first, counts = (each.numpy() for each in self.block_range(start, end, sigma))
+        blocks = self.block_range(start, end, sigma)
+        first, counts = (each.numpy() for each in blocks)
         panels, order = self.line(start, end, sigma * _PANEL_ALLOWANCE)
-        place = column_keys([pieces.event, pieces.plane]).unique(return_inverse=True)[1].numpy()
-        rows = (first[:, 0] + counts[:, 0]).max() - first[:, 0].min()
-        origin = place * rows - first[:, 0].min()
+        labels = np.stack([pieces.event.numpy(), pieces.plane.numpy()], 1)
+        least = first[:, 0].min()
+        origin = equal_rows(labels).kind * ((first + counts)[:, 0].max() - least) - least
         lowest = origin + first[:, 0]
         by_row = np.argsort(lowest, kind="stable")
 
         # A point reaches no more blocks on an axis than its whole line does.
-        widths = 2 * (sigma * self.settings.reach + self.margin) / self.periods
-        reached = np.minimum(counts, widths.numpy().astype(np.int64) + 3).astype(np.float64)
-        in_y, in_z, runs = reached.T
+        reach = sigma.numpy() * self.settings.reach + self.margin.numpy()
+        in_y, in_z, runs = np.minimum(counts, 2 * reach // self.periods.numpy() + 3).T
         room = np.stack([in_y * in_z * runs, in_y + in_z, runs]) * (panels * order).numpy()
 
-        columns = [
-            each.numpy() for each in (start, end, sigma, pieces.electrons.double(), panels, order)
-        ]
-        columns += [origin, self.birth_ticks(pieces).numpy()]
-        labels = torch.stack([pieces.event, pieces.plane])
+        tensors = start, end, sigma, pieces.electrons.double(), panels, order
+        birth = self.birth_ticks(pieces, blocks[0]).numpy()
+        columns = [*(each.numpy() for each in tensors), origin, birth]
         return _Sweep(
-            Lines._make(np.ascontiguousarray(column.take(by_row, 0)) for column in columns),
-            labels.numpy().take(by_row, 1),
+            Lines._make(np.ascontiguousarray(column[by_row]) for column in columns),
+            labels.take(by_row, 0),
             lowest[by_row],
             np.maximum.accumulate((lowest + counts[:, 0] - 1)[by_row]),
             room[:, by_row],
@@ -159,7 +156,7 @@ class CompiledRasterizer(Separable):
         row, z, run, birth = terms.block.take(blocks.last, 0).T
         piece, modes = terms.piece.take(blocks.last), self._tables.modes
         cells = (row - lines.origin.take(piece)) * modes, z * modes, run * RUN_TICKS
-        corners = np.stack([*sweep.labels.take(first + piece, 1), *cells, birth], 1)
+        corners = np.stack([*sweep.labels.take(first + piece, 0).T, *cells, birth], 1)
 
         parts = -(-len(corners) // size)
         edges = [len(corners) * number // parts for number in range(parts)] + [len(corners)]
