@@ -25,14 +25,13 @@ from tred_stages.convolve.pixels.band_convolver import BandConvolver
 from tred_stages.convolve.pixels.current_kernels import (
     Output,
     Plan,
-    Room,
-    Sums,
     bound_pads,
     fill_blocks,
     list_blocks,
 )
 from tred_stages.convolve.pixels.kernel_tables import KernelTables
 from tred_stages.convolve.pixels.pad_kernels import TICK, Code, Sources, Y, list_pairs, sum_pairs
+from tred_stages.convolve.pixels.signal_kernels import Room, Sums
 from tred_stages.detector.model import Plane
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.settings.convolve import ConvolveSettings
@@ -219,7 +218,7 @@ class CompiledConvolver(BandConvolver):
 
         fine = fine._replace(values=aligned_empty(fine_count * BLOCK_TICKS))
         coarse = coarse._replace(values=aligned_empty(coarse_count * COARSE_BLOCK + LANES))
-        signals = aligned_empty(_ROUND + 1, (waves.values.shape[1] + 1) * LANES)
+        signals = aligned_empty(_ROUND + 1, waves.values.shape[1] * LANES)
         lists = np.empty((2, _ROUND + TOGETHER), np.int64)
         room = Room(signals, lists[0], lists[1], aligned_empty(BLOCK_TICKS))
         fill_blocks(pads.sums, plan, waves, room, fine, coarse)

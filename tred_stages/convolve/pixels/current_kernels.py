@@ -8,40 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tred_stages.compiled.arrays import Bytes3, Doubles1, Floats1, Floats2, Floats3, Ints1, Ints2
+from tred_stages.compiled.arrays import Doubles1, Floats1, Ints1, Ints2
 from tred_stages.compiled.kernel import kernel, step
-from tred_stages.compiled.products import add_products, pad_lists
-from tred_stages.compiled.vector import LANES, absolute, add_to, clear, filled, flat, lane_sum, load
+from tred_stages.compiled.vector import LANES, absolute, add_to, clear, filled, lane_sum, load
 from tred_stages.convolve.pixels.pad_kernels import BIRTH, TICK
+from tred_stages.convolve.pixels.signal_kernels import Room, Sums, Waveforms, combine
 from tred_stages.sparse.row_kernels import are_equal
 from tred_stages.sparse.tick_kernels import refine_span
 from tred_stages.sparse.ticks import BLOCK_TICKS, COARSE_BLOCK, RUN_TICKS, SPAN
 
 _SPANS_PER_BLOCK = COARSE_BLOCK // SPAN
-
-
-class Waveforms(NamedTuple):
-    """The waveforms of all bands. Within a band, the more important ones come first."""
-
-    # [halves, vectors of time, waveforms × LANES]. Time runs over the ticks of the sharp spans, and
-    # then over the coarse ticks.
-    values: Floats3
-    bands: Ints1  # [bands + 1] the first waveform of each
-    has_charge: Bytes3  # [halves, bands, vectors of time]
-    sharp_spans: Ints2  # [halves, sharp spans] which spans those are
-    sharp_in: Ints2  # [halves, bands] a bit for each of those spans that a band has ticks in
-    smooth_spans: int  # those that hold any coarse charge
-    refinement: Floats2  # [SPAN, BLOCK_TICKS] from a span's coarse ticks to its ticks
-    accumulated: Floats3  # [halves, ticks + 1, waveforms] the charge before each tick
-    swing: Floats1  # [waveforms] the largest difference between two values of `accumulated`
-    negligible: float  # electrons; a band's last waveforms are left out if they swing less
-
-
-class Sums(NamedTuple):
-    """Sums in the order of their corners."""
-
-    corners: Ints2  # [n, 6] event, plane, y, z, tick, birth
-    amplitudes: Floats2  # [n, waveforms]
 
 
 class Plan(NamedTuple):
@@ -59,15 +35,6 @@ class Output(NamedTuple):
     corners: Ints2  # [blocks, 5] event, plane, y, z, first tick
     number: Ints1  # [blocks] that tick, in lengths of a block
     values: Floats1  # of all blocks, one after another, and a spare vector
-
-
-class Room(NamedTuple):
-    """Room for a round of signals that is small enough for the CPU's cache."""
-
-    signals: Floats2  # [sums + a spare, time as in `Waveforms.values` and one vector of zeros]
-    sources: Ints1  # [sums + TOGETHER] the lists of `add_products`
-    targets: Ints1
-    span: Floats1  # [BLOCK_TICKS]
 
 
 @step
@@ -180,35 +147,6 @@ def list_blocks(
 
 
 @step
-def _combine(sums: Sums, numbers: Ints1, lengths: Ints2, waves: Waveforms, room: Room) -> None:
-    """The signal of each sum in a round, before the cut at its birth: Σ amplitude · waveform.
-
-    Sums of the same half and length meet each part of the table together.
-    """
-    signals, width = flat(room.signals[: len(numbers) + 1]), room.signals.shape[1]
-    clear(signals)
-    for band in range(len(waves.bands) - 1):
-        first = waves.bands[band]
-        for length in range(LANES, waves.bands[band + 1] - first + 1, LANES):
-            for half in range(2):
-                count = 0
-                for place, number in enumerate(numbers):
-                    room.sources[np.uint64(count)] = number * sums.amplitudes.shape[1] + first
-                    room.targets[np.uint64(count)] = place * width
-                    in_half = sums.corners[np.uint64(number), TICK] // RUN_TICKS % 2 == half
-                    count += in_half & (lengths[place, band] == length)
-                pad_lists(room.sources, room.targets, count, len(numbers) * width)
-                for time in range(waves.values.shape[1]):
-                    if waves.has_charge[half, band, time]:
-                        matrix, out = (
-                            waves.values[half, time, first * LANES :],
-                            signals[time * LANES :],
-                        )
-                        rows = flat(sums.amplitudes)
-                        add_products(room.sources, room.targets, count, rows, matrix, length, out)
-
-
-@step
 def _find(number: int, numbers: Ints1, first: int, stop: int) -> int:
     """The place of a block among the ascending `numbers[first:stop]`, by bisection."""
     count = stop - first
@@ -275,7 +213,7 @@ def fill_blocks(
     size, fine_done, coarse_done = len(room.signals) - 1, 0, 0
     for first in range(0, len(plan.number), size):
         stop = min(first + size, len(plan.number))
-        _combine(sums, plan.number[first:stop], plan.lengths[first:stop], waves, room)
+        combine(sums, plan.number[first:stop], plan.lengths[first:stop], waves, room)
         fine_end = plan.blocks[stop - 1, 1] * BLOCK_TICKS
         coarse_end = plan.blocks[stop - 1, 3] * COARSE_BLOCK + LANES
         clear(fine.values[fine_done:fine_end])

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import pad
 
 from tred_stages.compiled.arrays import Bytes2, Floats2, Floats4, aligned, aligned_empty
 from tred_stages.compiled.products import TOGETHER
@@ -25,16 +24,16 @@ from tred_stages.convolve.pixels.amplitude_kernels import (
     Rows,
     block_amplitudes,
 )
-from tred_stages.convolve.pixels.current_kernels import Waveforms
+from tred_stages.convolve.pixels.signal_kernels import Waveforms
+from tred_stages.convolve.pixels.waveform_tables import in_vectors, waveform_tables
 from tred_stages.response.field_response import FieldResponse
-from tred_stages.response.pixels.bands import Band, folding, split_waveforms
-from tred_stages.sparse.ticks import BLOCK_TICKS, RUN_TICKS, SPAN, refine
+from tred_stages.response.pixels.bands import Band, folding
+from tred_stages.sparse.ticks import RUN_TICKS
 
 # What is left out may move a pad by the tolerance of so many electrons: 1 electron by default.
 _ELECTRONS = 10_000
 # Errors in the charge itself have one sign, and so add up. They get this share of the others'.
 _CHARGE_SHARE = 0.1
-_REST = 1e-5  # the share of a waveform's swing that counts as nothing
 _PROBES = [0, 10, 21, 31]  # the ticks of a run at which a row's effect is measured
 _ROUND = 96  # blocks that meet each matrix together
 
@@ -53,8 +52,8 @@ class KernelTables:
         assert response.modes is not None
         bands = [Band(*(part.cpu() for part in vars(b).values())) for b in response.acting.bands]
         error = tolerance * _ELECTRONS
-        waves = _waveforms(bands, error)
-        return cls(*_matrices(bands, response.modes.to_cells.cpu(), error), waves)
+        matrices, offsets, grams = _matrices(bands, response.modes.to_cells.cpu(), error)
+        return cls(matrices, offsets, waveform_tables(bands, grams, tolerance, error))
 
     @property
     def columns(self) -> int:
@@ -82,27 +81,26 @@ class KernelTables:
         return amplitudes[:-1], reaches
 
 
-def _in_vectors(values: Tensor) -> Tensor:
-    """`values` with zeros that fill the last axis up to whole vectors."""
-    return pad(values, (0, -values.shape[-1] % LANES))
-
-
-def _matrices(bands: Sequence[Band], to_cells: Tensor, error: float) -> tuple[Matrices, Offsets]:
+def _matrices(
+    bands: Sequence[Band], to_cells: Tensor, error: float
+) -> tuple[Matrices, Offsets, list[Tensor]]:
     """The matrices of each pad of the first quadrant, for each parity that the pad can see.
 
     A pad has as many such parities as images. Both take the same columns of a block's amplitudes.
+    Also returns, for each band, the Gram matrix of the amplitudes that single electrons give.
     """
-    values, limits, places, offsets, mirrors = [], [], [], [], []
+    values, limits, places, offsets, mirrors, grams = [], [], [], [], [], []
     half = len(to_cells) // 2
     # Among the modes of an axis, the even ones come first.
     rows_of = np.arange(4 * half * half).reshape(2, half, 2, half).transpose(0, 2, 1, 3)
     first_waveform = column = 0
     for band in bands:
         features = _features_of_rows(band, to_cells)
-        mixing = _in_vectors(band.mixing).float().split(band.parities.tolist())
+        mixing = in_vectors(band.mixing).float().split(band.parities.tolist())
         looks = band.waveforms.cumsum(1)[:, band.waveforms.any(0)]
-        looks = _in_vectors(looks.T).T.float()
+        looks = in_vectors(looks.T).T.float()
         width = len(looks)
+        grams.append(looks.new_zeros(width, width, dtype=torch.float64))
         for number, (y, z) in enumerate(band.pads.tolist()):
             if y < 0 or z < 0:
                 continue
@@ -116,6 +114,8 @@ def _matrices(bands: Sequence[Band], to_cells: Tensor, error: float) -> tuple[Ma
                 limits.append(
                     _needed_from(matrix, looks, error, parity == 0, y == z == 0).flatten()
                 )
+                probed = matrix[:, _PROBES].flatten(0, 1).double()
+                grams[-1] += probed.T @ probed
                 vectors = range(first, first + width, LANES)
                 places += product(rows_of[odd_y, odd_z].ravel().tolist(), vectors)
                 mirrored = -y if odd_y else y, -z if odd_z else z
@@ -134,7 +134,7 @@ def _matrices(bands: Sequence[Band], to_cells: Tensor, error: float) -> tuple[Ma
         column=first_column[order],
         mirrors=np.array(mirrors, np.int64).reshape(-1, 2),
     )
-    return matrices, Offsets._make(_columns(offsets))
+    return matrices, Offsets._make(_columns(offsets)), grams
 
 
 def _mirror_pairs(columns: Mapping[tuple[int, int], int], width: int) -> list[tuple[int, int]]:
@@ -189,54 +189,3 @@ def _needed_from(matrix: Tensor, looks: Tensor, error: float, even: bool, own: b
     if own:
         limits[0, 0] = 0  # No charge is too small to be collected.
     return limits
-
-
-def _without_rest(values: Tensor, swing: Tensor) -> Tensor:
-    """A band's `values` [halves, waveforms, time], with zeros in the vectors that hold only noise.
-
-    The compression leaves such a rest after the response has ended.
-    """
-    vectors = _in_vectors(values).unflatten(2, (-1, LANES))
-    moves = vectors.cumsum(3).abs().amax(3)
-    matters = (moves > _REST * swing[:, None]).any(1)
-    return (vectors * matters[:, None, :, None]).flatten(2)[:, :, : values.shape[2]]
-
-
-def _waveforms(bands: Sequence[Band], negligible: float) -> Waveforms:
-    """The waveforms of all bands, each band padded to whole vectors."""
-    fine_parts, coarse_parts, sharp_parts = [], [], []
-    for band in bands:
-        waveforms = _in_vectors(band.waveforms.T).T
-        fine, coarse = split_waveforms(waveforms, band.sharp)
-        swing = waveforms.cumsum(1).abs().amax(1)
-        fine_parts.append(_without_rest(fine, swing))
-        coarse_parts.append(_without_rest(coarse, swing))
-        sharp_parts.append(band.sharp[:, None].expand(-1, len(waveforms), -1))
-    fine, coarse, sharp = (torch.cat(parts, 1) for parts in (fine_parts, coarse_parts, sharp_parts))
-    accumulated = pad((fine + refine(coarse)).cumsum(2), (1, 0))
-    swing = (accumulated.amax(2) - accumulated.amin(2)).amax(0)
-
-    # For each half, the spans that are sharp in any band come first.
-    anywhere = sharp.any(1)
-    spans = (~anywhere).long().argsort(stable=True)[:, : int(anywhere.sum(1).max())]
-    fine = fine.unflatten(2, (-1, BLOCK_TICKS)).take_along_dim(spans[:, None, :, None], 2)
-    firsts = np.cumsum([0, *(part.shape[1] for part in fine_parts)])
-    bits = sharp[:, firsts[:-1].tolist()].take_along_dim(spans[:, None], 2).long()
-    bits <<= torch.arange(spans.shape[1], device="cpu")
-    filled = (coarse.abs().amax((0, 1)) > 0).nonzero()
-    smooth_spans = int(filled[-1]) // SPAN + 1 if len(filled) else 0
-    values = torch.cat([fine.flatten(2), _in_vectors(coarse[:, :, : smooth_spans * SPAN])], 2)
-    values = values.unflatten(2, (-1, LANES))  # [halves, waveforms, vectors of time, LANES]
-    largest = [part.abs().amax((1, 3)) for part in values.split(np.diff(firsts).tolist(), 1)]
-    return Waveforms(
-        values=aligned(values.transpose(1, 2).flatten(2).numpy()),
-        bands=firsts,
-        has_charge=(torch.stack(largest, 1) > 0).numpy().astype(np.uint8),
-        sharp_spans=spans.contiguous().numpy(),
-        sharp_in=bits.sum(2).numpy(),
-        smooth_spans=smooth_spans,
-        refinement=aligned(refine(torch.eye(SPAN, device="cpu")).numpy()),
-        accumulated=aligned(accumulated.mT.numpy()),
-        swing=aligned(swing.numpy()),
-        negligible=negligible,
-    )
