@@ -7,7 +7,7 @@ PYTHON ?= $(shell for p in $(PYTHONS); do $$p $(WILL_DO) 2>/dev/null && echo $$p
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c envs/constraints.txt
 
-.PHONY: demo venv test lint test-install test-slurm settings stale
+.PHONY: demo venv test lint test-bounds test-install test-slurm settings stale
 .NOTPARALLEL:
 
 demo: .venv/installed
@@ -27,6 +27,13 @@ lint: .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The tests of the compiled kernels again, compiled so that an index out of bounds raises an error.
+KERNEL_TESTS := tests/compiled/test_tools.py tests/compiled/test_pixels.py tests/sparse/test_row_kernels.py \
+	tests/readout/pixels/test_compiled_trigger.py tests/readout/pixels/truth tests/store/test_modes.py \
+	tests/convolve/pixels/far_field tests/raster/wires tests/convolve/wires tests/readout/wires
+test-bounds: .venv/installed-test
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 --dist loadgroup $(KERNEL_TESTS)
 
 # Installs into new environments, and runs them away from here: a wheel with the lowest versions
 # that pyproject.toml allows, and the last commit with the versions in envs/constraints.txt.

@@ -18,7 +18,7 @@ from tred_stages.convolve.pixels.far_field.module import Origin
 from tred_stages.devices import choose_device
 from tred_stages.errors import InputError
 from tred_stages.formats.census import Census
-from tred_stages.formats.segments import SLICE_ROWS, SegmentArrays, SegmentFile
+from tred_stages.formats.segments import SLICE_ROWS, SegmentArrays, SegmentFile, lasts_too_long
 from tred_stages.generate.gun import Gun
 from tred_stages.generate.tables import segment_columns
 from tred_stages.light_chain import LightChain
@@ -224,13 +224,16 @@ class Simulation:
         every_slice: Callable[[], Iterable[SegmentArrays]]
         parts: list[tuple[Iterable[SegmentArrays], tuple[int, int]]]
         if isinstance(source, Segments):
-            stem, slices, census = "", _slices(source), Census()
+            stem, slices, census = "", _slices(source, settings), Census()
             for arrays in slices:
                 census.add(arrays)
             notices = missed(census.points(), detector, fixed_units=False)
             notices += census.dedx_notices(self.settings.transport.dune_converter)
             if census.skipped:
-                notices.append(f"{census.skipped:,} of {census.rows:,} rows are skipped, as marked")
+                notices.append(
+                    f"{census.skipped:,} of {census.rows:,} rows are skipped, "
+                    "as marked, or for an absurd duration"
+                )
             unused = settings.transport.changed("max_events", "max_delay")
             notices += [f"transport.{name} is for files, not for Segments" for name in unused]
             parts = [(slices, (int(census.events[0]), int(census.events[-1])))] if slices else []
@@ -267,12 +270,15 @@ def _refuse_points(settings: Settings) -> None:
         raise InputError("variations: only the workflow runs them; give `run` each change")
 
 
-def _slices(segments: Segments) -> list[SegmentArrays]:
+def _slices(segments: Segments, settings: Settings) -> list[SegmentArrays]:
     """`Segments` in slices, as a file gives them.
 
     Truth needs unique rows, so repeats are renumbered.
     """
     arrays = segments.to_numpy() | {"stated_length": np.full(len(segments), np.nan)}
+    if (slow := lasts_too_long(arrays)).any():
+        simulated = ~np.isin(arrays["pdg"], settings.transport.skip_pdg)
+        arrays["skipped"] = arrays["skipped"] | (slow & simulated)
     if len(np.unique(arrays["row"])) < len(segments):
         arrays["row"] = np.arange(len(segments))
     starts = range(0, len(segments), SLICE_ROWS)

@@ -34,7 +34,8 @@ from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.pixels.schemes import SCHEMES
 from tred_stages.readout.pixels.truth.compiled_matcher import CompiledMatcher
 from tred_stages.readout.pixels.truth.far_field import WithFarField
-from tred_stages.readout.pixels.truth.matcher import Matcher, Sources, match_hits
+from tred_stages.readout.pixels.truth.matcher import Matcher
+from tred_stages.readout.pixels.truth.sources import Matching, Sources, match_hits
 from tred_stages.readout.pixels.truth.torch_matcher import TorchMatcher
 from tred_stages.readout.wires.continuous import Continuous, Regions
 from tred_stages.readout.wires.truth.arrivals import Arrivals, TrueCharge
@@ -317,9 +318,9 @@ class PixelChain(Chain):
         for hits, ledger in readout.stream(currents):
             yield hits, ledger | {"tipped_hits": int(hits.tipped.sum())}
 
-    def truth(self, pieces: Sequence[Iterable[Pieces]], hits: Hits) -> Sources:
+    def truth(self, pieces: Sequence[Iterable[Pieces]], hits: Hits) -> Iterator[Sources]:
         """The segments that made `hits`, among each group's slices of whole events."""
-        matchers: Sequence[Callable[..., Sources]] = self._matchers
+        matchers: Sequence[Matching] = self._matchers
         if self.settings.response.far_field:
             readout = self.settings.readout
             matchers = [WithFarField(m, self.far_field(n), readout) for n, m in enumerate(matchers)]
@@ -331,8 +332,8 @@ class PixelChain(Chain):
         for pieces, parts in portions:
             found = Hits.cat([Hits.empty(self.device), *parts])
             if self.settings.export.truth and len(found):
-                sources = self.truth([[each] for each in pieces], found)
-                truth.append(truth_table(sources.to_numpy(), sum(map(len, hits))))
+                for sources in self.truth([[each] for each in pieces], found):
+                    truth.append(truth_table(sources.to_numpy(), sum(map(len, hits))))
             hits.append(hit_table(found.to_numpy(), self.setup.detector))
         asked = {"truth": np.concatenate(truth)} if self.settings.export.truth else {}
         return {"hits": np.concatenate(hits), **asked}

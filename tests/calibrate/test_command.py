@@ -15,6 +15,11 @@ from tred_stages.settings.load import load_settings
 TRUE = {"transport.lifetime": 800, "transport.transverse_diffusion": 11}
 
 
+# The fit's model is torch's. These settings keep the compiled kernels, which differ from it by a
+# few electrons, out of the reference too.
+IN_TORCH = {"rasterize.precision": "float64", "convolve.precision": "float64"}
+
+
 def simulate(folder, rows, events, settings):
     source = write_segments(folder / "tracks.h5", rows)
     run_in_process(settings, {"inputs": source, "output": folder})
@@ -26,7 +31,7 @@ def simulate(folder, rows, events, settings):
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reference")
-    simulate(folder, few_tracks(), (2, 7, 11), QUICK | TRUE)
+    simulate(folder, few_tracks(), (2, 7, 11), QUICK | TRUE | IN_TORCH)
     return folder
 
 
@@ -55,8 +60,17 @@ def test_the_workflows_waveforms_give_a_fragment_of_the_true_values(files, tmp_p
     assert (tmp_path / "calibration.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_compiled_kernels_waveforms_give_the_true_values_within_half_a_percent(tmp_path):
+    source = simulate(tmp_path, few_tracks(), (2, 7, 11), QUICK | TRUE)
+    calibrate(source, tmp_path.glob("*.npz"), tmp_path, "--fit", "lifetime,transverse_diffusion")
+    found = load_settings(tmp_path / "calibration.yaml").transport
+    assert (found.lifetime, found.transverse_diffusion) == approx((800, 11), rel=5e-3)
+
+
 def test_waveforms_that_were_not_rounded_leave_no_loss(tmp_path):
-    source = simulate(tmp_path, few_tracks(), (2, 7, 11), QUICK | TRUE | {"cache.step": 0})
+    source = simulate(
+        tmp_path, few_tracks(), (2, 7, 11), QUICK | TRUE | IN_TORCH | {"cache.step": 0}
+    )
     options = ("--fit", "lifetime,transverse_diffusion")
     assert calibrate(source, tmp_path.glob("*.npz"), tmp_path / "fit", *options).exit_code == 0
     first, *_, last = json.loads((tmp_path / "fit/calibration.json").read_bytes())["history"]

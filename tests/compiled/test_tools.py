@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 import torch
@@ -31,6 +32,17 @@ def test_vectors_compute_as_numpy_does():
     assert rows[3] == approx(np.exp(-(x**2) / 3.4), rel=1e-5, abs=2e-11)
     with pytest.raises(TypeError):
         compute(rows.astype(float))
+
+
+@pytest.mark.skipif(not numba.config.BOUNDSCHECK, reason="only `make test-bounds` checks bounds")
+def test_a_vector_that_ends_beyond_its_array_is_caught():
+    @uncached
+    def total(rows: Floats2, first: int) -> float:
+        return vector.lane_sum(vector.load(rows, (0, first)))
+
+    assert total(np.ones((2, 20), np.float32), 4) == 16
+    with pytest.raises(IndexError):
+        total(np.ones((2, 20), np.float32), 5)
 
 
 def test_kernels_draw_the_numbers_that_torch_draws():

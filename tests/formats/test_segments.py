@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -7,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import QUICK, few_tracks, segment, simulation, write_segments
+from tred_stages import read_segments
 from tred_stages.errors import InputError
 from tred_stages.files.reading import plain_stem
 from tred_stages.formats import segments
@@ -117,6 +119,17 @@ def test_a_bad_value_is_named_with_its_first_row(tmp_path, monkeypatch, field, v
 def test_a_slow_neutron_is_ordinary(tmp_path):
     row = segment((0, 0, 0), pdg=2112) | {"t0_start": 0, "t0_end": 5e4}
     assert read(write_segments(tmp_path / "a.h5", [row]))["duration"].tolist() == [5e4]
+
+
+@pytest.mark.parametrize("source", [Path, read_segments])
+def test_a_simulated_neutron_that_lasts_most_of_a_second_is_skipped_and_counted(tmp_path, source):
+    neutron = segment((-10, 0, 0), (-5, 5, 5), pdg=2112) | {"t0_start": 0, "t0_end": 9e5}
+    muon = segment((-10, 1, 1), (-10, 2, 1), energy=4.0) | {"t0_start": 0, "t0_end": 0}
+    path = write_segments(tmp_path / "a.h5", [neutron, muon])
+    with pytest.warns(UserWarning, match="1 of 2 rows are skipped.* absurd"):
+        result = simulation(QUICK).run(source(path), {"transport.skip_pdg": []})
+    assert result.summary["skipped_segments"] == 1
+    assert len(result.hits) == len(simulation(QUICK).run(source(path)).hits) > 0
 
 
 def test_values_at_the_limits_are_simulated(tmp_path):

@@ -16,7 +16,7 @@ from tred_stages.formats.arrays import NPY_MAGIC, ZIP_MAGIC, is_tar
 from tred_stages.formats.edepsim.csv import CsvTable
 from tred_stages.formats.edepsim.hdf5 import Hdf5Table
 from tred_stages.formats.edepsim.root import RootTable
-from tred_stages.formats.selection import Events, Selection
+from tred_stages.formats.selection import NEUTRON, Events, Selection
 from tred_stages.formats.table import ENDS, IDS, REQUIRED, Table
 from tred_stages.formats.wirecell.deposits import JsonDeposits, NpzDeposits
 from tred_stages.settings import Settings
@@ -29,11 +29,10 @@ MOST_LENGTH = 1e5  # cm
 # A row past these three is absurd, and is skipped: nuclei in Geant4 decay after any time.
 MOST_TIME = 1e13  # µs; float64 still resolves 2 ns there
 MOST_DURATION = 1e4  # µs
-MOST_NEUTRON_DURATION = 1e6  # µs; thermal neutrons are slow
+MOST_NEUTRON_DURATION = 1e6  # µs, for neutrons that are not simulated; thermal ones are slow
 MOST_ENERGY = 1e6  # MeV
 MOST_ELECTRONS = 1e11
 MOST_SIGMA = 1.0  # cm
-_NEUTRON = 2112
 
 SegmentArrays = dict[str, NDArray[Any]]
 
@@ -65,6 +64,11 @@ def table_type(path: Path) -> type[Table]:
         advice = "unpack it first" if packed else "expected HDF5, ROOT, CSV, .npz or JSON"
         raise InputError(f"{path}: not a file of segments that can be read; {advice}")
     return JsonDeposits if text.lstrip().startswith("{") else CsvTable
+
+
+def lasts_too_long(rows: SegmentArrays) -> NDArray[np.bool_]:
+    """Which rows last so long that their signal, tick by tick, would not fit into memory."""
+    return np.abs(rows["duration"]) > MOST_DURATION
 
 
 class SegmentFile:
@@ -135,6 +139,8 @@ class SegmentFile:
             rows = _Slice(self.table, start, stop).columns()
         if not (taken := self.takes(rows["event"])).all():
             rows = {name: column[taken] for name, column in rows.items()}
+        if self.selection.neutrons:
+            rows["absurd"] = rows["absurd"] | lasts_too_long(rows)
         return rows | {"skipped": rows["absurd"] | self._late(rows)}
 
     def _late(self, rows: SegmentArrays) -> NDArray[np.bool_]:
@@ -224,7 +230,7 @@ class _Slice:
                 else:
                     t0, duration = (start + end) / 2 if middle is None else middle, end - start
                 break
-        longest = np.where(pdg == _NEUTRON, MOST_NEUTRON_DURATION, MOST_DURATION)
+        longest = np.where(pdg == NEUTRON, MOST_NEUTRON_DURATION, MOST_DURATION)
         return t0, duration, (np.abs(t0) > MOST_TIME) | (np.abs(duration) > longest)
 
     def _field(self, name: str) -> NDArray[Any]:

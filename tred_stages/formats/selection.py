@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from tred_stages.settings import Settings
 from tred_stages.settings.export import ExportSettings
 
+NEUTRON = 2112  # its PDG code
 # An event belongs to a spill if its first deposit comes this long before or after it, at most.
 _EARLY, _LATE = 100.0, 1e4  # µs
 
@@ -21,6 +22,7 @@ class Selection:
     max_delay: float | None = None  # µs
     clock: tuple[str, float, float] | None = None  # with `max_delay`: see `event_clock`
     dune_converter: bool = False
+    neutrons: bool = False  # whether they are simulated
 
     @classmethod
     def of(cls, settings: Settings) -> Selection:
@@ -30,7 +32,8 @@ class Selection:
         """
         events, delay = settings.transport.max_events, settings.transport.max_delay
         clock = None if delay is None else event_clock(settings.export)
-        return cls(events, delay, clock, settings.transport.dune_converter)
+        neutrons = NEUTRON not in settings.transport.skip_pdg
+        return cls(events, delay, clock, settings.transport.dune_converter, neutrons)
 
 
 def event_clock(export: ExportSettings) -> tuple[str, float, float]:

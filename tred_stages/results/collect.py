@@ -18,6 +18,7 @@ from tred_stages.results.timing import response_delays
 from tred_stages.store.reader import Store
 
 _SLICE_ROWS = 2**17
+_TRUTH_ROWS = 2**20
 
 
 def _hits(
@@ -38,26 +39,42 @@ def _hits(
     )
     firsts = accumulate((store.rows("hits/t") for store in readouts), initial=0)
     truth = (
-        truth_table(_columns(store, "truth", SOURCE.names or ()), first)
+        truth_table(columns, first)
         for store, first in zip(truths, firsts, strict=False)
-        if store.rows("truth/hit")
+        for columns in _whole_hits(store)
     )
     labels = (
-        _labels(store, readout.rows("hits/t"), source)
+        table
         for store, readout in zip(truths, readouts, strict=False)
+        for table in _labels(store, readout.rows("hits/t"), source)
     )
     about = {**about, "drift_delays": response_delays(setup)}
     write_hits(path, hits, truth if truths else None, about, labels if truths else None)
 
 
-def _labels(store: Store, hits: int, source: SegmentFile) -> NDArray[np.void]:
-    """The labels of one shard's `hits` hits, from its store of truth."""
-    truth = np.zeros(0, SOURCE)
-    if store.rows("truth/hit"):
-        truth = truth_table(_columns(store, "truth", SOURCE.names or ()), 0)
-    rows = truth["row"][truth["row"] >= 0]
-    slices = source.slices(int(rows.min()), int(rows.max()) + 1) if len(rows) else ()
-    return hit_labels(truth, hits, slices)
+def _whole_hits(store: Store) -> Iterator[dict[str, NDArray[Any]]]:
+    """The columns of a store of truth, in slices that hold whole hits."""
+    fresh = Store(store.path)  # so that the chunks that it has read are let go
+    start, rows = 0, fresh.rows("truth/hit")
+    while start < rows:
+        stop = start + _TRUTH_ROWS
+        last = fresh.read("truth/hit", stop - 1, stop)
+        while stop < rows and fresh.read("truth/hit", stop, stop + 1) == last:
+            stop += 1
+        yield {name: fresh.read(f"truth/{name}", start, stop) for name in SOURCE.names or ()}
+        start = stop
+
+
+def _labels(store: Store, hits: int, source: SegmentFile) -> Iterator[NDArray[np.void]]:
+    """The labels of one shard's `hits` hits, in order, from its store of truth."""
+    done = 0
+    for columns in _whole_hits(store):
+        truth = truth_table(columns, -done)
+        rows, count = truth["row"][truth["row"] >= 0], int(truth["hit"][-1]) + 1
+        slices = source.slices(int(rows.min()), int(rows.max()) + 1) if len(rows) else ()
+        yield hit_labels(truth, count, slices)
+        done += count
+    yield hit_labels(np.zeros(0, SOURCE), hits - done, ())
 
 
 def _columns(store: Store, table: str, names: Iterable[str]) -> dict[str, NDArray[Any]]:

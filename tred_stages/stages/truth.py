@@ -40,6 +40,6 @@ def _sources_of_hits(work: Work) -> None:
     chain = PixelChain(setup, work.device, responses)
     advance, groups = work.advancing(transport, "pieces/event"), range(len(setup.groups))
     slices = (whole_events(transport, group, _SLICE_PIECES, work.device) for group in groups)
-    with work.computing():
-        sources = chain.truth([work.excluded(watched(each, advance)) for each in slices], hits)
-    write_columns(work.writer, "truth", sources, {"electrons": "electrons"})
+    pieces = [work.excluded(watched(each, advance)) for each in slices]
+    for sources in work.computed(chain.truth(pieces, hits)):
+        write_columns(work.writer, "truth", sources, {"electrons": "electrons"})

@@ -5,6 +5,7 @@ from pytest import approx
 from scipy.integrate import dblquad
 
 from tests.support import simulation
+from tred_stages.response.pixels import solver
 from tred_stages.response.pixels.solver import drift_field, weighting_potential
 
 
@@ -39,6 +40,17 @@ def test_all_field_lines_end_on_the_pads():
     assert normal[0, 50:].abs().max() < 1e-5
     assert (weights @ normal[0] @ weights).item() / 60**2 == approx(1)
     assert (normal[-1] - 1).abs().max() < 1e-4
+
+
+def test_the_drift_field_has_no_divergence():
+    """Gauss's law, by finite differences at half a pitch from the pads and below."""
+    along_y, along_z, normal = drift_field(0.8, torch.device("cpu"))[0].numpy()
+    heights = solver._TOP * np.linspace(0, 1, len(normal)) ** 2
+    step = 0.5 / (normal.shape[1] - 1)
+    sideways = np.gradient(along_y, step, axis=1) + np.gradient(along_z, step, axis=2)
+    divergence = sideways + np.gradient(normal, heights, axis=0)
+    inner = (heights > 0.1) & (heights < 0.5), slice(1, -1), slice(1, -1)
+    assert np.abs(divergence[inner]).max() < 0.03 * np.abs(sideways[inner]).max()
 
 
 def test_the_default_pad_is_the_best_match_to_larnd_sims_table(data):

@@ -46,6 +46,7 @@ class Matrices(NamedTuple):
     values: Floats2  # [matrices, RUN_TICKS × LANES]
     first: Ints1  # [rows + 1] the first matrix of each row
     needed_from: Floats1  # [matrices] the electrons in the row, from which on it matters
+    least: Floats1  # [rows] the least `needed_from` of each
     column: Ints1  # [matrices] where its vector begins among a block's amplitudes
     mirrors: Ints2  # [n, 2] the columns of an even vector, and of the odd one that goes with it
 

@@ -71,7 +71,7 @@ class KernelTables:
             strength=np.empty((kinds, _ROUND + 1), np.float32),
             block=np.empty((kinds, _ROUND + 1), np.int64),
             count=np.empty(kinds, np.int64),
-            least=self.matrices.needed_from[self.matrices.first[:-1]],
+            least=self.matrices.least,
             sources=sources,
             targets=targets,
         )
@@ -127,10 +127,13 @@ def _matrices(
     row, first_column = _columns(places)
     needed_from = torch.cat(limits).numpy()
     order = np.lexsort((needed_from, row))
+    least = np.full(rows_of.size, np.inf, np.float32)
+    np.minimum.at(least, row, needed_from)
     matrices = Matrices(
         values=aligned(torch.cat(values).flatten(1).numpy()[order]),
         first=np.searchsorted(row[order], np.arange(rows_of.size + 1)),
         needed_from=needed_from[order],
+        least=least,
         column=first_column[order],
         mirrors=np.array(mirrors, np.int64).reshape(-1, 2),
     )

@@ -123,6 +123,7 @@ def _factored(fine: Tensor, coarse: Tensor, gram: Tensor, tolerance: float) -> _
         if cost < least:
             shapes = whole.new_zeros(len(vectors), whole.shape[1])
             shapes[:, taken] = pad(vectors, (1, 0)).diff()
+            shapes *= whole.any(0)  # Rounding must put nothing into the padding.
             best, least = _Factors(whole * ~taken, accumulated @ vectors.T, shapes), cost
     return best
 

@@ -20,11 +20,13 @@ from tred_stages.readout.pixels.truth.match_kernels import (
     match_blocks,
 )
 from tred_stages.readout.pixels.truth.matcher import Matcher
+from tred_stages.readout.pixels.truth.sources import is_real
 from tred_stages.settings.readout import ReadoutSettings
 from tred_stages.sparse import Blocks
+from tred_stages.sparse.index import pick
 from tred_stages.transport.tables import Pieces
 
-_PAIRS_PER_BLOCK = 8  # More than that make the kernel run twice.
+_PAIRS_PER_BLOCK = 64  # More than that make the kernel run twice.
 
 
 class CompiledMatcher(Matcher):
@@ -71,10 +73,15 @@ class CompiledMatcher(Matcher):
         room = _PAIRS_PER_BLOCK * len(blocks)
         while True:
             pairs = Pairs(
-                np.empty((room, 2), np.int64), np.zeros((room, 2)), np.full(stop - first, -1)
+                np.empty((room, 2), np.int64), np.empty((room, 2)), np.full(stop - first, -1)
             )
             count = match_blocks(charge, near, self._tables.offsets, self._curves, pairs)
             if count <= room:
-                labels = pairs.labels[:count] + np.array([first, 0])
-                return torch.from_numpy(labels), torch.from_numpy(pairs.amounts[:count])
+                break
             room = count
+        labels = torch.from_numpy(pairs.labels[:count] + np.array([first, 0]))
+        amounts = torch.from_numpy(pairs.amounts[:count])
+        # Only the first and the last segment can have more blocks in another batch.
+        is_open = (labels[:, 1] == segment[0]) | (labels[:, 1] == segment[-1])
+        kept = (is_open | is_real(*amounts.unbind(1))).nonzero()[:, 0]
+        return pick(labels, kept), pick(amounts, kept)

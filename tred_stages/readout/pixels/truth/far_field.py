@@ -1,8 +1,8 @@
 """The far field's share of each hit."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,14 +12,13 @@ from tred_stages.convolve.pixels.far_field.module import Deposits, FarField
 from tred_stages.readout.pixels.front_end import running_sum
 from tred_stages.readout.pixels.hits import Hits
 from tred_stages.readout.pixels.truth.amplifier import Amplifier
-from tred_stages.readout.pixels.truth.matcher import Sources
+from tred_stages.readout.pixels.truth.sources import NO_SEGMENT, Matching, Shares
 from tred_stages.settings.readout import ReadoutSettings
 from tred_stages.sparse import Blocks
 from tred_stages.sparse.index import Groups, column_keys, pick
 from tred_stages.sparse.ticks import BLOCK_TICKS
 from tred_stages.transport.tables import Pieces
 
-NO_SEGMENT = -1  # the `row` and `segment_id` of the far field
 _BEFORE_BIRTH = 4 * BLOCK_TICKS  # a smooth current begins up to a block before its cause
 _EXPANSION = 64  # by how much a current's memory grows when it is summed tick by tick
 
@@ -28,12 +27,12 @@ _EXPANSION = 64  # by how much a current's memory grows when it is summed tick b
 class WithFarField:
     """A matcher whose hits each get one more source: all the charge beyond the table."""
 
-    matcher: Callable[..., Sources]
+    matcher: Matching
     field: FarField
     settings: ReadoutSettings
 
-    def __call__(self, pieces: Pieces, hits: Hits, batch_bytes: int) -> Sources:
-        """The sources of `hits`, which are sorted by event."""
+    def __call__(self, pieces: Pieces, hits: Hits, batch_bytes: int) -> Iterator[Shares]:
+        """The shares in `hits`, which are sorted by event."""
         electrons = torch.zeros_like(hits.t)
         for deposits in self.field.deposits([pieces]):
             event, plane = deposits.key
@@ -42,14 +41,10 @@ class WithFarField:
             if len(rows):
                 electrons[rows] = self._integrated(deposits, hits[rows])
         hit = (electrons.abs() >= 1).nonzero()[:, 0]
-        none = torch.full_like(hit, NO_SEGMENT)
-        far = Sources(hit, none, none, electrons[hit], electrons[hit])
-        sources = Sources.cat([self.matcher(pieces, hits, batch_bytes), far])
-        by_hit = Groups.of(sources.hit)
-        total = by_hit.sum(sources.electrons)[by_hit.labels]
-        sources = replace(sources, fraction=(sources.electrons / total).masked_fill(total == 0, 0))
-        sources = sources[sources.fraction.argsort(descending=True, stable=True)]
-        return sources[sources.hit.argsort(stable=True)]
+        yield Shares.of(
+            hit, torch.full_like(hit, NO_SEGMENT), electrons[hit], torch.zeros_like(hit)
+        )
+        yield from self.matcher(pieces, hits, batch_bytes)
 
     def _integrated(self, deposits: Deposits, hits: Hits) -> Tensor:
         """The far part of some hits' charge H(until) - carried·H(since): see `amplifier.py`."""

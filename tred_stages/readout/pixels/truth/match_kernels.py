@@ -184,6 +184,8 @@ def match_blocks(
                     pair = pairs.latest[hit]
                     if pair < own_pairs:
                         pair, pairs.latest[hit], count = count, count, count + 1
+                        if pair < len(pairs.labels):
+                            pairs.amounts[pair, 0] = pairs.amounts[pair, 1] = 0
                     if pair < len(pairs.labels):
                         pairs.labels[pair, 0], pairs.labels[pair, 1] = hit, segment
                         pairs.amounts[pair, 0] += induced

@@ -8,12 +8,12 @@ from torch import Tensor
 from tred_stages.detector.model import Plane
 from tred_stages.raster.fast_rasterizer import Separable
 from tred_stages.readout.pixels.truth.accumulated import AccumulatedResponse
-from tred_stages.readout.pixels.truth.matcher import Matcher, summed
+from tred_stages.readout.pixels.truth.matcher import Matcher
 from tred_stages.response.field_response import FieldResponse
 from tred_stages.settings.rasterize import RasterizeSettings
 from tred_stages.settings.readout import ReadoutSettings
 from tred_stages.sparse import Blocks
-from tred_stages.sparse.index import batches, lattice, pick, ragged_range
+from tred_stages.sparse.index import Groups, batches, lattice, pick, ragged_range
 from tred_stages.sparse.stream import fitted, halves
 from tred_stages.sparse.ticks import NO_BIRTH
 from tred_stages.transport.tables import Pieces
@@ -86,4 +86,5 @@ class TorchMatcher(Matcher):
             query, hit, block, times = (pick(each, met) for each in (query, hit, block, times))
             charge = self.response.integrated(channels, block, query % len(self.neighbours), times)
             pairs = torch.stack([hit, pick(segment, block)], 1)
-            yield summed(pairs, torch.stack([charge, pick(drifting, block)], 1))
+            equal = Groups.of(pairs)
+            yield pairs[equal.first], equal.sum(torch.stack([charge, pick(drifting, block)], 1))
