@@ -67,7 +67,7 @@ class Rows(NamedTuple):
     ticks: Floats2  # [rows, (blocks + 1) × RUN_TICKS]
     strength: Floats2  # [rows, blocks + 1] the sum of the magnitudes of those ticks
     block: Ints2  # [rows, blocks + 1] the place of their block in the round
-    count: Ints1  # [rows]
+    taken: Ints1  # [rows] how many of each there are
     least: Floats1  # [rows] the strength above which a row matters at all
     sources: Ints1  # [blocks + TOGETHER] the lists of `add_products`
     targets: Ints1
@@ -76,12 +76,12 @@ class Rows(NamedTuple):
 @step
 def _take_row(rows: Rows, row: int, block: int, early: Vector, late: Vector) -> None:
     """Write a row behind those of its kind. If it is too weak, the next one overwrites it."""
-    kind, place = np.uint64(row), np.uint64(rows.count[np.uint64(row)])
+    kind, place = np.uint64(row), np.uint64(rows.taken[np.uint64(row)])
     strength = lane_sum(absolute(early) + absolute(late))
-    store(rows.ticks, (row, rows.count[kind] * RUN_TICKS), early)
-    store(rows.ticks, (row, rows.count[kind] * RUN_TICKS + LANES), late)
+    store(rows.ticks, (row, rows.taken[kind] * RUN_TICKS), early)
+    store(rows.ticks, (row, rows.taken[kind] * RUN_TICKS + LANES), late)
     rows.strength[kind, place], rows.block[kind, place] = strength, block
-    rows.count[kind] += strength > rows.least[kind]
+    rows.taken[kind] += strength > rows.least[kind]
 
 
 @step
@@ -117,7 +117,7 @@ def _take_block(charge: Floats3, rows: Rows, block: int) -> None:
 @step
 def _add_row(row: int, matrices: Matrices, rows: Rows, sums: Floats2) -> None:
     """Add what one kind of row gives to the `sums` of a round of blocks, which end in a spare."""
-    sources, targets, count = rows.sources, rows.targets, rows.count[row]
+    sources, targets, count = rows.sources, rows.targets, rows.taken[row]
     strengths, blocks, columns = rows.strength[row], rows.block[row], sums.shape[1]
     for place in range(count):
         sources[place], targets[place] = place * RUN_TICKS, blocks[place] * columns
@@ -164,12 +164,12 @@ def block_amplitudes(
     size = rows.strength.shape[1] - 1
     for first in range(0, len(charge), size):
         stop = min(first + size, len(charge))
-        rows.count[:] = 0
+        rows.taken[:] = 0
         for block in range(first, stop):
             _take_block(charge[block], rows, block - first)
         sums = amplitudes[first : stop + 1]
         clear(flat(sums))
-        for row in range(len(rows.count)):
+        for row in range(len(rows.taken)):
             _add_row(row, matrices, rows, sums)
         for block in range(first, stop):
             _mirror(amplitudes[block], matrices.mirrors)

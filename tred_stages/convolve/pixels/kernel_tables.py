@@ -70,7 +70,7 @@ class KernelTables:
             ticks=aligned_empty(kinds, (_ROUND + 1) * RUN_TICKS),
             strength=np.empty((kinds, _ROUND + 1), np.float32),
             block=np.empty((kinds, _ROUND + 1), np.int64),
-            count=np.empty(kinds, np.int64),
+            taken=np.empty(kinds, np.int64),
             least=self.matrices.least,
             sources=sources,
             targets=targets,
@@ -89,7 +89,8 @@ def _matrices(
     A pad has as many such parities as images. Both take the same columns of a block's amplitudes.
     Also returns, for each band, the Gram matrix of the amplitudes that single electrons give.
     """
-    values, limits, places, offsets, mirrors, grams = [], [], [], [], [], []
+    values, limits, offsets, mirrors, grams = [], [], [], [], []
+    places: list[tuple[int, int]] = []  # the row and the first column of each matrix
     half = len(to_cells) // 2
     # Among the modes of an axis, the even ones come first.
     rows_of = np.arange(4 * half * half).reshape(2, half, 2, half).transpose(0, 2, 1, 3)
@@ -114,8 +115,8 @@ def _matrices(
                 limits.append(
                     _needed_from(matrix, looks, error, parity == 0, y == z == 0).flatten()
                 )
-                probed = matrix[:, _PROBES].flatten(0, 1).double()
-                grams[-1] += probed.T @ probed
+                electrons = matrix.flatten(0, 1).double()
+                grams[-1] += electrons.T @ electrons
                 vectors = range(first, first + width, LANES)
                 places += product(rows_of[odd_y, odd_z].ravel().tolist(), vectors)
                 mirrored = -y if odd_y else y, -z if odd_z else z
