@@ -128,7 +128,8 @@ def test_speed_without_a_peer_is_against_the_papers_method(study):
     assert cases["workflow"]["track_cm"] == approx(
         cases["rasterize_convolve"]["track_cm"], rel=0.01
     )
-    assert cases["workflow"]["hits"] > 0
+    assert cases["workflow"]["hits"] == cases["production"]["hits"] > 0
+    assert cases["workflow"]["stores_kb_per_cm"] > cases["production"]["stores_kb_per_cm"] == 0
 
 
 def test_speed_names_a_peer_that_does_not_fit(tmp_path, study):

@@ -26,6 +26,7 @@ def measure(context: Context) -> dict[str, Any]:
         length = {"rasterize.block_ticks": ticks, "convolve.block_ticks": ticks}
         paper = workload.branch(paper_settings(context.settings, length))
         fast = workload.branch(load_settings(context.settings, FAST_METHODS, length))
+        fast = fast.chain.in_torch.branches[fast.number]  # The kernels take one length only.
         blocks = sum(map(len, paper.charge(few)))
         seconds = operations(partial(_run, paper, few), ["binning charge"], context.repeats)
         _run(fast, many[:100])

@@ -12,7 +12,7 @@ from tred_stages.api import Simulation
 from tred_stages.chain import Branch
 from tred_stages.generate.spill import first_rows
 from tred_stages.results.summary import read_summary
-from tred_stages.settings.load import load_settings
+from tred_stages.settings.load import Source, load_settings
 from tred_stages.studies.context import Context, paper_settings
 from tred_stages.studies.deviation import deviations, largest_charge
 from tred_stages.studies.figure import COLOURS, error_bars
@@ -27,6 +27,7 @@ RUNS = ("tred_stages.cli.run",)
 
 _LONG_AGO = 1e4  # µs
 _SAME_SIGNAL = 0.01  # of the largest pixel charge
+_PRODUCTION = {"cache.keep": ["response", "readout"]}
 _LABELS = {
     "peer": "WireCell/tred, as shipped",
     "peer_keeping_memory": "WireCell/tred, keeping freed memory",
@@ -34,6 +35,7 @@ _LABELS = {
     "same_pieces": "rasterize + convolve, on the same pieces",
     "rasterize_convolve": "rasterize + convolve",
     "workflow": "whole workflow, cold",
+    "production": "the same without the large stores",
 }
 
 
@@ -61,6 +63,7 @@ def measure(context: Context) -> dict[str, Any]:
         "same_pieces": in_memory(branch, first),
         "rasterize_convolve": in_memory(branch, many),
         "workflow": _workflow(context, int(many.row.max()) + 1),
+        "production": _workflow(context, int(many.row.max()) + 1, _PRODUCTION),
     }
     return {
         "baseline": next(iter(baselines)),
@@ -107,9 +110,11 @@ def _peer(
     return cases
 
 
-def _workflow(context: Context, quick_rows: int) -> dict[str, Any]:
+def _workflow(context: Context, quick_rows: int, *changes: Source) -> dict[str, Any]:
     """`tred-stages run` into an empty folder: start-up, response, disk and readout included."""
-    config = settings_file(context.scratch / "settings.yaml", context.settings)
+    config = settings_file(
+        context.scratch / "settings.yaml", load_settings(context.settings, *changes)
+    )
     source, folder, times = context.input, context.scratch / "run", []
     if context.quick:
         source = first_rows(source, quick_rows, context.scratch / "first.h5")
