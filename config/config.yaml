@@ -261,7 +261,7 @@ light:
   noise: true
   # larnd-sim's .npz table of visibilities, or a list with one per module. Default: built in.
   table: null
-  # How a table counts y: top_down (the default), or bottom_up as since November 2025.
+  # How tables and channels count y: top_down, or bottom_up as larnd-sim since November 2025.
   table_order: null
   # larnd-sim's .npy of a SiPM's response to one photoelectron. Default: a damped sine.
   impulse_file: null

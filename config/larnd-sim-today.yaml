@@ -8,5 +8,7 @@ response:
   reach: null # the table's width
 readout:
   adc_rounding: floor
+light:
+  table_order: bottom_up # as its tables and ndlar_flow's maps have it since November 2025
 export:
   timestamp_offset: 0

@@ -125,6 +125,7 @@ def test_an_impulse_that_the_properties_name_is_found_or_missed_aloud(tmp_path):
 def test_light_settings_without_light_get_a_notice():
     notices = resolve(load_settings({"light.gain": -3})).notices
     assert notices == ("light.gain: no effect without light.enabled",)
+    assert resolve(load_settings("larnd-sim-today")).notices == ()
 
 
 @pytest.mark.parametrize(
@@ -142,3 +143,24 @@ def test_the_channels_of_later_geometry_files_follow_larnd_sims_tpcs(
     setup = setup_of({"detector": files})
     assert len(setup.light.channels) == channels
     assert setup.detector.larnd_tpcs[setup.light.channels["tpc"][0]] == 0
+
+
+def test_todays_conventions_put_the_sipms_where_ndlar_flow_has_them(data):
+    # ndlar_flow of December 2026: `sipm_abs_pos` of the ADC inputs that read these channels.
+    theirs = {
+        0: (63.94, -60.07, 64.99),
+        23: (63.94, 60.07, 64.99),
+        24: (63.94, -60.07, 2.01),
+        48: (3.06, -60.07, 2.01),
+        72: (3.06, -60.07, 64.99),
+        383: (-63.94, 60.07, -2.01),
+    }
+    folder = data / "geometry/2025"
+    files = {
+        "properties": folder / "2x2.yaml",
+        "layout": folder / "multi_tile_layout-2.4.16_v4.yaml",
+    }
+    settings = load_settings("larnd-sim-today", {"detector": files, "light.enabled": True})
+    channels = resolve(settings).light.channels[["x", "y", "z"]]
+    for channel, position in theirs.items():
+        assert channels[channel].tolist() == approx(position, abs=1)

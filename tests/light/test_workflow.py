@@ -106,6 +106,7 @@ def test_packets_hold_the_light_of_each_segment_and_spill(base):
         means, rows = file["light_dat/light_dat_allmodules"][:], file["segments"][:]
         triggers, packets = file["light_trig"][:], file["packets"][:]
         assert np.array_equal(file["light_wvfm"][:], light.waveforms)
+        assert "light.table_order: bottom_up" in file.attrs["ndlar_flow"]
     assert (means["segment_id"] == rows["segment_id"][:, None]).all()
     lit_tpcs = means["n_photons_det"].reshape(4, 4, 48).any(2)
     assert [list(np.flatnonzero(row)) for row in lit_tpcs] == [[2], [0, 1], [], [3]]

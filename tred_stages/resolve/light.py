@@ -94,7 +94,8 @@ def light_notices(settings: Settings, detector: Detector) -> list[str]:
     """Check the light's settings and files, and return what the user should know of them."""
     if settings.light.enabled:
         return list(light_system(settings, detector).notices)
-    given = [f"light.{name}" for name in settings.light.changed()]
+    # The order of y is a convention, which the config larnd-sim-today sets with or without light.
+    given = [f"light.{name}" for name in settings.light.changed() if name != "table_order"]
     return [f"{', '.join(given)}: no effect without light.enabled"] if given else []
 
 

@@ -26,7 +26,7 @@ class LightSettings(Section):
     table: UserPath | list[UserPath] | None = None
     """larnd-sim's .npz table of visibilities, or a list with one per module. Default: built in."""
     table_order: Choice[Literal["top_down", "bottom_up"]] | None = None
-    """How a table counts y: top_down (the default), or bottom_up as since November 2025."""
+    """How tables and channels count y: top_down, or bottom_up as larnd-sim since November 2025."""
     impulse_file: UserPath | None = None
     """larnd-sim's .npy of a SiPM's response to one photoelectron. Default: a damped sine."""
     noise_file: UserPath | None = None

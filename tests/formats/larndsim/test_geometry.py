@@ -106,7 +106,7 @@ def tiles_with(name, tile, value):
         (
             {"light_trig_mode": 0, "light_gain": 3},
             {},
-            "'light_trig_mode' is not read without light",
+            "'light_trig_mode' is read only with light",
         ),
         ({"tpc_offsets": [[0, 0, 0], [0, 0, 0], [0, 0, 50]]}, {}, "repeats a module's centre"),
         ({"of_next_year": 3}, {}, "'of_next_year' is not read"),

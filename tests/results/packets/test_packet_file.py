@@ -370,10 +370,12 @@ def test_the_advised_constants_decode_the_charge_by_flows_formula(tmp_path, read
     export(tmp_path, born(0.0), [], settings={"readout": readout})
     advice = packet_advice(tmp_path)[0]
     given = {name: float(value) for name, value in re.findall(r"(\w+): ([\d.]*\d)", advice)}
-    millivolts = 200 / given["adc_counts"] * (given["vref_mv"] - given["vcm_mv"]) + given["vcm_mv"]
+    span = (given["vref_mv"] - given["vcm_mv"]) * given["adc_scale_factor"]
+    millivolts = 200 / given["adc_counts"] * span + given["vcm_mv"]
     electrons = (millivolts - given["pedestal_mv"]) / given["gain"] * 1e3
     assert electrons == pytest.approx(Electronics(**readout).decoded(200), rel=1e-5)
     assert (given["data_packet_type"], given["e_field"]) == (data_type, 0.05)
+    assert "pedestal_file: ''" in advice
 
 
 @pytest.mark.parametrize(("config", "cycle"), [("larnd-sim-2024", 480), ("larnd-sim-today", 500)])

@@ -234,8 +234,10 @@ def _unread(file: _File) -> Iterator[str]:
                 if float(value) == assumed:
                     continue
             instead = f"the setting {setting} applies" if setting else f"it is fixed at {assumed:g}"
-            unless = " without light.enabled" * name.startswith("light")
-            yield f"'{name}' is not read{unless}; {instead}"
+            if name.startswith("light"):
+                yield f"'{name}' is read only with light.enabled; otherwise {instead}"
+            else:
+                yield f"'{name}' is not read; {instead}"
         elif not _PASSED_OVER.fullmatch(name):
             close = difflib.get_close_matches(name, absent, n=1, cutoff=0.85)
             yield f"{name!r:.60} is not read" + "".join(f"; did you mean '{n}'?" for n in close)

@@ -18,20 +18,27 @@ def flow_advice(setup: Setup, channels: ChannelMap, form: Format) -> str:
     adc = _by_tpc([_listed(adc_constants(tpc.electronics)) for tpc in tpcs])
     field = _by_tpc([f"e_field: {tpc.medium.field * _KV_PER_MM:.7g}" for tpc in tpcs])
     run = _listed({"data_packet_type": form.data_type, "crs_ticks": readout.clock})
+    # ndlar_flow's files name measured pedestals, which win over `pedestal_mv` in simulations too.
     text = (
-        f"give ndlar_flow these constants. CalibHitBuilder: {adc}. RunData: {run}, {field}. "
-        f"RawEventGenerator: trig_io_grp: {channels.io_groups[0]}"
+        f"give ndlar_flow these constants. CalibHitBuilder: {adc}, pedestal_file: ''. "
+        f"RunData: {run}, {field}. RawEventGenerator: trig_io_grp: {channels.io_groups[0]}"
     )
     for name in QUANTITIES:
         if name != "threshold" and getattr(readout, f"{name}s_file"):
             text += f". They leave out the values of readout.{name}s_file"
+    if setup.settings.light.enabled and setup.light.top_down:
+        text += (
+            ". Light channels count from the top, but ndlar_flow's maps since November 2025 need "
+            "light.table_order: bottom_up"
+        )
     return text
 
 
 def adc_constants(front: Electronics) -> dict[str, float]:
     """The constants in Q = (adc / adc_counts · (vref_mv - vcm_mv) + vcm_mv - pedestal_mv) / gain.
 
-    That formula of ndlar_flow has no scale and no offset, so the two voltages take them in.
+    That formula of ndlar_flow has no offset, and only later versions multiply the voltages' span
+    by a scale factor. So the two voltages take in both, and the factor must be 1.
     """
     span = (front.v_ref - front.v_cm) * front.adc_scale_factor
     low = front.v_cm - front.adc_offset * span / front.adc_counts
@@ -41,6 +48,7 @@ def adc_constants(front: Electronics) -> dict[str, float]:
         "vref_mv": low + span,
         "pedestal_mv": front.pedestal,
         "adc_counts": front.adc_counts,
+        "adc_scale_factor": 1,
     }
 
 
