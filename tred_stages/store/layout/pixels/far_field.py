@@ -31,7 +31,7 @@ def read_anodes(store: Store, group: int) -> dict[int, Anode]:
     """A group's anodes, by plane; none if the store was made without the far field."""
     name = f"{group}/anodes"
     rows = store.read(name).tolist() if name in store else []
-    whole = [field.type == "int" for field in fields(Anode)]
+    whole = [field.type is int for field in fields(Anode)]
     return {
         int(plane): Anode(*(int(x) if cast else x for x, cast in zip(row, whole, strict=True)))
         for plane, *row in rows
