@@ -21,6 +21,7 @@ PREPARED = {
     "outputs.md": ("a.h5", "results", "2x2", IN_THE_2X2),
     "wire-frames.md": ("tracks.h5", "out", "protodune-sp", [segment((300, 300, 100), event=3)]),
 }
+PREPARED["wires.md"] = PREPARED["wire-frames.md"]  # where the released manual has that example
 
 
 def blocks(page, language):
