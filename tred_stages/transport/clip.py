@@ -48,4 +48,7 @@ def inside(start: Tensor, end: Tensor, low: Tensor, high: Tensor) -> tuple[Tenso
 
 
 def _near(start: Tensor, end: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    return ((torch.minimum(start, end) <= high) & (torch.maximum(start, end) >= low)).all(-1)
+    """Whether the box around each segment meets a box. The last axis of each is x, y and z."""
+    least, most = torch.minimum(start, end), torch.maximum(start, end)
+    x, y, z = ((least[..., n] <= high[..., n]) & (most[..., n] >= low[..., n]) for n in range(3))
+    return x & y & z

@@ -75,7 +75,7 @@ class ChannelLookup(nn.Module):
 
     def value(self, name: str, pixels: Tensor) -> Tensor:
         """One field of `Channels`, for `pixels` [n, 4]."""
-        table, own = self.get_buffer(name), name in self.per_pixel
+        table, own = getattr(self, name), name in self.per_pixel
         values = table.take(self._numbers(pixels)).double() if own else table.take(pixels[:, 1])
         if name != "threshold" or not self.spread:
             return values
