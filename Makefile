@@ -31,7 +31,8 @@ lint: .venv/installed-test
 # The tests of the compiled kernels again, compiled so that an index out of bounds raises an error.
 KERNEL_TESTS := tests/compiled/test_tools.py tests/compiled/test_pixels.py tests/sparse/test_row_kernels.py \
 	tests/readout/pixels/test_compiled_trigger.py tests/readout/pixels/truth tests/store/test_modes.py \
-	tests/convolve/pixels/far_field tests/raster/wires tests/convolve/wires tests/readout/wires
+	tests/convolve/pixels/far_field tests/raster/wires tests/readout/wires \
+	tests/convolve/wires/test_fast_convolver.py
 test-bounds: .venv/installed-test
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 --dist loadgroup $(KERNEL_TESTS)
 
