@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import torch
@@ -91,11 +92,12 @@ def _interpolation(heights: Tensor) -> tuple[Tensor, Tensor]:
 
 def weighting_potential(y: Tensor, z: Tensor, height: Tensor, pad: float) -> Tensor:
     """The weighting potential W of a square pad in a grounded plane: its solid angle over 2π."""
-    total = torch.zeros_like(height)
-    for sign_y in (-1, 1):
-        for sign_z in (-1, 1):
-            u, v = pad / 2 + sign_y * y, pad / 2 + sign_z * z
-            total = total + torch.atan2(u * v, height * (u * u + v * v + height * height).sqrt())
+    # The distances to the pad's two edges on each axis, with their squares.
+    along_y = [(u, u * u) for u in (pad / 2 - y, pad / 2 + y)]
+    along_z = [(v, v * v) for v in (pad / 2 - z, pad / 2 + z)]
+    total, h2 = torch.zeros_like(height), height * height
+    for (u, u2), (v, v2) in product(along_y, along_z):
+        total = total + torch.atan2(u * v, height * (u2 + v2 + h2).sqrt())
     return total / (2 * math.pi)
 
 
@@ -170,11 +172,16 @@ def drift_field(pad: float, device: torch.device) -> Tensor:
         norm, previous = residual.square().sum(), norm
         direction = residual + norm / previous * direction
 
+    spectrum = torch.fft.fft2(surface)
+    slopes = 1j * first[:, None], 1j * first, -decay
+
+    def gradient(heights: Tensor) -> Tensor:
+        modes = spectrum * torch.exp(-decay * heights[:, None, None])
+        whole = torch.fft.ifft2(torch.stack([slope * modes for slope in slopes]))
+        return whole.real[..., : _MESH // 2 + 1, : _MESH // 2 + 1].contiguous()
+
     heights = _TOP * torch.linspace(0, 1, _LEVELS, dtype=torch.float64, device=device) ** 2
-    modes = torch.fft.fft2(surface) * torch.exp(-decay * heights[:, None, None])
-    gradient = torch.fft.ifft2(
-        torch.stack([1j * first[:, None] * modes, 1j * first * modes, -decay * modes])
-    )
-    field = gradient.real[..., : _MESH // 2 + 1, : _MESH // 2 + 1].contiguous()
+    # A few levels at a time stay in the CPU's cache.
+    field = torch.cat([gradient(few) for few in heights.split(2)], 1)
     field[2] += 1
     return field[None]
