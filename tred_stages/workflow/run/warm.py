@@ -1,6 +1,6 @@
 """A process that imports torch once, and forks a copy of itself for each local job of a run.
 
-It loads the compiled kernels once too, while the first job runs.
+It loads the compiled kernels once too, while the first jobs run.
 
 Its socket lies in a folder that only the user can enter. It ends when the pipe from its run closes,
 as that does however the run ends. It computes nothing itself, so it has no threads and no card
@@ -29,6 +29,9 @@ from tempfile import TemporaryDirectory
 from tred_stages.errors import InputError, WorkflowError
 from tred_stages.workflow.run.client import ADDRESS, by_short_name
 from tred_stages.workflow.run.watch import when_false
+
+# Seconds without a new job, after which kernels are loaded. A run's first jobs need none.
+_LULL = 0.05
 
 
 @contextmanager
@@ -78,7 +81,8 @@ def _serve(listener: socket.socket, folder: str) -> None:
                         line.send(bytes([status]))
                     finally:
                         os._exit(status)
-            _load_kernels()
+            if not select.select([listener], [], [], _LULL)[0]:
+                _load_kernels()
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 
