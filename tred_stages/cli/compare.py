@@ -23,9 +23,9 @@ def compare(
         typer.Option(
             "--fit",
             metavar="NAME,...",
-            help="The constants to fit: lifetime, threshold, threshold_spread, charge_noise, gain, "
-            "pad, hold_cycles, leak_time, longitudinal_diffusion and transverse_diffusion. "
-            "Each starts from its setting.",
+            help="The constants to fit: lifetime, threshold, threshold_spread, charge_noise, "
+            "threshold_noise, gain, pad, hold_cycles, leak_time, longitudinal_diffusion and "
+            "transverse_diffusion. Each starts from its setting.",
         ),
     ] = None,
     output: Annotated[

@@ -38,19 +38,28 @@ def compare(path, *options, settings=QUICK):
     return done.output
 
 
-@pytest.fixture(scope="module")
-def hits(tmp_path_factory):
+def write_hits(path, true):
     """Short, steep muons near the anode and the cathode, which say most about the lifetime."""
     random = np.random.default_rng(5)
     centre = random.uniform(-9, 9, (48, 3))
     centre[:, 0] = np.tile([-12, -12, 12, 12], 12)
     half = random.normal(size=(48, 3)) * (1, 0, 1) + (0, 4.5, 0)
     muons = Segments.from_numpy(crossing_muons(centre - half, centre + half, random), "cpu")
-    table = Simulation(QUICK, TRUE).run(muons).hits
-    path = tmp_path_factory.mktemp("compare") / "hits.h5"
     with h5py.File(path, "w") as file:
-        file["hits"] = table
+        file["hits"] = Simulation(QUICK, true).run(muons).hits
     return path
+
+
+@pytest.fixture(scope="module")
+def hits(tmp_path_factory):
+    return write_hits(tmp_path_factory.mktemp("compare") / "hits.h5", TRUE)
+
+
+def test_the_fit_finds_a_leak(tmp_path):
+    path = write_hits(tmp_path / "hits.h5", {"readout.leak_time": 6})
+    compare(path, "--fit", "leak_time", "-o", tmp_path)
+    found = json.loads((tmp_path / "comparison.json").read_text())["fit"]["parameters"]["leak_time"]
+    assert abs(found["value"] - 6) < 3 * found["error"] < 3
 
 
 def test_the_fit_finds_the_true_constants_from_the_presets(hits, tmp_path):

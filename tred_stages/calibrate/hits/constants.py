@@ -56,11 +56,12 @@ CONSTANTS = {
     "lifetime": Constant("transport", "µs", 10, 1e5, -1, 1.5e-3),
     "threshold": Constant("readout", "electrons", 500, 1e5, 0, 0.15, "thresholds_file"),
     "threshold_spread": Constant("readout", "electrons", 0, 1e4, 2, 1200.0**2),
-    "charge_noise": Constant("readout", "electrons", 0, 1e4, 2, 700.0**2),
+    "charge_noise": Constant("readout", "electrons", 0, 1e4, 2, 500.0**2),
+    "threshold_noise": Constant("readout", "electrons", 0, 1e4, 2, 500.0**2),
     "gain": Constant("readout", "mV/ke", 0.1, 100, 0, 0.1, "gains_file"),
     "pad": Constant("response", "", 0.5, 1, 1, 0.1, "file"),
     LEAK: Constant("readout", "µs", 2, 1e5, -1, 0.02),
-    HOLD: Constant("readout", "cycles", 0, 1000, 1, 2),
+    HOLD: Constant("readout", "cycles", 0, 1000, 1, 1),
     "longitudinal_diffusion": Constant("transport", "cm²/s", 0, 100, 1, 12),
     "transverse_diffusion": Constant("transport", "cm²/s", 0, 100, 1, 12),
 }
@@ -113,7 +114,7 @@ class Space:
         """The constants at `position`, by name, rounded as a config file gives them."""
         values = (each.value(p) for each, p in zip(self.constants, position, strict=True))
         return {
-            name: round(value) if name == HOLD else float(f"{value:.5g}")
+            name: round(value) if name == HOLD else float(f"{round(value, 5):.5g}")
             for name, value in zip(self.names, values, strict=True)
         }
 

@@ -19,13 +19,16 @@ from tred_stages.calibrate.hits.tracks import Sample, lengths
 from tred_stages.calibrate.hits.twins import Simulator, copies_for
 from tred_stages.generate.seeds import generator
 
-# The cm of track that are simulated: for each rough step, for the slopes that all fine steps share,
-# and at least for each fine step.
+# The cm of track that are simulated: for each rough step, for the slopes of the fine steps, and at
+# least for each fine step.
 _ROUGH, _SLOPES, _FINE = 2000.0, 8000.0, 24_000.0
-_ROUGH_STEPS, _FINE_STEPS = 8, 5
+_ROUGH_STEPS, _FINE_STEPS = 8, 10
 # In strides (see `Constant`): the longest step allowed, and the sizes of step below which the rough
 # steps and the fine steps end.
 _LONGEST, _NEAR, _SETTLED = 4.0, 1.0, 0.3
+_LEAST_GAIN = 2.0  # the fine steps also end when one promises to lower χ² by less than this
+_CAUTIOUS = 0.45  # the longest step after a failed one: too short to move the hold by a cycle
+_STALE = 1.0  # strides after which the fine steps take their slopes anew
 _DAMPING = 0.1  # keeps steps short: a stride costs as much as a figure this many errors off
 # The hold leaves its starting value only if the fit moves it by this many errors.
 _SIGNIFICANT = 2.0
@@ -65,40 +68,66 @@ def fit(
     """The constants that suit `measured`. `say` is given a line for each step."""
     match, position, history = _Match(measured, bins, space, simulator), space.start, []
 
-    def tell(differences: Array) -> None:
-        history.append({"misfit": float(np.mean(differences**2)), **space.values(position)})
+    def tell(at: Array, differences: Array) -> None:
+        history.append({"misfit": _misfit(differences), **space.values(at)})
         values = "  ".join(f"{name} {value:.4g}" for name, value in history[-1].items())
         say(f"step {len(history)}: {values}")
 
+    # The rough steps end when they get short, or just before one that makes the misfit worse.
+    before, least = position, np.inf
     for _ in range(_ROUGH_STEPS):
         differences, slopes = match.linear(position, _ROUGH)
-        tell(differences)
-        step = _step(slopes, differences, position, space)
-        position = position + step
+        tell(position, differences)
+        if _misfit(differences) > least:
+            position = before
+            break
+        step = _step(slopes, differences, position, space, _LONGEST)
+        before, least, position = position, _misfit(differences), position + step
         if np.abs(step).max() < _NEAR:
             break
 
-    rows = match.differences(position, reweigh=True)
-    slopes = match.linear(position, _SLOPES)[1]
-    inverse = np.linalg.solve(slopes.T @ slopes + _DAMPING**2 * np.eye(len(position)), slopes.T)
-    for number in range(_FINE_STEPS):
-        rows = match.differences(position) if number else rows
-        tell(rows[0])
+    # A fine step that makes the misfit worse is taken back, and all later ones are shorter.
+    rows, longest = match.differences(position, reweigh=True), _LONGEST
+    tell(position, rows[0])
+    slopes, taken_at = match.linear(position, _SLOPES)[1], position
+    for remaining in reversed(range(_FINE_STEPS)):
+        inverse = np.linalg.solve(slopes.T @ slopes + _DAMPING**2 * np.eye(len(position)), slopes.T)
         moves = (rows[0] - rows[1:]) @ inverse.T
-        step = _step(slopes, rows[0], position, space, moves.std(0))
-        position = position + step
-        if converged := bool((np.abs(step) < np.maximum(_SETTLED, moves.std(0))).all()):
+        step = _step(slopes, rows[0], position, space, longest, moves.std(0))
+        gain = np.sum(rows[0] ** 2 - (rows[0] + slopes @ step) ** 2)
+        converged = bool(np.abs(step).max() < _SETTLED or gain < _LEAST_GAIN)
+        if converged or not remaining:
             break
-    misfit = float(np.mean((rows[0] + slopes @ step) ** 2))
+        tried = match.differences(position + step)
+        tell(position + step, tried[0])
+        if _misfit(tried[0]) > _misfit(rows[0]):
+            longest = min(np.abs(step).max() / 2, _CAUTIOUS)
+            continue
+        position, rows = position + step, tried
+        if np.abs(position - taken_at).max() > _STALE:
+            slopes, taken_at = match.linear(position, _SLOPES)[1], position
+    position, misfit = position + step, _misfit(rows[0] + slopes @ step)
     return Fit(position, position + moves, converged, misfit, history)
 
 
+def _misfit(differences: Array) -> float:
+    return float(np.mean(differences**2))
+
+
 def _step(
-    slopes: Array, differences: Array, position: Array, space: Space, errors: Array | None = None
+    slopes: Array,
+    differences: Array,
+    position: Array,
+    space: Space,
+    longest: float,
+    errors: Array | None = None,
 ) -> Array:
-    """The best move within the limits, which leaves the hold at a whole number of cycles."""
-    low = np.maximum(space.low - position, -_LONGEST)
-    high = np.minimum(space.high - position, _LONGEST)
+    """The best move within the limits, and within `longest` strides on each axis.
+
+    The move leaves the hold at a whole number of cycles.
+    """
+    low = np.maximum(space.low - position, -longest)
+    high = np.minimum(space.high - position, longest)
     slopes = np.vstack([slopes, _DAMPING * np.eye(len(position))])
     wanted = np.append(-differences, np.zeros(len(position)))
     step = lsq_linear(slopes, wanted, (low, high), "bvls").x
