@@ -33,6 +33,11 @@ class WithFarField:
 
     def __call__(self, pieces: Pieces, hits: Hits, batch_bytes: int) -> Iterator[Shares]:
         """The shares in `hits`, which are sorted by event."""
+        yield self._far_shares(pieces, hits)
+        yield from self.matcher(pieces, hits, batch_bytes)
+
+    def _far_shares(self, pieces: Pieces, hits: Hits) -> Shares:
+        """The far field's shares. Its tree of charges is freed before the matcher needs memory."""
         electrons = torch.zeros_like(hits.t)
         for deposits in self.field.deposits([pieces]):
             event, plane = deposits.key
@@ -41,10 +46,8 @@ class WithFarField:
             if len(rows):
                 electrons[rows] = self._integrated(deposits, hits[rows])
         hit = (electrons.abs() >= 1).nonzero()[:, 0]
-        yield Shares.of(
-            hit, torch.full_like(hit, NO_SEGMENT), electrons[hit], torch.zeros_like(hit)
-        )
-        yield from self.matcher(pieces, hits, batch_bytes)
+        no_segment = torch.full_like(hit, NO_SEGMENT)
+        return Shares.of(hit, no_segment, electrons[hit], torch.zeros_like(hit))
 
     def _integrated(self, deposits: Deposits, hits: Hits) -> Tensor:
         """The far part of some hits' charge H(until) - carried·H(since): see `amplifier.py`."""
