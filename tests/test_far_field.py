@@ -17,7 +17,7 @@ from tred_stages.convolve.pixels.far_field.module import Origin
 from tred_stages.errors import InputError
 from tred_stages.generate.sample import write_sample
 from tred_stages.readout.pixels.truth import far_field as far_truth
-from tred_stages.readout.pixels.truth import matcher
+from tred_stages.readout.pixels.truth import sources
 from tred_stages.resolve import resolve
 from tred_stages.settings.load import load_settings
 from tred_stages.store.reader import Store
@@ -65,7 +65,7 @@ def test_pads_that_collect_nothing_fire_and_truth_says_why():
 
 @pytest.mark.parametrize("scheme", ["larpix", "burst"])
 def test_the_far_share_of_a_hit_leaks_as_its_charge_does(monkeypatch, scheme):
-    monkeypatch.setattr(matcher, "TOLERANCE", 0)  # so that no small source is left out of the sum
+    monkeypatch.setattr(sources, "TOLERANCE", 0)  # so that no small source is left out of the sum
     leaking = {"readout": {"noise": False, "leak_time": 15, "scheme": scheme}}
     found = simulation(ON | {"export.truth": True}).run(segments(*DENSE), leaking)
     assert ((found.truth["row"] == -1) & (found.truth["fraction"] == 1)).sum() > 5
