@@ -51,7 +51,7 @@ class Rules(NamedTuple):
     widths_per_log: float
     tick_variance: float  # that interpolation between ticks adds
     reach: float  # in standard deviations
-    cutoff: float  # half a block that would get a smaller share of a point is left out
+    cutoff: float  # half a block that would get a smaller share of a narrow point is left out
 
 
 class Lines(NamedTuple):
@@ -101,6 +101,15 @@ def _table_width(sigma: float, rules: Rules) -> float:
     """Where a Gaussian's width lies among those of the table of means."""
     width = math.log(sigma / rules.narrowest) * rules.widths_per_log
     return min(max(width, 0.0), rules.widths - 1.001)
+
+
+@step
+def _dilution(sigma_y: float, sigma_z: float, sigma_t: float) -> float:
+    """How many times thinner a Gaussian is spread than one whose ±σ fills half a block; at least 1.
+
+    The cutoff falls by this factor. Otherwise a wide Gaussian would lose its flanks, or all of it.
+    """
+    return max(1.0, 2 * sigma_y) * max(1.0, 2 * sigma_z) * max(1.0, 2 * sigma_t / LANES)
 
 
 @step
@@ -171,7 +180,7 @@ def _list_point(
     in_time: Reach,
     low: int,
     high: int,
-    rules: Rules,
+    cutoff: float,
     terms: Terms,
     count: int,
 ) -> tuple[int, float]:
@@ -187,7 +196,7 @@ def _list_point(
             for row_t in range(in_time.start, in_time.stop):
                 early = in_pixel * terms.along_share[np.uint64(row_t), 0]
                 late = in_pixel * terms.along_share[np.uint64(row_t), 1]
-                has_early, has_late = early > rules.cutoff, late > rules.cutoff
+                has_early, has_late = early > cutoff, late > cutoff
                 total += early * has_early + late * has_late
                 # A term that is not wanted is overwritten by the next.
                 term = np.uint64(count)
@@ -210,6 +219,7 @@ def list_terms(lines: Lines, low: int, high: int, rules: Rules, terms: Terms) ->
     for piece in range(len(lines.electrons)):
         sigma_y, sigma_z, sigma_t = lines.sigma[piece]
         width_y, width_z = _table_width(sigma_y, rules), _table_width(sigma_z, rules)
+        cutoff = rules.cutoff / _dilution(sigma_y, sigma_z, sigma_t)
         panels, order = lines.panels[piece], lines.order[piece]
         first_term, total = count, 0.0
         for panel in range(panels):
@@ -223,7 +233,7 @@ def list_terms(lines: Lines, low: int, high: int, rules: Rules, terms: Terms) ->
                 in_time = _tick_weights(time, sigma_t, rules, terms, along)
                 across, along = in_z.stop, in_time.stop
                 in_y = Reach(in_y.first + lines.origin[piece], in_y.start, in_y.stop)
-                listed, share = _list_point(in_y, in_z, in_time, low, high, rules, terms, count)
+                listed, share = _list_point(in_y, in_z, in_time, low, high, cutoff, terms, count)
                 terms.electrons[count:listed] = weight
                 count, total = listed, total + weight * share
         for term in range(first_term, count):
