@@ -79,6 +79,32 @@ def test_the_blocks_of_charge_are_those_of_torch(module0):
     assert (found - expected).data.square().sum() < 1e-6 * expected.data.square().sum()
 
 
+@pytest.mark.parametrize(("reach", "sigma", "within"), [(4.0, 3.0, 0.02), (3.0, 2.0, 0.1)])
+def test_a_wide_deposit_keeps_its_charge_and_its_width(reach, sigma, within):
+    sim = simulation(QUICK)
+    given = sim.settings.rasterize.model_copy(update={"reach": reach})
+    rasterizer = CompiledRasterizer(sim.rasterizers[0].grid, given, sim.responses[0].shapes)
+    point = pieces_of(sim, [segment((5, 0, 0))])
+    widths = rasterizer.unit * torch.tensor([sigma, sigma, 100.0])  # pitches and ticks
+    blocks = Blocks.cat(list(rasterizer.stream(replace(point, sigma=widths[None]), 2**27)))
+    charge, row = blocks.flat.sum(1).numpy(), blocks.corners[:, 2].numpy() / blocks.shape[2]
+    assert charge.sum() == approx(point.electrons.item(), rel=1e-4)
+    # Counting whole rows adds a variance of 1/12.
+    assert np.cov(row, aweights=charge, ddof=0) ** 0.5 == approx(
+        (sigma**2 + 1 / 12) ** 0.5, rel=within
+    )
+
+
+@pytest.mark.parametrize("ends", [(-15.3, 20), (-20, 15.3)])
+@pytest.mark.filterwarnings("ignore:the far field is off")
+def test_the_truth_of_a_segment_from_edge_to_edge_adds_up_to_its_hits(ends):
+    sim = simulation(QUICK | {"export.truth": True, "readout.noise": False})
+    found = sim.run(segments(segment((-9, 0, ends[0]), (-9, 0, ends[1]), energy=200.0)))
+    assert {0, 69} <= set(found.hits["iz"])
+    induced = np.bincount(found.truth["hit"], found.truth["electrons"], len(found.hits))
+    assert induced == approx(found.hits["charge"], abs=1)
+
+
 def same_hits(found, expected):
     """The share of `expected` that is among `found`, on the same pad and cycle."""
     place = ["event_id", "tpc", "iy", "iz", "t"]

@@ -64,7 +64,7 @@ class CompiledMatcher(Matcher):
         segment, plane, y, z, tick, birth = blocks.corners.numpy().T
         y, z = y // data.shape[1], z // data.shape[2]
         key = ((events.numpy()[segment] * self.planes + plane) * self.pixels + y) * self.pixels + z
-        corners = np.stack([segment, key, z, tick, birth, y], 1)
+        corners = np.stack([segment, key, y, z, tick, birth], 1)
         charge = Charge(corners, *self._tables.amplitudes(data), blocks.flat.sum(1).numpy())
         # Only these hits can be near, which shortens each search.
         margin = len(self._offset_at) * self.pixels

@@ -7,8 +7,10 @@ from tred_stages.compiled.arrays import Bytes2, Doubles2, Floats1, Floats2, Floa
 from tred_stages.compiled.kernel import kernel, step
 from tred_stages.compiled.vector import LANES, filled, lane_sum, load
 from tred_stages.convolve.pixels.amplitude_kernels import Offsets
+from tred_stages.sparse.row_kernels import are_equal
 from tred_stages.sparse.ticks import BLOCK_TICKS, RUN_TICKS
 
+_SEGMENT, _KEY, _Y, _Z, _TICK, _BIRTH = range(6)  # the columns of a block's corner
 _SETTLED = 1e-5  # A term with a smaller weight is left out.
 _FORGOTTEN = -100.0  # an exponent below which nothing counts, and `exp` gets slow
 _ON_EDGE = 1e-4  # ticks; a time so near to a tick's edge lies on it
@@ -27,8 +29,7 @@ class Curves(NamedTuple):
 class Charge(NamedTuple):
     """Blocks of charge, in which each segment is kept apart."""
 
-    # [n, 6] the segment, the key of the pixel, its z, the first tick, the birth, and the pixel's y
-    corners: Ints2
+    corners: Ints2  # [n, 6] the segment; the pixel's key, y and z; the first tick, and the birth
     amplitudes: Floats2
     reaches: Bytes2
     electrons: Floats1
@@ -127,7 +128,7 @@ def _induced(
     curves: Curves,
 ) -> tuple[bool, float]:
     """Whether a block lasts into a hit on the pad at `offset`, and what it induces during that."""
-    tick, birth = charge.corners[block, 3], charge.corners[block, 4]
+    tick, birth = charge.corners[block, _TICK], charge.corners[block, _BIRTH]
     start = tick - tick % BLOCK_TICKS
     # Like a reset, a birth takes away all that would have come before it.
     born = float(max(birth, start) - start)
@@ -157,16 +158,13 @@ def match_blocks(
     corners, keys, reach = charge.corners, targets.keys, len(targets.offset_at) // 2
     count = first = own_pairs = 0
     while first < len(corners):
-        segment, key, z, y = (
-            corners[first, 0],
-            corners[first, 1],
-            corners[first, 2],
-            corners[first, 5],
-        )
-        if first and segment != corners[first - 1, 0]:
+        segment, key = corners[first, _SEGMENT], corners[first, _KEY]
+        y, z = corners[first, _Y], corners[first, _Z]
+        if first and segment != corners[first - 1, _SEGMENT]:
             own_pairs = count
         stop = first + 1
-        while stop < len(corners) and corners[stop, 1] == key and corners[stop, 0] == segment:
+        # A pixel beyond the anode's edge shares its key with a pad, so y and z are compared too.
+        while stop < len(corners) and are_equal(corners, first, stop, _TICK):
             stop += 1
         for dy in range(max(-reach, -y), min(reach + 1, targets.side - y)):
             row = key + dy * targets.side
