@@ -114,7 +114,7 @@ def _source(module: str) -> str | None:
 def _imports(module: str) -> tuple[str, ...]:
     """The names that a module imports. Each may be that of a module, or of something in one."""
     source = _ONLY_FOR_TYPES.sub("", _COMMENT.sub("", _source(module) or ""))
-    names = []
+    names: list[str] = []
     for parent, listed in _IMPORT.findall(source):
         members = [item.split()[0] for item in listed.lstrip("(").split(",") if item.strip()]
         names += [parent, *(f"{parent}.{member}" for member in members)] if parent else members
