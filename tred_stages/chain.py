@@ -175,10 +175,15 @@ class Branch:
         return given if suits else self.chain.solved(self.number)
 
     @cached_property
+    def shapes(self) -> torch.Tensor | None:
+        """The shapes of the response's modes, if charge is given in those."""
+        return self.response.shapes if self.chain.setup.modal else None
+
+    @cached_property
     def rasterizer(self) -> Rasterizer:
         """The module that `charge` streams through."""
         chain = self.chain
-        modes = [self.response.shapes] if chain.setup.modal else []
+        modes = [self.shapes] if chain.setup.modal else []
         module = chain.rasterizer_for(self.grid, chain.settings.rasterize, *modes)
         module.compiled = chain.compiled
         return module.to(chain.device)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from tred_stages.chain import Branch, Chain
 from tred_stages.sparse import Blocks
 from tred_stages.store.layout.blocks import write_charge
-from tred_stages.store.layout.response import stored_responses
+from tred_stages.store.layout.response import stored_shapes
 from tred_stages.store.layout.tables import whole_events, write_pieces
 from tred_stages.store.layout.tensors import as_stored
 from tred_stages.store.work import Work
@@ -17,10 +17,8 @@ def run(work: Work) -> None:
     """Rasterize the shard's pieces, and write the store of charge."""
     for group in range(len(work.setup.groups)):
         branch = _branch(work, group)
-        shapes = branch.response.shapes if work.setup.modal else None
-        write_charge(
-            work.writer, group, _charge(work, branch), work.setup.settings.cache.step, shapes
-        )
+        step = work.setup.settings.cache.step
+        write_charge(work.writer, group, _charge(work, branch), step, branch.shapes)
         for pieces in whole_events(work.stores["transport"], group, _SLICE_PIECES, work.device):
             write_pieces(work.writer, group, pieces)  # for the far field
 
@@ -32,9 +30,12 @@ def stream(work: Work, group: int) -> Iterator[Blocks]:
 
 
 def _branch(work: Work, group: int) -> Branch:
-    store = work.stores.get("response")
-    responses = stored_responses(store, work.setup.groups, work.device) if store else None
-    return Chain.of(work.setup, work.device, responses).branches[group]
+    """A group's branch. Of the response, it reads only the shapes of the modes."""
+    branch = Chain.of(work.setup, work.device).branches[group]
+    store = work.stores.get("response") if work.setup.modal else None
+    if store and (shapes := stored_shapes(store, group, work.device)) is not None:
+        branch.shapes = shapes
+    return branch
 
 
 def _charge(work: Work, branch: Branch) -> Iterator[Blocks]:

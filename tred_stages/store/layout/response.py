@@ -43,6 +43,12 @@ def stored_responses(
     return lambda number: _response(store, number, groups[number].grid, device)
 
 
+def stored_shapes(store: Store, group: int, device: torch.device) -> Tensor | None:
+    """The shapes of a group's modes, if its response has any. The tables are not read."""
+    name = f"{group}/modes/shapes"
+    return torch.as_tensor(store.read(name), device=device) if name in store else None
+
+
 def _response(store: Store, group: int | str, grid: Grid, device: torch.device) -> FieldResponse:
     def tensor(name: str) -> Tensor:
         return torch.as_tensor(store.read(f"{group}/{name}"), device=device)
