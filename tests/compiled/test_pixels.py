@@ -1,5 +1,6 @@
 """The pixels' compiled kernels, against the torch modules whose work they do."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -103,6 +104,21 @@ def test_the_truth_of_a_segment_from_edge_to_edge_adds_up_to_its_hits(ends):
     assert {0, 69} <= set(found.hits["iz"])
     induced = np.bincount(found.truth["hit"], found.truth["electrons"], len(found.hits))
     assert induced == approx(found.hits["charge"], abs=1)
+
+
+def test_many_pieces_in_one_row_need_little_memory():
+    sim, copies, done = simulation(QUICK), 4000, []
+    rasterizer, one = sim.rasterizers[0], pieces_of(sim, [segment((5, 0, 0), (5.2, 0.2, 0.2))])
+    (expected,) = rasterizer.stream(one, 2**20)
+    many = one[torch.zeros(copies, dtype=torch.int64)]
+    tracemalloc.start()
+    found = Blocks.cat(list(rasterizer.stream(many, 2**20, done.append)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**24  # The terms of all pieces at once would take four times as much.
+    assert sum(done) == copies
+    assert torch.equal(found.corners, expected.corners)
+    assert found.data.numpy() / copies == approx(expected.data.numpy(), rel=1e-3, abs=0.01)
 
 
 def same_hits(found, expected):

@@ -1,6 +1,6 @@
 """The default rasterizer for pixels on a CPU: the blocks of `Separable`, by compiled kernels."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from tred_stages.compiled.arrays import Doubles2, Ints1, Ints2, aligned_empty
+from tred_stages.compiled.arrays import Doubles1, Doubles2, Ints1, Ints2, aligned_empty
 from tred_stages.compiled.threads import in_threads
 from tred_stages.compiled.vector import LANES
 from tred_stages.errors import InputError
@@ -32,6 +32,8 @@ from tred_stages.transport.tables import Pieces
 _PART_BYTES = 2**25
 # The room for the terms of one strip of the anode, of which a usual track fills a third.
 _STRIP_BYTES = 2**25
+# A strip that needs this many times that room, as in a shower's core, is summed in several passes.
+_CROWDED = 4
 _TERM_BYTES, _ACROSS_BYTES, _ALONG_BYTES = 100, 4 * LANES + 8, 4 * RUN_TICKS + 16
 _ROUND = 32  # terms that are added to a block together
 # The kernels cut a Gaussian's tails this much sooner than torch does: at 3.4 σ for a reach of 4.
@@ -51,6 +53,10 @@ class _Sweep:
     highest: Ints1  # [n] the highest row that this piece or an earlier one reaches
     room: Doubles2  # [3, n] the most terms, rows across and rows along that each piece can have
 
+    def room_bytes(self, pieces: slice) -> Doubles1:
+        """The bytes of room that each of some `pieces` needs."""
+        return np.array([_TERM_BYTES, _ACROSS_BYTES, _ALONG_BYTES]) @ self.room[:, pieces]
+
 
 @dataclass(frozen=True)
 class _Part:
@@ -60,7 +66,6 @@ class _Part:
     last: Ints1  # [blocks] the last term of each
     earlier: Ints1  # [terms] the one before each in its block, or -1
     corners: Ints2
-    finished: int  # pieces, for the progress
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ class CompiledRasterizer(Separable):
     """Streams through compiled kernels where it can. `forward` is torch's, and differentiable.
 
     The anode is cut into strips of whole pixel rows. A piece on the edge of a strip is spread for
-    both sides, so strips are independent, and no block depends on where they are cut.
+    both sides, so strips are independent, and where they are cut can change only the order of sums.
     """
 
     def stream(
@@ -90,10 +95,11 @@ class CompiledRasterizer(Separable):
             return
         sweep, threads = self._sweep(pieces), torch.get_num_threads()
         size = max(1, min(_PART_BYTES, batch_bytes // 4) // self.block_bytes)
-        strips = _strips(sweep, min(_STRIP_BYTES, batch_bytes))
-        listed = in_threads(lambda rows: self._parts(sweep, *rows, size), strips, threads)
+        budget = min(_STRIP_BYTES, batch_bytes)
+        strips = _strips(sweep, budget)
+        listed = in_threads(lambda rows: self._strip(sweep, *rows, size, budget), strips, threads)
         parts = (part for strip in listed for part in strip)
-        for blocks, finished in in_threads(self._summed, parts, threads):
+        for blocks, finished in in_threads(lambda p: (self._summed(p[0]), p[1]), parts, threads):
             yield blocks
             if advance and finished:
                 advance(finished)
@@ -144,10 +150,32 @@ class CompiledRasterizer(Separable):
             room[:, by_row],
         )
 
-    def _parts(self, sweep: _Sweep, low: int, high: int, size: int) -> list[_Part]:
-        """The blocks in the rows from `low` up to `high`, in parts of at most `size`."""
-        first = np.searchsorted(sweep.highest, low)
-        own, stop = np.searchsorted(sweep.lowest, [low, high])
+    def _strip(
+        self, sweep: _Sweep, low: int, high: int, size: int, budget: int
+    ) -> list[tuple[_Part | Blocks, int]]:
+        """The blocks in the rows from `low` up to `high`, in parts of at most `size`.
+
+        Each part comes with the number of pieces that it finishes, for the progress.
+        """
+        first = int(np.searchsorted(sweep.highest, low))
+        own, stop = np.searchsorted(sweep.lowest, [low, high]).tolist()
+        passes = np.cumsum(sweep.room_bytes(slice(first, stop))) // (_CROWDED * budget)
+        cuts = (first + 1 + np.flatnonzero(np.diff(passes))).tolist()
+        parts: Sequence[_Part | Blocks]
+        if cuts:
+            held: list[Blocks] = []
+            for pieces in pairwise([first, *cuts, stop]):
+                held += map(self._summed, self._parts(sweep, *pieces, low, high, size))
+                held = [Blocks.cat(held).reduce()] if held else []
+            parts = [each[at : at + size] for each in held for at in range(0, len(each), size)]
+        else:
+            parts = self._parts(sweep, first, stop, low, high, size)
+        return list(zip(parts, [0] * (len(parts) - 1) + [stop - own], strict=False))
+
+    def _parts(
+        self, sweep: _Sweep, first: int, stop: int, low: int, high: int, size: int
+    ) -> list[_Part]:
+        """What the pieces from `first` up to `stop` give to the rows from `low` up to `high`."""
         terms = _room_for(*sweep.room[:, first:stop].sum(1).astype(np.int64))
         lines = Lines._make(column[first:stop] for column in sweep.lines)
         count = list_terms(lines, low, high, self._tables, terms)
@@ -160,24 +188,24 @@ class CompiledRasterizer(Separable):
 
         parts = -(-len(corners) // size)
         edges = [len(corners) * number // parts for number in range(parts)] + [len(corners)]
-        finished = [0] * (parts - 1) + [int(stop - own)]
         return [
-            _Part(terms, blocks.last[a:b], blocks.earlier, corners[a:b], pieces)
-            for (a, b), pieces in zip(pairwise(edges), finished, strict=False)
+            _Part(terms, blocks.last[a:b], blocks.earlier, corners[a:b]) for a, b in pairwise(edges)
         ]
 
-    def _summed(self, part: _Part) -> tuple[Blocks, int]:
+    def _summed(self, part: _Part | Blocks) -> Blocks:
+        if isinstance(part, Blocks):  # of a crowded strip, which are summed already
+            return part
         modes = self._tables.modes
         room = Room(aligned_empty(2, _ROUND, modes**2 + LANES), aligned_empty(2, _ROUND, LANES))
         data = aligned_empty(len(part.corners), modes, modes, RUN_TICKS)
         total = sum_terms(part.terms, part.last, part.earlier, room, data)
         values = torch.from_numpy(data.reshape(len(data), *self.block_shape))
-        return _Counted(torch.from_numpy(part.corners), values, total), part.finished
+        return _Counted(torch.from_numpy(part.corners), values, total)
 
 
 def _strips(sweep: _Sweep, budget: int) -> Iterator[tuple[int, int]]:
     """Ranges of rows whose terms fit into about `budget` bytes. A strip has at least one row."""
-    spent = np.cumsum(np.array([_TERM_BYTES, _ACROSS_BYTES, _ALONG_BYTES]) @ sweep.room)
+    spent = np.cumsum(sweep.room_bytes(slice(None)))
     beginners = np.flatnonzero(np.diff(spent // budget, prepend=-1))
     return pairwise([*np.unique(sweep.lowest[beginners]).tolist(), int(sweep.highest[-1]) + 1])
 
