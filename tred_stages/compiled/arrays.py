@@ -23,9 +23,9 @@ type Bytes3 = Annotated[NDArray[np.uint8], np.uint8, 3]
 
 _CACHE_LINE = 64  # bytes
 # The system takes longer to hand out fresh memory than a kernel takes to fill it. So blocks of
-# memory in this range of sizes are used again, up to a total.
+# memory in this range of sizes are used again. Up to 208 MiB of them may lie idle.
 _REUSED = range(2**17, 2**25 + 1)
-_MOST_IDLE = 2  # blocks of each size, unless they are small
+_MOST_IDLE = 2  # blocks of each size, or as many as fill 16 MiB if that is more
 _idle: dict[int, list[NDArray[np.uint8]]] = {2**power: [] for power in range(17, 26)}
 
 

@@ -30,7 +30,8 @@ from tred_stages.response.field_response import FieldResponse
 from tred_stages.response.pixels.bands import Band, folding
 from tred_stages.sparse.ticks import RUN_TICKS
 
-# What is left out may move a pad by the tolerance of so many electrons: 1 electron by default.
+# What is left out of one row of one block may move a pad by the tolerance of so many electrons:
+# 1 electron by default. The errors of several rows and blocks can add up.
 _ELECTRONS = 10_000
 # Errors in the charge itself have one sign, and so add up. They get this share of the others'.
 _CHARGE_SHARE = 0.1

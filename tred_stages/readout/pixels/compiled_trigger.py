@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1.001  # what float32 may add to a bound, as a factor
 _USUAL_TICKS = 2**14  # of a stretch; a longer one makes the kernel run twice
-_HITS_PER_BLOCK = 2  # of fine current; more hits than that do too
+_HITS_PER_BLOCK = 2  # the room for each block of fine current; more hits make the kernel run twice
 _NOISES = ("reset_noise", "charge_noise", "threshold_noise")
 _CYCLES = ("hold_cycles", "reset_cycles", "busy_cycles", "periodic_reset_cycles")
 
