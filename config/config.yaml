@@ -117,7 +117,7 @@ rasterize:
   method: null
   # Grids: Gauss-Legendre points per cell and axis, or sampling, or exact. Default: 2.
   quadrature: null
-  # How far a Gaussian is followed, in standard deviations. A piece keeps all its charge.
+  # How far a Gaussian is followed, in standard deviations. A piece keeps all its charge. The compiled kernels cut sooner: near 3.4 for a reach of 4, and near 2.2 for 3.
   reach: 4.0
   # Grids: never interpolate charge across a pixel border. Default: false.
   boundary_aware: null

@@ -124,7 +124,10 @@ class Chain(ABC):
             seen.append(segments.event.unique())
         ledger.update(events=len(torch.cat(seen).unique()))
         groups = map(Pieces.cat, zip(*parts, strict=True))
-        return [each[each.event.argsort(stable=True)] for each in groups]
+        return [
+            each if (each.event.diff() >= 0).all() else each[each.event.argsort(stable=True)]
+            for each in groups
+        ]
 
     def anodes(self, group: int, speeds: torch.Tensor | None = None) -> dict[int, Anode]:
         """A group's planes that have a far field. `speeds` replace those of the TPCs' drifts."""

@@ -81,10 +81,12 @@ def test_the_blocks_of_charge_are_those_of_torch(module0):
 
 
 @pytest.mark.parametrize(("reach", "sigma", "within"), [(4.0, 3.0, 0.02), (3.0, 2.0, 0.1)])
-def test_a_wide_deposit_keeps_its_charge_and_its_width(reach, sigma, within):
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_wide_deposit_keeps_its_charge_and_its_width(reach, sigma, within, compiled):
     sim = simulation(QUICK)
     given = sim.settings.rasterize.model_copy(update={"reach": reach})
     rasterizer = CompiledRasterizer(sim.rasterizers[0].grid, given, sim.responses[0].shapes)
+    rasterizer.compiled = compiled
     point = pieces_of(sim, [segment((5, 0, 0))])
     widths = rasterizer.unit * torch.tensor([sigma, sigma, 100.0])  # pitches and ticks
     blocks = Blocks.cat(list(rasterizer.stream(replace(point, sigma=widths[None]), 2**27)))

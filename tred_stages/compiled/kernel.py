@@ -72,7 +72,7 @@ class Kernel[**Arguments, Result]:
         return compiled
 
     def _compile_once(self) -> Callable[Arguments, Result]:
-        """Of many jobs that start at once, one compiles the kernel, and the others wait for it."""
+        """Compile the kernel. When many jobs start at once, one does, and the others wait."""
         if (path := writable_file(self._function)) is None:
             return self._compile(keep=False)
         with ExitStack() as stack:

@@ -76,7 +76,7 @@ class Walls:
         return np.array([(x, y, z) for z in (0, self.size[2]) for x, y in wall]) / self.size
 
     def swapped(self) -> Walls:
-        """The same tiles, with j and the channels counted from the other end."""
+        """A copy of these tiles, with j and the channels counted from the other end."""
         height = self.size[1]
         tiles = (replace(t, y=(height - t.y[1], height - t.y[0])) for t in reversed(self.tiles))
         return Walls(self.size, tuple(tiles))

@@ -61,6 +61,9 @@ class Separable(Rasterizer):
         centre = start + fraction[:, None] * step
         first, counts = self.block_range(centre, centre, sigma)
 
+        # A Gaussian that is wider than a block gives each block less, so its cutoff is lower.
+        cutoff = self.cutoff / (2 * sigma.detach() / self.periods).clamp(min=1).prod(1)
+
         # On each axis, one row of weights for every block that a point reaches. A pair of a point
         # and a block takes one row from each axis. Pairs that get too little go at once.
         point, mass = torch.arange(len(piece), device=piece.device), torch.ones_like(share)
@@ -79,7 +82,7 @@ class Separable(Rasterizer):
             shift = pick(count.cumsum(0), point) - repeats.cumsum(0)
             row = pick(shift, pair) + torch.arange(len(pair), device=pair.device)
             mass = pick(mass, pair) * pick(weights[0].sum(1), row)
-            kept = (mass > self.cutoff).nonzero()[:, 0]
+            kept = (mass > pick(cutoff, pick(point, pair))).nonzero()[:, 0]
             pair, mass = pick(pair, kept), pick(mass, kept)
             point, rows = pick(point, pair), [pick(row, kept), *(pick(r, pair) for r in rows)]
         owner, share = pick(piece, point), pick(share, point)

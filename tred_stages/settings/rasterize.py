@@ -18,7 +18,8 @@ class RasterizeSettings(Section):
     quadrature: int | Literal["sampling", "exact"] = 2
     """Grids: Gauss-Legendre points per cell and axis, or sampling, or exact. Default: 2."""
     reach: float = Field(default=4.0, ge=3, le=8)
-    """How far a Gaussian is followed, in standard deviations. A piece keeps all its charge."""
+    """How far a Gaussian is followed, in standard deviations. A piece keeps all its charge.
+    The compiled kernels cut sooner: near 3.4 for a reach of 4, and near 2.2 for 3."""
     boundary_aware: bool = False
     """Grids: never interpolate charge across a pixel border. Default: false."""
     block_pixels: int = Field(default=1, ge=1, le=8)

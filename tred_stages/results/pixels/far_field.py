@@ -62,7 +62,7 @@ def far_field_notices(summary: Mapping[str, Any]) -> list[str]:
 
 
 def worst(summaries: Iterable[Mapping[str, Any]]) -> Mapping[str, Any]:
-    """Of some summaries, the one whose estimate has the largest far signal."""
+    """The one among some summaries whose estimate has the largest far signal."""
     return max(summaries, key=lambda summary: summary.get(ESTIMATE, {}).get("largest", 0))
 
 

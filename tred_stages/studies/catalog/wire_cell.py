@@ -105,7 +105,7 @@ def _mean_column(charge: Image) -> float:
 
 
 def _pulses(ours: Image, theirs: Image) -> dict[str, list[float]]:
-    """Both signals around the toolkit's highest sample, on that sample's channel."""
+    """Our signal and the toolkit's, around the toolkit's highest sample and on its channel."""
     row, column = np.unravel_index(np.abs(theirs).argmax(), theirs.shape)
     shown = row, slice(max(0, column - _SHOWN), column + _SHOWN)
     return {"ours": ours[shown].round(2).tolist(), "toolkit": theirs[shown].round(2).tolist()}
