@@ -31,8 +31,8 @@ from tred_stages.response.pixels.bands import Band, folding
 from tred_stages.sparse.ticks import RUN_TICKS
 
 # What is left out of one row of one block may move a pad by the tolerance of so many electrons:
-# 2 electrons by default. The errors of several rows and blocks can add up.
-_ELECTRONS = 20_000
+# 1 electron by default. The errors of several rows and blocks can add up.
+_ELECTRONS = 10_000
 # Errors in the charge itself have one sign, and so add up. They get this share of the others'.
 _CHARGE_SHARE = 0.1
 _PROBES = [0, 10, 21, 31]  # the ticks of a run at which a row's effect is measured
