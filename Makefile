@@ -18,7 +18,8 @@ demo: .venv/installed
 venv: .venv/folder
 
 # Many tests start a new Python, which is quicker with the byte code there.
-test: lint
+test: .venv/installed-test
+	@$(BIN)/python -m tests.compile_kernels & $(MAKE) --no-print-directory lint && wait
 	$(BIN)/python -m compileall -q tred_stages
 	$(BIN)/pytest -n 2 --dist loadgroup
 

@@ -104,7 +104,7 @@ def test_newer_results_are_refused(result):
 def test_the_manuals_example_reads_a_store_with_plain_zarr(result, tmp_path, monkeypatch, capsys):
     page = (ROOT / "docs/outputs.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    exec(re.search(r"```python\n(import json, zarr.*?)```", page, re.DOTALL)[1], {})
     *_, total, units = capsys.readouterr().out.split()
     assert float(total) == approx(read_summary(result)["electrons"]["rasterized"], rel=1e-4)
     assert units == "electrons"
