@@ -24,6 +24,8 @@ _NO_ATTACHMENT = 1e30  # µs
 
 class _Peer:
     def __init__(self, given: dict[str, Any]) -> None:
+        # The peer gives two functions to TorchScript, which newer PyTorch lacks.
+        vars(torch.jit).setdefault("script", lambda function: function)
         graph, response = import_module("tred.graph"), import_module("tred.response")
         self.blocking, self.chunking = (
             import_module("tred.blocking"),
