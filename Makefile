@@ -7,7 +7,7 @@ PYTHON ?= $(shell for p in $(PYTHONS); do $$p $(WILL_DO) 2>/dev/null && echo $$p
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c envs/constraints.txt
 
-.PHONY: demo venv test lint test-bounds test-install test-slurm settings stale
+.PHONY: demo venv test lint test-long test-bounds test-install test-slurm settings stale
 .NOTPARALLEL:
 
 demo: .venv/installed
@@ -18,10 +18,18 @@ demo: .venv/installed
 venv: .venv/folder
 
 # Many tests start a new Python, which is quicker with the byte code there.
+# The studies, and whole productions under Snakemake. They take minutes, so they have a target of
+# their own. Plain `pytest` runs them too.
+LONG_TESTS := tests/studies tests/workflow/test_module.py tests/workflow/test_kills.py \
+	tests/workflow/test_histories.py
+
 test: .venv/installed-test
 	@$(BIN)/python -m tests.compile_kernels & $(MAKE) --no-print-directory lint && wait
 	$(BIN)/python -m compileall -q tred_stages
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup $(addprefix --ignore=,$(LONG_TESTS))
+
+test-long: .venv/installed-test
+	$(BIN)/pytest -n 2 --dist loadgroup $(LONG_TESTS)
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
