@@ -18,10 +18,11 @@ demo: .venv/installed
 venv: .venv/folder
 
 # Many tests start a new Python, which is quicker with the byte code there.
-# The studies, and whole productions under Snakemake. They take minutes, so they have a target of
-# their own. Plain `pytest` runs them too.
+# The studies, whole productions under Snakemake, and the released manuals. They take minutes, so
+# they have a target of their own. Plain `pytest` runs them too.
 LONG_TESTS := tests/studies tests/workflow/test_module.py tests/workflow/test_kills.py \
-	tests/workflow/test_histories.py
+	tests/workflow/test_histories.py tests/workflow/test_run.py tests/workflow/test_internals.py \
+	tests/released
 
 test: .venv/installed-test
 	@$(BIN)/python -m tests.compile_kernels & $(MAKE) --no-print-directory lint && wait
