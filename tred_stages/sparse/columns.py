@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import torch
 from numpy.typing import NDArray
@@ -20,10 +20,12 @@ class Columns:
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
         columns = vars(self).items()
-        if isinstance(rows, slice):
+        if not _suits_pick(rows, len(self)):
             return type(self)(**{name: column[rows] for name, column in columns})
         index = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
-        return type(self)(**{name: pick(column, index) for name, column in columns})
+        return type(self)(
+            **{name: pick(column, index.to(column.device)) for name, column in columns}
+        )
 
     def where(self, mask: Tensor) -> Self:
         """The rows of a `mask`. If that is all of them, they are not copied."""
@@ -42,3 +44,12 @@ class Columns:
     def to_numpy(self) -> dict[str, NDArray[Any]]:
         """The columns by name, on the host."""
         return {name: column.detach().cpu().numpy() for name, column in vars(self).items()}
+
+
+def _suits_pick(rows: slice | Tensor, length: int) -> TypeGuard[Tensor]:
+    """Whether `rows` is a mask or a list of row numbers, for which `pick` is quicker on a CPU."""
+    if not (isinstance(rows, Tensor) and rows.is_cpu and rows.ndim == 1):
+        return False
+    if rows.dtype == torch.bool:
+        return len(rows) == length
+    return rows.dtype == torch.int64 and bool((rows >= 0).all())
